@@ -1,0 +1,97 @@
+// Checked access to Python arrays through the buffer protocol.
+#pragma once
+#include <nanobind/nanobind.h>
+
+#include <cstring>
+#include <string>
+#include <vector>
+
+#include "api.h"
+
+namespace fastjl {
+
+// Holds an array's memory for one call. A vector counts as one row.
+class Buffer {
+ public:
+  enum Access { read, read_bfloat16, write };
+
+  explicit Buffer(nanobind::handle array, Access access = read) : held_(array, access == write) {
+    const Py_buffer& view = held_.view;
+    if (view.ndim != 1 && view.ndim != 2) throw nanobind::value_error("expected one or two dimensions");
+    const int last = view.ndim - 1;
+    const Py_ssize_t step = view.strides && view.shape[last] > 1 ? view.strides[last] : view.itemsize;
+    matrix.data = static_cast<char*>(view.buf);
+    matrix.rows = last ? view.shape[0] : 1;
+    matrix.columns = view.shape[last];
+    matrix.row_stride = matrix.rows < 2 ? 0 : view.strides ? view.strides[0] : matrix.columns * step;
+    matrix.column_stride = step;
+    matrix.item_size = static_cast<int>(view.itemsize);
+    parse_format(view.format ? view.format : "B");
+    if (access == read_bfloat16) {
+      expect_kind(Kind::u16);
+      matrix.kind = Kind::bf16;
+    }
+  }
+
+  void expect_kind(Kind kind) const {
+    if (matrix.kind != kind || matrix.swapped) throw nanobind::type_error("the array has the wrong element type");
+  }
+
+  void expect_shape(i64 rows, i64 columns) const {
+    if (matrix.rows == rows && matrix.columns == columns) return;
+    const auto text = [](i64 a, i64 b) { return "(" + std::to_string(a) + ", " + std::to_string(b) + ")"; };
+    throw nanobind::value_error(("expected shape " + text(rows, columns) + ", got " + text(matrix.rows, matrix.columns)).c_str());
+  }
+
+  void expect_contiguous_rows() const {
+    const auto alignment = reinterpret_cast<std::uintptr_t>(matrix.data) | matrix.row_stride;
+    if (matrix.column_stride != matrix.item_size || alignment % matrix.item_size)
+      throw nanobind::value_error("expected aligned, contiguous rows");
+  }
+
+  // A private copy, so that nothing can change a table once it has been checked.
+  template <class T>
+  std::vector<T> copy(Kind kind) const {
+    expect_kind(kind);
+    expect_shape(1, matrix.columns);
+    expect_contiguous_rows();
+    const T* first = reinterpret_cast<const T*>(matrix.data);
+    std::vector<T> values;
+    values.reserve(matrix.columns + 8);  // plans append a little padding
+    values.assign(first, first + matrix.columns);
+    return values;
+  }
+
+  Matrix matrix{};
+
+ private:
+  struct Held {
+    Py_buffer view;
+    Held(nanobind::handle array, bool writable) {
+      if (PyObject_GetBuffer(array.ptr(), &view, writable ? PyBUF_RECORDS : PyBUF_RECORDS_RO) != 0)
+        throw nanobind::python_error();
+    }
+    Held(const Held&) = delete;
+    ~Held() { PyBuffer_Release(&view); }
+  };
+
+  void parse_format(const char* format) {
+    static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "packed signs are read as little-endian words");
+    matrix.swapped = *format == '>' || *format == '!';
+    if (*format && std::strchr("@=<>!", *format)) ++format;
+    const char code = format[0] && !format[1] ? format[0] : ' ';
+    const int size = matrix.item_size;
+    const bool integer_size = size == 1 || size == 2 || size == 4 || size == 8;
+    if (code == 'f' && size == 4) matrix.kind = Kind::f32;
+    else if (code == 'd' && size == 8) matrix.kind = Kind::f64;
+    else if (code == 'e' && size == 2) matrix.kind = Kind::f16;
+    else if (code == '?' && size == 1) matrix.kind = Kind::boolean;
+    else if (integer_size && std::strchr("bhilq", code)) matrix.kind = Kind(int(Kind::i8) + 2 * __builtin_ctz(size));
+    else if (integer_size && std::strchr("BHILQ", code)) matrix.kind = Kind(int(Kind::u8) + 2 * __builtin_ctz(size));
+    else throw nanobind::type_error("expected an array of real numbers");
+  }
+
+  Held held_;
+};
+
+}  // namespace fastjl

@@ -1,0 +1,135 @@
+// The unnormalised Walsh-Hadamard transform of one cache-sized tile.
+#pragma once
+#include "simd.h"
+
+namespace fastjl::TARGET {
+
+template <class T> constexpr i64 strip_length = strip_bytes / sizeof(T);
+template <class T> constexpr i64 strip_pitch = (strip_bytes + strip_gap_bytes) / sizeof(T);
+
+template <class T>
+constexpr i64 tile_storage(i64 length) {
+  return length <= strip_length<T> ? length : length / strip_length<T> * strip_pitch<T>;
+}
+
+// Fetches upcoming input a few lines at a time from inside the arithmetic, so that memory
+// stays busy while a tile is being transformed.
+struct ReadAhead {
+  const void* base = nullptr;
+  i64 done = 0, end = 0;
+  template <int Bytes>
+  INLINE void step() {
+    if (done >= end) return;
+    UNROLL for (int i = 0; i < Bytes; i += 64) prefetch(base, done + i);
+    done += Bytes;
+  }
+};
+
+template <int Bit, class V, int... I>
+INLINE V lane_butterflies(V v, std::integer_sequence<int, I...> all) {
+  if constexpr (Bit == sizeof...(I)) return v;
+  else return lane_butterflies<2 * Bit>(v * V{(I & Bit ? -1.0f : 1.0f)...} + xor_lanes<Bit>(v, all), all);
+}
+
+template <int Radix, class V>
+INLINE void butterflies(V* v) {
+  UNROLL for (int half = 1; half < Radix; half *= 2) {
+    UNROLL for (int i = 0; i < Radix; ++i) {
+      if (i & half) continue;
+      const V difference = v[i] - v[i + half];
+      v[i] += v[i + half];
+      v[i + half] = difference;
+    }
+  }
+}
+
+// Calls f with 2^levels as a compile-time constant.
+template <int Most = radix_levels, class F>
+INLINE void with_radix(int levels, const F& f) {
+  if constexpr (Most == 0) f(std::integral_constant<int, 1>{});
+  else if (levels == Most) f(std::integral_constant<int, 1 << Most>{});
+  else with_radix<Most - 1>(levels, f);
+}
+
+// The lowest levels: within vectors and among neighbouring ones. `read(i)` gives vector i and
+// `write(i, v)` takes it. Returns the length of the finished transforms.
+template <class T, class Read, class Write>
+INLINE i64 neighbour_pass(i64 length, ReadAhead& ahead, const Read& read, const Write& write) {
+  const int levels = min(radix_levels, log2_of(length / lanes<T>));
+  with_radix(levels, [&](auto constant) __attribute__((always_inline)) {
+    constexpr int radix = constant.value;
+    for (i64 first = 0; first < length / lanes<T>; first += radix) {
+      Vec<T> v[radix];
+      UNROLL for (int i = 0; i < radix; ++i) {
+        v[i] = lane_butterflies<1>(read(first + i), Lanes<Vec<T>>{});
+        if (i * vector_bytes % 128 == 0) ahead.step<64>();
+      }
+      butterflies<radix>(v);
+      UNROLL for (int i = 0; i < radix; ++i) write(first + i, v[i]);
+    }
+  });
+  return lanes<T> << levels;
+}
+
+template <class T>
+struct Rows {
+  T* data;
+  i64 stride;
+};
+
+// Transforms down the columns of 2^levels rows of `width` numbers. The first pass reads
+// `from`, the last writes `to`, and `work` holds what lies between.
+template <class T>
+INLINE void column_passes(Rows<T> from, Rows<T> work, Rows<T> to, int levels, i64 width, ReadAhead& ahead) {
+  for (int done = 0; done < levels;) {
+    const int now = min(radix_levels, levels - done);
+    const Rows<T> source = done ? work : from, target = done + now < levels ? work : to;
+    with_radix(now, [&](auto constant) __attribute__((always_inline)) {
+      constexpr int radix = constant.value;
+      for (i64 group = 0; group < i64(1) << levels; group += i64(radix) << done)
+        for (i64 row = group; row < group + (i64(1) << done); ++row)
+          for (i64 column = 0; column < width; column += lanes<T>) {
+            const T* in = source.data + row * source.stride + column;
+            T* out = target.data + row * target.stride + column;
+            Vec<T> v[radix];
+            UNROLL for (int i = 0; i < radix; ++i) v[i] = load(in + i * (source.stride << done));
+            ahead.step<max(64, radix * vector_bytes / 4)>();
+            butterflies<radix>(v);
+            UNROLL for (int i = 0; i < radix; ++i) store(out + i * (target.stride << done), v[i]);
+          }
+    });
+    done += now;
+  }
+}
+
+// Calls f(length), with a constant for whole strips so that their strides fold into addresses.
+template <class T, class F>
+INLINE void with_strip_length(i64 length, const F& f) {
+  if (length == strip_length<T>) f(std::integral_constant<i64, strip_length<T>>{});
+  else f(length);
+}
+
+// Transforms one strip of at most strip_length numbers, from `read`, through `work`, into `to`.
+template <class T, class Read>
+INLINE void transform_strip(i64 strip, const Read& read, T* work, T* to, ReadAhead& read_ahead) {
+  ReadAhead ahead = read_ahead;  // a local copy stays in registers
+  with_strip_length<T>(strip, [&](auto length) __attribute__((always_inline)) {
+    T* const first_target = length <= lanes<T> << radix_levels ? to : work;
+    const auto write = [=](i64 i, Vec<T> v) { store(first_target + i * lanes<T>, v); };
+    const i64 width = neighbour_pass<T>(length, ahead, read, write);
+    column_passes<T>({work, width}, {work, width}, {to, width}, log2_of(length / width), width, ahead);
+  });
+  read_ahead = ahead;
+}
+
+// The levels that join the strips of a tile.
+template <class T>
+void join_strips(T* tile, i64 length, Rows<T> to, ReadAhead& read_ahead) {
+  if (length <= strip_length<T>) return;
+  ReadAhead ahead = read_ahead;
+  const Rows<T> strips{tile, strip_pitch<T>};
+  column_passes<T>(strips, strips, to, log2_of(length / strip_length<T>), strip_length<T>, ahead);
+  read_ahead = ahead;
+}
+
+}  // namespace fastjl::TARGET

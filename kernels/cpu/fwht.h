@@ -1,0 +1,63 @@
+// The full Walsh-Hadamard transform of each row.
+#pragma once
+#include "butterflies.h"
+#include "staging.h"
+
+namespace fastjl::TARGET {
+
+template <class T>
+void fwht_below_one_vector(const Matrix& x, i64 row, T* out, T scale) {
+  T v[lanes<T>] = {};
+  load_run(x, row, 0, x.columns, v);
+  store(v, lane_butterflies<1>(load(v) * scale, Lanes<Vec<T>>{}));
+  std::memcpy(out, v, x.columns * sizeof(T));
+}
+
+template <class T>
+void fwht_tile(const Matrix& x, i64 row, i64 column, i64 length, T* out, T scale) {
+  const i64 strip = min(length, strip_length<T>);
+  const bool direct = is_direct<T>(x);
+  T* const tile = scratch<T>(Slot::tile, tile_storage<T>(length));
+  for (i64 s = 0; s < length / strip; ++s) {
+    T* const work = tile + s * strip_pitch<T>;
+    const T* from = direct ? pointer<T>(x, row, column + s * strip) : work;
+    if (!direct) load_run(x, row, column + s * strip, strip, work);
+    const bool beyond_cache = direct && x.rows * x.columns >= task_elements * 4;
+    ReadAhead ahead{from + strip, 0, beyond_cache ? strip * i64(sizeof(T)) : 0};
+    const auto read = [=](i64 i) { return load(from + i * lanes<T>) * scale; };
+    transform_strip(strip, read, work, strip == length ? out : work, ahead);
+  }
+  ReadAhead none;
+  join_strips<T>(tile, length, {out, strip_length<T>}, none);
+}
+
+template <class T>
+void fwht(const Matrix& x, const Matrix& out, double scale) {
+  const i64 n = x.columns;
+  if (n < lanes<T>)
+    return parallel_items(x.rows, lanes<T>, [&](i64 row) {
+      fwht_below_one_vector<T>(x, row, pointer<T>(out, row, 0), scale);
+    });
+
+  const i64 length = min(n, strip_length<T> << radix_levels), tiles = n / length;
+  parallel_items(x.rows * tiles, length, [&](i64 item) {
+    const i64 row = item / tiles, column = item % tiles * length;
+    fwht_tile<T>(x, row, column, length, pointer<T>(out, row, column), scale);
+  });
+
+  // Each further trip through memory does two passes, on panels that fit L2.
+  for (i64 done = length; done < n;) {
+    const int levels = min(2 * radix_levels, log2_of(n / done));
+    const i64 width = min(done, (1 << 18) / sizeof(T) >> levels), pitch = width + 64 / sizeof(T);
+    const i64 panels = n / width >> levels;
+    parallel_items(x.rows * panels, width << levels, [&](i64 item) {
+      const i64 offset = item % panels * width;
+      const Rows<T> rows{pointer<T>(out, item / panels, (offset / done * done << levels) + offset % done), done};
+      ReadAhead none;
+      column_passes<T>(rows, {scratch<T>(Slot::staged, pitch << levels), pitch}, rows, levels, width, none);
+    });
+    done <<= levels;
+  }
+}
+
+}  // namespace fastjl::TARGET

@@ -1,0 +1,185 @@
+// The Python bindings. Every argument is checked here, so no call can reach outside its arrays.
+#include <nanobind/nanobind.h>
+#include <nanobind/stl/string.h>
+#include <nanobind/stl/vector.h>
+
+#include <algorithm>
+#include <memory>
+
+#include "buffer.h"
+#include "dispatch.h"
+#include "plan.h"
+#include "runtime.h"
+
+namespace nb = nanobind;
+using namespace fastjl;
+
+namespace {
+
+template <class F>
+void without_gil(const F& work) {
+  try {
+    nb::gil_scoped_release release;
+    work();
+  } catch (const Interrupted&) {
+    throw nb::python_error();
+  }
+}
+
+bool signal_raised() {
+  nb::gil_scoped_acquire acquire;
+  return PyErr_CheckSignals() != 0;
+}
+
+Buffer::Access reading(bool bfloat16) { return bfloat16 ? Buffer::read_bfloat16 : Buffer::read; }
+
+Basis basis_named(const std::string& name) {
+  if (name == "hadamard") return Basis::hadamard;
+  if (name == "dct") return Basis::dct;
+  if (name == "dft") return Basis::dft;
+  throw nb::value_error("basis must be 'hadamard', 'dct' or 'dft'");
+}
+
+// The kernels of one instruction set in one precision.
+struct Engine {
+  const Target* target = nullptr;
+  const Kernels* kernels;
+  Kind kind;
+
+  Engine(const std::string& name, int item_size) {
+    for (const auto& usable : usable_targets())
+      if (usable.first == name) target = usable.second;
+    if (!target) throw nb::value_error("this CPU has no such kernel");
+    if (item_size != 4 && item_size != 8) throw nb::value_error("item_size must be 4 or 8");
+    kernels = item_size == 4 ? &target->f32 : &target->f64;
+    kind = item_size == 4 ? Kind::f32 : Kind::f64;
+  }
+
+  // Runs kernel(x, out) after checking that they hold as many rows, of these lengths.
+  template <class Kernel>
+  void map_rows(nb::handle x, i64 x_columns, bool bfloat16, nb::handle out, i64 out_columns, const Kernel& kernel) const {
+    const Buffer from(x, reading(bfloat16)), to(out, Buffer::write);
+    from.expect_shape(from.matrix.rows, x_columns);
+    to.expect_shape(from.matrix.rows, out_columns);
+    to.expect_kind(kind);
+    if (from.matrix.rows > 0) without_gil([&] { kernel(from.matrix, to.matrix); });
+  }
+
+  void fwht(nb::handle x, nb::handle out, double scale, bool bfloat16) const {
+    const Buffer from(x, reading(bfloat16)), to(out, Buffer::write);
+    const i64 n = from.matrix.columns;
+    if (n < 1 || (n & (n - 1))) throw nb::value_error("the length must be a power of two");
+    to.expect_shape(from.matrix.rows, n);
+    to.expect_kind(kind);
+    to.expect_contiguous_rows();
+    without_gil([&] { kernels->fwht(from.matrix, to.matrix, scale); });
+  }
+
+  void matmul(nb::handle x, nb::handle b, nb::handle out, bool bfloat16) const {
+    const Buffer right(b);
+    if (right.matrix.columns < 1) throw nb::value_error("the matrix has no columns");
+    map_rows(x, right.matrix.rows, bfloat16, out, right.matrix.columns,
+             [&](const Matrix& from, const Matrix& to) { kernels->matmul(from, right.matrix, to); });
+  }
+
+  void normals(u64 key_low, u64 key_high, u64 label, u64 part, u64 first, double scale, nb::handle out) const {
+    const Buffer to(out, Buffer::write);
+    to.expect_kind(kind);
+    to.expect_shape(1, to.matrix.columns);
+    without_gil([&] { kernels->normals({{key_low, key_high}, label, part}, first, scale, to.matrix); });
+  }
+
+  double read_all(nb::handle x) const {
+    const Buffer from(x);
+    from.expect_kind(Kind::f32);
+    from.expect_shape(1, from.matrix.columns);
+    from.expect_contiguous_rows();
+    double total = 0;
+    without_gil([&] { total = target->read_all(from.matrix); });
+    return total;
+  }
+};
+
+struct SampledTransform {
+  Engine engine;
+  SamplingPlan plan;
+
+  SampledTransform(const Engine& engine, const std::string& basis, i64 size, i64 start, i64 stop, nb::handle rows,
+                   nb::handle signs, double scale)
+      : engine(engine),
+        plan(basis_named(basis), size, start, stop, Buffer(rows).copy<i64>(Kind::i64),
+             Buffer(signs).copy<std::uint8_t>(Kind::u8), scale, engine.kind == Kind::f32 ? 4 : 8, engine.kernels->lanes) {}
+
+  void forward(nb::handle x, nb::handle out, bool bfloat16) const {
+    const Sampling& view = plan.view;
+    engine.map_rows(x, view.stop - view.start, bfloat16, out, view.blocks * view.outputs,
+                    [&](const Matrix& from, const Matrix& to) { engine.kernels->sample(view, from, to); });
+  }
+
+  void adjoint(nb::handle y, nb::handle out, bool bfloat16) const {
+    const Sampling& view = plan.view;
+    engine.map_rows(y, view.blocks * view.outputs, bfloat16, out, view.stop - view.start,
+                    [&](const Matrix& from, const Matrix& to) { engine.kernels->sample_adjoint(view, from, to); });
+  }
+};
+
+struct SparseMatrix {
+  Engine engine;
+  std::vector<std::int32_t> indices;
+  std::vector<float> singles;
+  std::vector<double> doubles;
+  Sparse view;
+
+  SparseMatrix(const Engine& engine, i64 rows, i64 width, nb::handle row_indices, nb::handle values)
+      : engine(engine), indices(Buffer(row_indices).copy<std::int32_t>(Kind::i32)) {
+    const bool single = engine.kind == Kind::f32;
+    if (single) singles = Buffer(values).copy<float>(Kind::f32);
+    else doubles = Buffer(values).copy<double>(Kind::f64);
+    const i64 count = indices.size();
+    if (width < 1 || count < width || count % width || i64(singles.size() + doubles.size()) != count)
+      throw nb::value_error("expected as many values as indices, `width` of each per column");
+    if (rows > INT32_MAX || !std::all_of(indices.begin(), indices.end(), [&](i64 row) { return 0 <= row && row < rows; }))
+      throw nb::value_error("indices must lie in range(rows), with rows under 2**31");
+    view = {rows, count / width, width, indices.data(), single ? static_cast<const void*>(singles.data()) : doubles.data()};
+  }
+
+  void forward(nb::handle x, nb::handle out, bool bfloat16) const {
+    engine.map_rows(x, view.columns, bfloat16, out, view.rows,
+                    [&](const Matrix& from, const Matrix& to) { engine.kernels->scatter(view, from, to); });
+  }
+
+  void adjoint(nb::handle y, nb::handle out, bool bfloat16) const {
+    engine.map_rows(y, view.rows, bfloat16, out, view.columns,
+                    [&](const Matrix& from, const Matrix& to) { engine.kernels->gather(view, from, to); });
+  }
+};
+
+}  // namespace
+
+NB_MODULE(_native, module) {
+  nb::set_leak_warnings(false);  // operators in a user's globals may outlive the module
+  set_interrupt_poll(signal_raised);
+  module.def("usable_kernels", [] {
+    std::vector<std::string> names;
+    for (const auto& usable : usable_targets()) names.push_back(usable.first);
+    return names;
+  });
+  module.def("set_threads", [](int count) {
+    if (count < 1 || count > 4096) throw nb::value_error("the thread count must be from 1 to 4096");
+    set_threads(count);
+  });
+  nb::class_<Engine>(module, "Engine")
+      .def(nb::init<const std::string&, int>())
+      .def("fwht", &Engine::fwht)
+      .def("matmul", &Engine::matmul)
+      .def("normals", &Engine::normals)
+      .def("read_all", &Engine::read_all);
+  nb::class_<SampledTransform>(module, "SampledTransform")
+      .def(nb::init<const Engine&, const std::string&, i64, i64, i64, nb::handle, nb::handle, double>())
+      .def("forward", &SampledTransform::forward)
+      .def("adjoint", &SampledTransform::adjoint);
+  nb::class_<SparseMatrix>(module, "SparseMatrix")
+      .def(nb::init<const Engine&, i64, i64, nb::handle, nb::handle>())
+      .def("forward", &SparseMatrix::forward)
+      .def("adjoint", &SparseMatrix::adjoint);
+}

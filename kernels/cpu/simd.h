@@ -1,0 +1,178 @@
+// Vector types and lane operations for the instruction set this unit is compiled for.
+// Everything lives in that set's own namespace, so no symbol is shared between sets.
+#pragma once
+#include <cstring>
+#include <type_traits>
+#include <utility>
+#if defined(__AVX2__)
+#include <immintrin.h>
+#endif
+
+#include "api.h"
+#include "runtime.h"
+
+#define INLINE inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 32")
+
+namespace fastjl::TARGET {
+
+#if defined(__AVX512F__)
+constexpr int vector_bytes = 64, radix_levels = 4;
+#elif defined(__AVX2__)
+constexpr int vector_bytes = 32, radix_levels = 3;
+#else
+constexpr int vector_bytes = 16, radix_levels = 3;
+#endif
+
+template <class T>
+struct VectorOf {
+  typedef T type __attribute__((vector_size(vector_bytes)));
+};
+template <class T> using Vec = typename VectorOf<T>::type;
+template <class T> using Word = std::conditional_t<sizeof(T) == 4, std::uint32_t, u64>;
+template <class T> constexpr int lanes = vector_bytes / sizeof(T);
+template <class V> constexpr int lanes_of = sizeof(V) / sizeof(std::declval<V>()[0]);
+template <class V> using Lanes = std::make_integer_sequence<int, lanes_of<V>>;
+
+constexpr i64 min(i64 a, i64 b) { return a < b ? a : b; }
+constexpr i64 max(i64 a, i64 b) { return a > b ? a : b; }
+constexpr i64 ceil_div(i64 a, i64 b) { return (a + b - 1) / b; }
+constexpr int log2_of(i64 power_of_two) { return __builtin_ctzll(power_of_two); }
+
+// Enough work to outweigh handing a task to another thread.
+constexpr i64 task_elements = 1 << 16;
+
+template <class F>
+void parallel_for(i64 count, const F& task) {
+  run_tasks(count, [](const void* f, i64 i) { (*static_cast<const F*>(f))(i); }, &task);
+}
+
+// Runs `count` items of about `elements` numbers each, several to a task where they are small.
+template <class F>
+void parallel_items(i64 count, i64 elements, const F& item) {
+  const i64 grain = ceil_div(task_elements, max(elements, 1));
+  parallel_for(ceil_div(count, grain), [&](i64 task) {
+    for (i64 i = task * grain; i < min(count, (task + 1) * grain); ++i) item(i);
+  });
+}
+
+template <class T>
+T* scratch(Slot slot, i64 count) {
+  return static_cast<T*>(scratch_bytes(slot, count * sizeof(T)));
+}
+
+template <class To>
+INLINE To read_as(const void* from) {
+  To value;
+  std::memcpy(&value, from, sizeof value);
+  return value;
+}
+template <class T> INLINE Vec<T> load(const T* from) { return read_as<Vec<T>>(from); }
+template <class T> INLINE void store(T* to, Vec<T> v) { std::memcpy(to, &v, sizeof v); }
+template <class T> INLINE void clear(T* to, i64 count) { std::memset(to, 0, count * sizeof(T)); }
+
+// Prefetching never faults, so the address may lie past the array.
+INLINE void prefetch(const void* base, i64 offset) {
+  __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<std::uintptr_t>(base) + offset), 0, 2);
+}
+
+template <int... I, class V>
+INLINE V shuffle(V a, V b) {
+#if defined(__clang__)
+  return __builtin_shufflevector(a, b, I...);
+#else
+  return __builtin_shuffle(a, b, decltype(a < b){I...});
+#endif
+}
+
+template <int Mask, class V, int... I>
+INLINE V xor_lanes(V v, std::integer_sequence<int, I...>) {
+  return shuffle<(I ^ Mask)...>(v, v);
+}
+
+template <class V>
+INLINE V reversed(V v) {
+  return xor_lanes<lanes_of<V> - 1>(v, Lanes<V>{});
+}
+
+// Trades one bit of the lane number for the choice between a and b.
+template <int Bit, class V, int... I>
+INLINE void exchange(V& a, V& b, std::integer_sequence<int, I...>) {
+  constexpr int W = sizeof...(I);
+  const V low = shuffle<(I & Bit ? W + (I ^ Bit) : I)...>(a, b);
+  b = shuffle<(I & Bit ? W + I : I ^ Bit)...>(a, b);
+  a = low;
+}
+
+template <int Bit = 1, class V>
+INLINE void transpose(V* v) {
+  if constexpr (Bit < lanes_of<V>) {
+    UNROLL for (int i = 0; i < lanes_of<V>; ++i)
+      if (!(i & Bit)) exchange<Bit>(v[i], v[i + Bit], Lanes<V>{});
+    transpose<2 * Bit>(v);
+  }
+}
+
+// Lane i of the result is the sum of v[i]'s lanes. Overwrites v.
+template <class V, int Count = lanes_of<V>>
+INLINE V lane_sums(V* v) {
+  if constexpr (Count == 1) {
+    return v[0];
+  } else {
+    UNROLL for (int i = 0; i < Count / 2; ++i) {
+      exchange<Count / 2>(v[i], v[i + Count / 2], Lanes<V>{});
+      v[i] += v[i + Count / 2];
+    }
+    return lane_sums<V, Count / 2>(v);
+  }
+}
+
+#if !defined(__AVX512F__)
+template <class T>
+struct SignMasks {
+  alignas(64) Word<T> masks[1 << lanes<T>][lanes<T>] = {};
+  constexpr SignMasks() {
+    for (int bits = 0; bits < 1 << lanes<T>; ++bits)
+      for (int i = 0; i < lanes<T>; ++i) masks[bits][i] = Word<T>(bits >> i & 1) << (8 * sizeof(T) - 1);
+  }
+};
+template <class T> constexpr SignMasks<T> sign_masks{};
+#endif
+
+// Negates lane i where bit i is set.
+template <class T>
+INLINE Vec<T> flip(Vec<T> v, u64 bits) {
+#if defined(__AVX512F__)
+  if constexpr (sizeof(T) == 4) return _mm512_mask_xor_ps(v, bits, v, _mm512_set1_ps(-0.0f));
+  else return _mm512_mask_xor_pd(v, bits, v, _mm512_set1_pd(-0.0));
+#else
+  return Vec<T>(Vec<Word<T>>(v) ^ load(sign_masks<T>.masks[bits & ((1 << lanes<T>) - 1)]));
+#endif
+}
+
+// The bits of the index-th vector in a packed table.
+template <class T>
+INLINE u64 vector_bits(const std::uint8_t* table, i64 index) {
+  if constexpr (lanes<T> == 16) return read_as<std::uint16_t>(table + 2 * index);
+  else return table[index * lanes<T> >> 3] >> (index * lanes<T> & 7);
+}
+
+// At least 56 bits from any bit offset.
+INLINE u64 bits_from(const std::uint8_t* table, i64 offset) {
+  return read_as<u64>(table + (offset >> 3)) >> (offset & 7);
+}
+
+template <class T>
+INLINE Vec<T> load_indexed(const T* base, const std::int32_t* index) {
+#if defined(__AVX512F__)
+  if constexpr (sizeof(T) == 4)
+    return _mm512_mask_i32gather_ps(Vec<T>{}, 0xffff, read_as<__m512i>(index), base, 4);
+  else return _mm512_mask_i32gather_pd(Vec<T>{}, 0xff, read_as<__m256i>(index), base, 8);
+#else
+  Vec<T> v{};
+  UNROLL for (int i = 0; i < lanes<T>; ++i) v[i] = base[index[i]];
+  return v;
+#endif
+}
+
+}  // namespace fastjl::TARGET

@@ -1,0 +1,41 @@
+// Compiled once per instruction set, with TARGET naming it.
+#include "fwht.h"
+#include "matmul.h"
+#include "normals.h"
+#include "sampling.h"
+#include "sparse.h"
+
+namespace fastjl::TARGET {
+
+// The yardstick of the benchmarks: one threaded sum over a contiguous row of float32.
+double read_all(const Matrix& x) {
+  constexpr i64 W = lanes<float>, chunk = 4 * task_elements, streams = 4;
+  const i64 chunks = ceil_div(x.columns, chunk);
+  const SharedBuffer shared(chunks * sizeof(double));
+  double* const partials = static_cast<double*>(shared.data);
+  parallel_for(chunks, [&](i64 item) {
+    const float* from = pointer<float>(x, 0, item * chunk);
+    const i64 count = min(chunk, x.columns - item * chunk), part = count / (streams * W) * W;
+    Vec<float> sums[streams] = {};
+    for (i64 i = 0; i < part; i += W) {
+      UNROLL for (int s = 0; s < streams; ++s) {
+        prefetch(from + s * part + i, 2048);
+        sums[s] += load(from + s * part + i);
+      }
+    }
+    double total = 0;
+    for (i64 i = 0; i < streams * W; ++i) total += sums[i / W][i % W];
+    for (i64 i = streams * part; i < count; ++i) total += from[i];
+    partials[item] = total;
+  });
+  double total = 0;
+  for (i64 i = 0; i < chunks; ++i) total += partials[i];
+  return total;
+}
+
+template <class T>
+constexpr Kernels kernels{lanes<T>, sample<T>, sample_adjoint<T>, fwht<T>, matmul<T>, scatter<T>, gather<T>, normals<T>};
+
+const Target target{kernels<float>, kernels<double>, read_all};
+
+}  // namespace fastjl::TARGET

@@ -1,0 +1,41 @@
+// A run of an operator's columns, of which the input may hold only some. The rest are zero.
+#pragma once
+#include "staging.h"
+
+namespace fastjl::TARGET {
+
+struct Run {
+  i64 column, length;  // the whole run, in the operator's numbering
+  i64 first, last;     // the part that the input holds
+
+  INLINE bool empty() const { return first >= last; }
+  INLINE bool whole() const { return last - first == length; }
+};
+
+// The run of `length` columns from `column`, of which only [low, high) may be used.
+INLINE Run clip(const Sampling& plan, i64 column, i64 length, i64 low, i64 high) {
+  return {column, length, max(max(column, low), plan.start), min(min(column + length, high), plan.stop)};
+}
+
+template <class T>
+void load_padded(const Sampling& plan, const Matrix& x, i64 row, i64 rows, const Run& run, T* to, i64 stride) {
+  if (!run.whole())
+    for (i64 r = 0; r < rows; ++r) clear(to + r * stride, run.length);
+  if (!run.empty())
+    load_block(x, row, rows, run.first - plan.start, run.last - run.first, to + (run.first - run.column), stride);
+}
+
+template <class T>
+void store_held(const Sampling& plan, const T* from, const Run& run, const Matrix& out, i64 row) {
+  if (!run.empty())
+    store_run(from + (run.first - run.column), out, row, run.first - plan.start, run.last - run.first);
+}
+
+// Sign bits for up to 32 columns from `column`; those outside the held part are arbitrary.
+INLINE u64 sign_bits(const Sampling& plan, const Run& run, i64 column) {
+  const i64 first = max(column, run.first);
+  if (first >= run.last || first - column >= 32) return 0;
+  return bits_from(plan.signs, first - plan.origin) << (first - column);
+}
+
+}  // namespace fastjl::TARGET
