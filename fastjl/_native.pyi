@@ -1,0 +1,51 @@
+from typing import Any, final
+
+from numpy.typing import NDArray
+
+def usable_kernels() -> list[str]: ...
+def set_threads(count: int, /) -> None: ...
+
+@final
+class Engine:
+    def __init__(self, kernel: str, item_size: int, /) -> None: ...
+    def fwht(self, x: NDArray[Any], out: NDArray[Any], scale: float, bfloat16: bool, /) -> None: ...
+    def matmul(
+        self, x: NDArray[Any], b: NDArray[Any], out: NDArray[Any], bfloat16: bool, /
+    ) -> None: ...
+    def normals(
+        self,
+        key_low: int,
+        key_high: int,
+        label: int,
+        part: int,
+        first: int,
+        scale: float,
+        out: NDArray[Any],
+        /,
+    ) -> None: ...
+    def read_all(self, x: NDArray[Any], /) -> float: ...
+
+@final
+class SampledTransform:
+    def __init__(
+        self,
+        engine: Engine,
+        basis: str,
+        size: int,
+        start: int,
+        stop: int,
+        rows: NDArray[Any],
+        signs: NDArray[Any],
+        scale: float,
+        /,
+    ) -> None: ...
+    def forward(self, x: NDArray[Any], out: NDArray[Any], bfloat16: bool, /) -> None: ...
+    def adjoint(self, y: NDArray[Any], out: NDArray[Any], bfloat16: bool, /) -> None: ...
+
+@final
+class SparseMatrix:
+    def __init__(
+        self, engine: Engine, rows: int, width: int, indices: NDArray[Any], values: NDArray[Any], /
+    ) -> None: ...
+    def forward(self, x: NDArray[Any], out: NDArray[Any], bfloat16: bool, /) -> None: ...
+    def adjoint(self, y: NDArray[Any], out: NDArray[Any], bfloat16: bool, /) -> None: ...

@@ -1,0 +1,1 @@
+"""The CuPy back end. Nothing here imports CuPy before it is needed."""

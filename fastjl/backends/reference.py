@@ -1,0 +1,173 @@
+"""The plain NumPy and SciPy back end."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastjl.backends import tables, threads
+from fastjl.backends.base import Backend, Kernel
+from fastjl.backends.dtypes import Array, DType, result_dtype
+
+
+class NumpyBackend(Backend):
+    name = "numpy"
+    xp = np
+    chunk_elements = 2**21
+
+    def upload(self, values: Any) -> Array:
+        return values
+
+    def download(self, values: Array) -> Any:
+        return values
+
+    def fwht(self, x: Array, out: Array, scale: float) -> None:
+        x, out = np.atleast_2d(x, out)
+        for rows in self.row_chunks(len(x), x.shape[1]):
+            with np.errstate(all="ignore"):
+                work = np.multiply(self.cast(x[rows], out.dtype), scale, order="C")
+                for level in range(x.shape[1].bit_length() - 1):
+                    pairs = work.reshape(-1, 2, 1 << level)
+                    difference = pairs[:, 0] - pairs[:, 1]
+                    pairs[:, 0] += pairs[:, 1]
+                    pairs[:, 1] = difference
+            out[rows] = work
+
+    def dct(self, table: tables.Transform, x: Array, out: Array, inverse: bool) -> None:
+        for rows in self.row_chunks(len(x), table.size):
+            work = self.cast(x[rows], out.dtype)
+            out[rows] = self.fft("idct" if inverse else "dct", work, table.size, "ortho")
+
+    def fft(self, name: str, x: Array, size: int, norm: str = "backward") -> Array:
+        import scipy.fft
+
+        return getattr(scipy.fft, name)(x, n=size, norm=norm, workers=threads.count)
+
+    def _sampling_kernel(self, table: tables.Sampling, dtype: DType) -> Kernel:
+        return _TiledSampling(self, table, dtype)
+
+    def _dense_kernel(self, table: tables.Dense, columns: range, dtype: DType) -> Kernel:
+        return _Product(self, table.entries(columns).astype(dtype, copy=False))
+
+    def _sparse_kernel(self, table: tables.Sparse, columns: range, dtype: DType) -> Kernel:
+        # SciPy adds terms one by one, which loses too much in single precision.
+        return _Product(self, table.entries(columns).astype(np.float64))
+
+
+class _Product:
+    def __init__(self, backend: Backend, transposed: Any) -> None:
+        self.backend, self.transposed = backend, transposed
+
+    def forward(self, x: Array, out: Array) -> None:
+        self._multiply(x, self.transposed, out)
+
+    def adjoint(self, y: Array, out: Array) -> None:
+        self._multiply(y, self.transposed.T, out)
+
+    def _multiply(self, x: Array, matrix: Any, out: Array) -> None:
+        for rows in self.backend.row_chunks(len(x), max(matrix.shape)):
+            with np.errstate(all="ignore"):
+                out[rows] = np.ascontiguousarray(self.backend.cast(x[rows], matrix.dtype)) @ matrix
+
+
+def parity(values: NDArray[np.int64]) -> NDArray[np.int64]:
+    for shift in (32, 16, 8, 4, 2, 1):
+        values = values ^ (values >> shift)
+    return values & 1
+
+
+class _TiledSampling:
+    """Transforms whole tiles and keeps m outputs of each.
+
+    A tile is a block, except that a long Hadamard block is a signed sum of shorter tiles.
+    """
+
+    def __init__(self, backend: NumpyBackend, table: tables.Sampling, dtype: DType) -> None:
+        self.backend, self.basis, self.dtype = backend, table.basis, dtype
+        self.columns, self.first_block, self.outputs = (
+            table.columns,
+            table.blocks.start,
+            table.outputs,
+        )
+        self.length = table.size
+        if table.basis == "hadamard":
+            self.length = min(table.size, max(4096, 1 << table.m.bit_length()))
+        self.tiles_per_block = table.size // self.length
+        self.high, self.low = np.divmod(table.rows(), self.length)
+        self.scale = table.scale if table.basis == "hadamard" else table.gain
+        self.packed_signs = table.packed_signs()
+
+    def forward(self, x: Array, out: Array) -> None:
+        for rows in self.backend.row_chunks(len(x), len(self.columns) + self.length):
+            count = rows.stop - rows.start
+            sums = np.zeros((count, out.shape[1] // self.outputs, self.outputs))
+            for tiles, held, inside in self._groups():
+                work = np.zeros((count, len(tiles) * self.length), self.dtype)
+                with np.errstate(all="ignore"):
+                    work[:, inside] = self.backend.cast(x[rows, held], self.dtype)
+                    work[:, inside] *= self._signs(held)
+                    kept = self._keep(work.reshape(-1, self.length)).reshape(count, len(tiles), -1)
+                    if self.tiles_per_block == 1:
+                        sums[:, self._blocks(tiles)] = kept
+                    else:
+                        kept *= self._tile_signs(tiles)
+                        np.add.at(sums, (slice(None), self._blocks(tiles)), kept)
+            with np.errstate(all="ignore"):
+                out[rows] = sums.reshape(count, -1) * self.scale
+
+    def adjoint(self, y: Array, out: Array) -> None:
+        for rows in self.backend.row_chunks(len(y), len(self.columns) + self.length):
+            count = rows.stop - rows.start
+            with np.errstate(all="ignore"):
+                given = self.backend.cast(y[rows], self.dtype) * self.scale
+                for tiles, held, inside in self._groups():
+                    kept = given.reshape(count, -1, self.outputs)[:, self._blocks(tiles)]
+                    if self.tiles_per_block > 1:
+                        kept *= self._tile_signs(tiles)
+                    work = self._spread(np.ascontiguousarray(kept).reshape(-1, self.outputs))
+                    out[rows, held] = work.reshape(count, -1)[:, inside] * self._signs(held)
+
+    def _groups(self) -> Iterator[tuple[NDArray[np.int64], slice, slice]]:
+        """Runs of tiles, with their columns' place in the input and within the run."""
+        start, stop = self.columns.start, self.columns.stop
+        tiles = range(start // self.length, -(-stop // self.length))
+        for chunk in self.backend.row_chunks(len(tiles), self.length):
+            group = tiles[chunk]
+            origin = group.start * self.length
+            low, high = max(start, origin), min(stop, group.stop * self.length)
+            held, inside = slice(low - start, high - start), slice(low - origin, high - origin)
+            yield np.arange(group.start, group.stop), held, inside
+
+    def _signs(self, held: slice) -> NDArray[np.int8]:
+        first, last = (self.columns.start % 64 + end for end in (held.start, held.stop))
+        bits = np.unpackbits(self.packed_signs[first // 8 : last // 8 + 1], bitorder="little")
+        return 1 - 2 * bits[first % 8 :][: last - first].view(np.int8)
+
+    def _blocks(self, tiles: NDArray[np.int64]) -> NDArray[np.int64]:
+        return tiles // self.tiles_per_block - self.first_block
+
+    def _tile_signs(self, tiles: NDArray[np.int64]) -> NDArray[np.int8]:
+        return (1 - 2 * parity(tiles[:, None] & self.high)).astype(np.int8)
+
+    def _keep(self, work: Array) -> Array:
+        if self.basis == "hadamard":
+            self.backend.fwht(work, work, 1.0)
+            return work.take(self.low, axis=1)
+        if self.basis == "dct":
+            return self.backend.fft("dct", work, self.length, "ortho").take(self.low, axis=1)
+        half = self.backend.fft("rfft", work, self.length, "ortho")
+        kept = half.take(np.minimum(self.low, self.length - self.low), axis=1)
+        np.conjugate(kept, out=kept, where=2 * self.low > self.length)
+        return kept.view(self.dtype)
+
+    def _spread(self, kept: Array) -> Array:
+        if self.basis == "dft":
+            kept = kept.view(result_dtype(self.dtype, True))
+        work = np.zeros((len(kept), self.length), kept.dtype)
+        np.add.at(work, (slice(None), self.low), kept)
+        if self.basis == "hadamard":
+            self.backend.fwht(work, work, 1.0)
+            return work
+        name = "idct" if self.basis == "dct" else "ifft"
+        return self.backend.fft(name, work, self.length, "ortho").real

@@ -1,0 +1,70 @@
+"""Argument checks that name what was given and what was expected."""
+
+import math
+import numbers
+import operator
+import reprlib
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+MAX_ROWS = 2**28
+MAX_COLUMNS = 2**48
+
+
+def integer(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
+    if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {described(value)}")
+    result = operator.index(value)
+    if result < low:
+        raise ValueError(f"{name} must be at least {low}, got {_number(result)}")
+    if high is not None and result > high:
+        raise ValueError(f"{name} must be at most {_number(high)}, got {_number(result)}")
+    return result
+
+
+def shape(m: Any, n: Any) -> tuple[int, int]:
+    rows, columns = integer("m", m), integer("n", n, high=MAX_COLUMNS)
+    if rows > columns:
+        raise ValueError(
+            f"m must not exceed n, got m={_number(rows)} and n={columns}: "
+            "the order is (m, n), the embedding's length first"
+        )
+    return integer("m", rows, high=MAX_ROWS), columns
+
+
+def real(
+    name: str, value: Any, low: float = 0.0, high: float = math.inf, *, closed: str = ""
+) -> float:
+    """A number between `low` and `high`. `closed` holds "[" or "]" to admit that end."""
+    if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, got {described(value)}")
+    result = float(value)
+    left, right = "[" if "[" in closed else "(", "]" if "]" in closed else ")"
+    if not (low < result < high or (result, left) == (low, "[") or (result, right) == (high, "]")):
+        raise ValueError(f"{name} must lie in {left}{low:g}, {high:g}{right}, got {result!r}")
+    return result
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        listed = ", ".join(map(repr, options))
+        raise ValueError(f"{name} must be one of {listed}, got {reprlib.repr(value)}")
+    return str(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {described(value)}")
+    return bool(value)
+
+
+def described(value: Any) -> str:
+    return f"{reprlib.repr(value)} of type {type(value).__name__}"
+
+
+def _number(value: int) -> str:
+    if value > 2**16 and value & (value - 1) == 0:
+        return f"2**{value.bit_length() - 1}"
+    return str(value) if value.bit_length() <= 200 else f"a number of {value.bit_length()} bits"

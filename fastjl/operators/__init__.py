@@ -1,0 +1,1 @@
+"""The operator contract and algebra, then one module per family."""

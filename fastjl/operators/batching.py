@@ -1,0 +1,120 @@
+"""Runs a map along one axis of an array of any rank, layout and type."""
+
+import math
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from fastjl import checks
+from fastjl.backends import backend_for, is_cupy, is_sparse
+from fastjl.backends.base import Backend
+from fastjl.backends.dtypes import Array, DType, in_precision_of, result_dtype
+from fastjl.operators.maps import Map
+
+
+def checked_axis(axis: Any, shape: tuple[int, ...]) -> int:
+    if not shape:
+        raise ValueError("got a scalar; expected an array of at least one dimension")
+    if type(axis) is not int or not -len(shape) <= axis < len(shape):
+        axis = checks.integer(f"axis, for shape {shape},", axis, -len(shape), len(shape) - 1)
+    return int(axis % len(shape))
+
+
+def apply_along(linear: Map, x: Any, axis: int, out: Array, wanted: "DType | None") -> Array:
+    """`axis` is not negative, and `x` has the map's length along it."""
+    dtype = result_dtype(x.dtype, linear.is_complex, wanted)
+    sparse = type(x) is not np.ndarray and is_sparse(x)
+    if sparse:
+        if x.ndim > 2:
+            raise ValueError(f"a sparse array must have one or two dimensions, got {x.shape}")
+        backend = backend_for(x.data if is_cupy(getattr(x, "data", None)) else np.empty(0))
+    else:
+        backend = backend_for(x)
+    if out is not None:
+        _check_out(backend, out, (*x.shape[:axis], linear.m, *x.shape[axis + 1 :]), dtype)
+    return backend.run(_apply, backend, linear, x, axis, out, dtype, sparse)
+
+
+def _apply(
+    backend: Backend, linear: Map, x: Any, axis: int, out: Array, dtype: DType, sparse: bool
+) -> Array:
+    xp, moved = backend.xp, axis != x.ndim - 1
+    points = x if not moved else x.T if sparse else xp.moveaxis(x, axis, -1)
+    natural = dtype
+    if dtype.kind == "c":  # which the caller may have asked of a real result
+        natural = result_dtype(x.dtype, linear.is_complex, np.finfo(dtype).dtype)
+    target = xp.moveaxis(out, axis, -1) if moved and out is not None else out
+    direct = out is not None and natural == dtype and _can_write(xp, linear, points, target, sparse)
+    result = target if direct else xp.empty((*points.shape[:-1], linear.m), natural)
+    if result.size and sparse:
+        rows = (points.reshape(1, -1) if points.ndim == 1 else points).tocsr()
+        rows_dtype = in_precision_of(result, rows.dtype.kind == "c")
+        rows = rows if rows.dtype == rows_dtype else rows.astype(rows_dtype)
+        linear.forward_sparse(backend, rows, result.reshape(-1, linear.m))
+    elif result.size:
+        _fill(backend, linear, points, result)
+    if out is None:
+        result = result if natural == dtype else result.astype(dtype)
+        return xp.moveaxis(result, -1, axis) if moved else result
+    if not direct:
+        target[...] = result
+    return out
+
+
+def _fill(backend: Backend, linear: Map, points: Array, result: Array) -> None:
+    if points.ndim == 2:
+        linear.forward(backend, points, result)
+    elif points.ndim == 1:
+        linear.forward(backend, points[None], result[None])
+    elif _leading_axes_merge(points):
+        linear.forward(backend, points.reshape(-1, linear.n), result.reshape(-1, linear.m))
+    elif 32 * math.prod(points.shape[1:]) >= backend.chunk_elements:
+        for index in range(points.shape[0]):
+            _fill(backend, linear, points[index], result[index])
+    else:  # many small slabs: copying a few at a time beats a call for each
+        for part in backend.row_chunks(points.shape[0], 8 * math.prod(points.shape[1:])):
+            _fill(backend, linear, backend.xp.ascontiguousarray(points[part]), result[part])
+
+
+def _long_axes(shape: tuple[int, ...], strides: tuple[int, ...]) -> list[tuple[int, int]]:
+    return [(stride, length) for stride, length in zip(strides, shape, strict=True) if length > 1]
+
+
+def _leading_axes_merge(points: Array) -> bool:
+    axes = _long_axes(points.shape[:-1], points.strides[:-1])
+    return all(outer == stride * length for (outer, _), (stride, length) in pairwise(axes))
+
+
+def _can_write(xp: Any, linear: Map, points: Any, target: Array, sparse: bool) -> bool:
+    """Whether the map may work straight into `target`."""
+    if not target.flags.c_contiguous or (xp is np and not target.flags.aligned):
+        return False
+    if not xp.may_share_memory(points.data if sparse else points, target):
+        return True
+    same_view = not sparse and points.dtype == target.dtype and points.flags.c_contiguous
+    return bool(linear.works_in_place and same_view and _address(points) == _address(target))
+
+
+def _address(x: Array) -> int:
+    return int(x.ctypes.data if isinstance(x, np.ndarray) else x.data.ptr)
+
+
+def _check_out(backend: Backend, out: Any, shape: tuple[int, ...], dtype: DType) -> None:
+    if not isinstance(out, backend.xp.ndarray) or isinstance(out, np.ma.MaskedArray | np.matrix):
+        kind = f"{type(out).__module__}.{type(out).__qualname__}"
+        raise TypeError(f"out must be a {backend.xp.__name__} array like the input, got {kind}")
+    if backend_for(out) is not backend:
+        raise ValueError(f"out is on device {out.device.id}; expected the input's device")
+    if out.shape != shape:
+        raise ValueError(f"out has shape {out.shape}; expected {shape}")
+    if out.dtype != dtype:
+        raise TypeError(f"out has dtype {out.dtype}; expected the result's, {dtype}")
+    if isinstance(out, np.ndarray) and not out.flags.writeable:
+        raise ValueError("out is read-only; expected a writable array")
+    if out.size and not out.flags.c_contiguous:
+        extent = out.itemsize
+        for stride, length in sorted(_long_axes(shape, tuple(map(abs, out.strides)))):
+            if stride < extent:
+                raise ValueError(f"out overlaps itself: its strides are {out.strides}")
+            extent += stride * (length - 1)

@@ -1,0 +1,69 @@
+"""Multiplies SciPy sparse rows by only those columns of a map that they touch."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastjl.backends import tables
+from fastjl.backends.dtypes import Array, DType
+
+_PIECE_ENTRIES = 2**20
+
+
+def multiply_used_columns(
+    x: Any, columns: Callable[[NDArray[np.int64]], Any], per_column: int, out: Array
+) -> None:
+    """out = x @ matrix.T, where columns(j) gives the matrix's columns j as rows."""
+    from scipy.sparse import csr_array, issparse
+
+    out[...] = 0
+    step = max(1, _PIECE_ENTRIES // per_column)
+    for first in range(0, x.nnz, step):
+        last = min(x.nnz, first + step)
+        top = np.searchsorted(x.indptr, first, side="right") - 1
+        bottom = np.searchsorted(x.indptr, last, side="left")
+        used, slots = np.unique(x.indices[first:last], return_inverse=True)
+        starts = np.clip(x.indptr[top : bottom + 1], first, last) - first
+        piece = csr_array((x.data[first:last], slots, starts), shape=(bottom - top, len(used)))
+        product = piece @ columns(used.astype(np.int64))
+        if issparse(product):
+            product = product.tocoo()
+            out[top + product.row, product.col] += product.data
+        else:
+            out[top:bottom] += product
+
+
+class HadamardColumns:
+    """Columns of a sampled Hadamard matrix, at a few word operations per 64 entries.
+
+    Entry (k, j) has the sign of the parity of k & j, which is linear in j's bits. So a column's
+    packed signs are the exclusive or of one table row for each byte of j.
+    """
+
+    def __init__(self, table: tables.Sampling, dtype: DType) -> None:
+        self.table = table
+        self.byte_tables = table.derived("byte tables", _byte_tables)
+        bits = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1)
+        self.values = np.where(bits, -table.scale, table.scale).astype(dtype)
+
+    def __call__(self, indices: NDArray[np.int64]) -> NDArray[Any]:
+        assert self.table.signs is not None
+        columns = indices + self.table.columns.start
+        negated = (self.table.signs.signs(columns) >> 1).view(np.uint8)  # -1 gives all ones
+        packed = negated[:, None]
+        for place, byte_table in enumerate(self.byte_tables):
+            packed = packed ^ byte_table.take(columns >> 8 * place & 255, axis=0)
+        return self.values.take(packed, axis=0).reshape(len(columns), -1)[:, : self.table.m]
+
+
+def _byte_tables(table: tables.Sampling) -> list[NDArray[np.uint8]]:
+    result = []
+    for place in range(0, table.size.bit_length(), 8):
+        combined = np.zeros((1, -(-table.m // 8)), np.uint8)
+        for bit in range(place, place + 8):
+            plane = np.packbits((table.rows() >> bit & 1).astype(np.uint8))
+            combined = np.concatenate([combined, combined ^ plane])
+        result.append(combined)
+    return result

@@ -1,0 +1,118 @@
+"""Maps that apply an orthonormal basis: whole, or with signs and subsampling."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fastjl.backends import tables
+from fastjl.backends.base import Backend
+from fastjl.backends.dtypes import Array, precision_of
+from fastjl.operators import sparse_input
+from fastjl.operators.maps import Map, Padding, Product, RealMap
+
+BASES = ("hadamard", "dct", "dft")
+
+
+def padded_size(basis: str, n: int) -> int:
+    """The least size from n up: a power of two, or for DCT and DFT 1, 3, 5 or 7 times one."""
+    significant_bits = 0 if basis == "hadamard" else 3
+    unit = 1 << max(0, (n - 1).bit_length() - significant_bits)
+    return -(-n // unit) * unit
+
+
+class Hadamard(RealMap):
+    works_in_place = True
+
+    def __init__(self, size: int, scale: float) -> None:
+        self.m = self.n = size
+        self.scale = scale
+
+    def multiply(self, backend: Backend, x: Array, out: Array, adjoint: bool) -> None:
+        backend.fwht(x, out, self.scale)
+
+
+class _Cosine(RealMap):
+    def __init__(self, size: int) -> None:
+        self.m = self.n = size
+        self.table = tables.Transform("dct", size)
+
+    def multiply(self, backend: Backend, x: Array, out: Array, adjoint: bool) -> None:
+        backend.dct(self.table, x, out, adjoint)
+
+
+class _Fourier(Map):
+    is_complex = True
+
+    def __init__(self, size: int) -> None:
+        self.m = self.n = size
+
+    def forward(self, backend: Backend, x: Array, out: Array) -> None:
+        out[...] = backend.fft("fft", backend.cast(x, out.dtype), self.n, "ortho")
+
+    def adjoint(self, backend: Backend, y: Array, out: Array) -> None:
+        out[...] = backend.fft("ifft", backend.cast(y, out.dtype), self.n, "ortho")
+
+
+def whole(basis: str, size: int) -> Map:
+    """The orthonormal matrix U."""
+    if basis == "hadamard":
+        return Hadamard(size, size**-0.5)
+    return _Cosine(size) if basis == "dct" else _Fourier(size)
+
+
+class _Sampled(Map):
+    def __init__(self, table: tables.Sampling) -> None:
+        self.table, self.m, self.n = table, len(table.blocks) * table.m, len(table.columns)
+
+    def columns(self, start: int, stop: int) -> Map:
+        part = type(self)(replace(self.table, columns=self.table.columns[start:stop]))
+        if part.m == self.m:
+            return part
+        first = (part.table.blocks.start - self.table.blocks.start) * self.table.m
+        return Product(Padding(self.m, first, first + part.m), part)
+
+
+class _SampledReal(_Sampled, RealMap):
+    def multiply(self, backend: Backend, x: Array, out: Array, adjoint: bool) -> None:
+        kernel = backend.sampling(self.table, out.dtype)
+        if adjoint:
+            kernel.adjoint(x, out)
+        else:
+            kernel.forward(x, out)
+
+    def forward_sparse(self, backend: Backend, x: Any, out: Array) -> None:
+        table = self.table
+        by_entries = table.basis == "hadamard" and len(table.blocks) == 1 and backend.xp is np
+        if by_entries and x.nnz * self.m < x.shape[0] * self.n:
+            columns = sparse_input.HadamardColumns(table, precision_of(out.dtype))
+            sparse_input.multiply_used_columns(x, columns, self.m, out)
+        else:
+            super().forward_sparse(backend, x, out)
+
+
+class _SampledFourier(_Sampled):
+    """The kernel takes real input to pairs of real numbers. Linearity gives the rest."""
+
+    is_complex = True
+
+    def forward(self, backend: Backend, x: Array, out: Array) -> None:
+        precision = precision_of(out.dtype)
+        kernel = backend.sampling(self.table, precision)
+        if x.dtype.kind != "c":
+            kernel.forward(x, out.view(precision))
+            return
+        of_imaginary = self.applied(backend, x.imag, out)
+        kernel.forward(x.real, out.view(precision))
+        out += of_imaginary * out.dtype.type(1j)
+
+    def adjoint(self, backend: Backend, y: Array, out: Array) -> None:
+        precision = precision_of(out.dtype)
+        kernel = backend.sampling(self.table, precision)
+        y = backend.xp.ascontiguousarray(backend.cast(y, out.dtype))
+        kernel.adjoint(y.view(precision), out.real)
+        kernel.adjoint((y * out.dtype.type(-1j)).view(precision), out.imag)
+
+
+def sampled(table: tables.Sampling) -> Map:
+    return _SampledFourier(table) if table.basis == "dft" else _SampledReal(table)
