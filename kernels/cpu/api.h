@@ -34,14 +34,17 @@ struct Sampling {
   const std::uint8_t* signs;  // bit (column - origin) is set for -1; 8 spare bytes follow
   i64 origin;
   double scale;
-  i64 m, padded_m;            // padded to whole vectors
+  i64 m, padded_m;            // kept rows; the same with the lanes that stay empty
   i64 outputs, sums;          // real numbers per block: in the result, and while summing
   const std::int32_t* order;  // output i is sum order[i]; null for the identity
   i64 first_step, last_step, step_elements, segment_steps;
   i64 length;                 // L, the length of the transforms actually computed
   const std::int32_t* positions;  // where each kept output sits in a transformed tile
 
-  // Hadamard: plane b packs bit b of (row / L) for every kept row.
+  // Hadamard: each vector of positions counts from its own base, and plane b packs bit b of
+  // (row / L) for every sum.
+  const i64* rows;
+  const std::int32_t* bases;
   const u64* planes;
   i64 plane_words;
 
@@ -64,7 +67,7 @@ struct Stream {
 };
 
 struct Kernels {
-  int lanes;
+  int lanes, pick_vectors;
   void (*sample)(const Sampling&, const Matrix& x, const Matrix& out);
   void (*sample_adjoint)(const Sampling&, const Matrix& y, const Matrix& out);
   void (*fwht)(const Matrix& x, const Matrix& out, double scale);

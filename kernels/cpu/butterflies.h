@@ -1,6 +1,6 @@
 // The unnormalised Walsh-Hadamard transform of one cache-sized tile.
 #pragma once
-#include "simd.h"
+#include "staging.h"
 
 namespace fastjl::TARGET {
 
@@ -15,20 +15,36 @@ constexpr i64 tile_storage(i64 length) {
 // Fetches upcoming input a few lines at a time from inside the arithmetic, so that memory
 // stays busy while a tile is being transformed.
 struct ReadAhead {
-  const void* base = nullptr;
-  i64 done = 0, end = 0;
+  const void* base;
+  i64 pace;  // bytes of input per 64 bytes of work; 0 stays put
+  i64 done = 0;
   template <int Bytes>
   INLINE void step() {
-    if (done >= end) return;
-    UNROLL for (int i = 0; i < Bytes; i += 64) prefetch(base, done + i);
-    done += Bytes;
+    UNROLL for (int i = 0; i < Bytes; i += 64, done += pace) prefetch(base, done);
   }
 };
 
-template <int Bit, class V, int... I>
-INLINE V lane_butterflies(V v, std::integer_sequence<int, I...> all) {
-  if constexpr (Bit == sizeof...(I)) return v;
-  else return lane_butterflies<2 * Bit>(v * V{(I & Bit ? -1.0f : 1.0f)...} + xor_lanes<Bit>(v, all), all);
+struct NoReadAhead {
+  template <int Bytes>
+  INLINE void step() {}
+};
+
+// From x[row, column] on, if the row is contiguous.
+template <class T>
+INLINE ReadAhead read_ahead(const Matrix& x, i64 row, i64 column) {
+  return {address(x, row, column), x.column_stride == x.item_size ? 64 * x.item_size / i64(sizeof(T)) : 0};
+}
+
+// The levels within each of `Count` vectors, a level at a time so that their latencies overlap.
+template <int Count, int Bit = 1, class V, int... I>
+INLINE void lane_butterflies(V* v, std::integer_sequence<int, I...> all) {
+  if constexpr (Bit < sizeof...(I)) {
+    UNROLL for (int i = 0; i < Count; ++i) {
+      v[i] = v[i] * V{(I & Bit ? -1.0f : 1.0f)...} + xor_lanes<Bit>(v[i], all);
+      keep_order(v[i]);
+    }
+    lane_butterflies<Count, 2 * Bit>(v, all);
+  }
 }
 
 template <int Radix, class V>
@@ -60,9 +76,11 @@ INLINE i64 neighbour_pass(i64 length, ReadAhead& ahead, const Read& read, const 
     constexpr int radix = constant.value;
     for (i64 first = 0; first < length / lanes<T>; first += radix) {
       Vec<T> v[radix];
-      UNROLL for (int i = 0; i < radix; ++i) {
-        v[i] = lane_butterflies<1>(read(first + i), Lanes<Vec<T>>{});
+      constexpr int together = min(radix, 2);
+      UNROLL for (int i = 0; i < radix; i += together) {
+        UNROLL for (int j = i; j < i + together; ++j) v[j] = read(first + j);
         if (i * vector_bytes % 128 == 0) ahead.step<64>();
+        lane_butterflies<together>(v + i, Lanes<Vec<T>>{});
       }
       butterflies<radix>(v);
       UNROLL for (int i = 0; i < radix; ++i) write(first + i, v[i]);
@@ -79,8 +97,8 @@ struct Rows {
 
 // Transforms down the columns of 2^levels rows of `width` numbers. The first pass reads
 // `from`, the last writes `to`, and `work` holds what lies between.
-template <class T>
-INLINE void column_passes(Rows<T> from, Rows<T> work, Rows<T> to, int levels, i64 width, ReadAhead& ahead) {
+template <class T, class Ahead>
+INLINE void column_passes(Rows<T> from, Rows<T> work, Rows<T> to, int levels, i64 width, Ahead& ahead) {
   for (int done = 0; done < levels;) {
     const int now = min(radix_levels, levels - done);
     const Rows<T> source = done ? work : from, target = done + now < levels ? work : to;
@@ -93,7 +111,7 @@ INLINE void column_passes(Rows<T> from, Rows<T> work, Rows<T> to, int levels, i6
             T* out = target.data + row * target.stride + column;
             Vec<T> v[radix];
             UNROLL for (int i = 0; i < radix; ++i) v[i] = load(in + i * (source.stride << done));
-            ahead.step<max(64, radix * vector_bytes / 4)>();
+            ahead.template step<max(64, radix * vector_bytes / 4)>();
             butterflies<radix>(v);
             UNROLL for (int i = 0; i < radix; ++i) store(out + i * (target.stride << done), v[i]);
           }
@@ -111,25 +129,29 @@ INLINE void with_strip_length(i64 length, const F& f) {
 
 // Transforms one strip of at most strip_length numbers, from `read`, through `work`, into `to`.
 template <class T, class Read>
-INLINE void transform_strip(i64 strip, const Read& read, T* work, T* to, ReadAhead& read_ahead) {
-  ReadAhead ahead = read_ahead;  // a local copy stays in registers
+INLINE void transform_strip(i64 strip, const Read& read, T* work, T* to, ReadAhead& shared_ahead) {
+  ReadAhead ahead = shared_ahead;  // a local copy stays in registers
   with_strip_length<T>(strip, [&](auto length) __attribute__((always_inline)) {
     T* const first_target = length <= lanes<T> << radix_levels ? to : work;
     const auto write = [=](i64 i, Vec<T> v) { store(first_target + i * lanes<T>, v); };
     const i64 width = neighbour_pass<T>(length, ahead, read, write);
     column_passes<T>({work, width}, {work, width}, {to, width}, log2_of(length / width), width, ahead);
   });
-  read_ahead = ahead;
+  shared_ahead = ahead;
+}
+
+// column_passes for sizes known only at run time.
+template <class T>
+__attribute__((noinline)) void transform_lines(Rows<T> from, Rows<T> work, Rows<T> to, int levels, i64 width) {
+  NoReadAhead none;
+  column_passes(from, work, to, levels, width, none);
 }
 
 // The levels that join the strips of a tile.
 template <class T>
-void join_strips(T* tile, i64 length, Rows<T> to, ReadAhead& read_ahead) {
-  if (length <= strip_length<T>) return;
-  ReadAhead ahead = read_ahead;
+INLINE void join_strips(T* tile, i64 length, Rows<T> to) {
   const Rows<T> strips{tile, strip_pitch<T>};
-  column_passes<T>(strips, strips, to, log2_of(length / strip_length<T>), strip_length<T>, ahead);
-  read_ahead = ahead;
+  if (length > strip_length<T>) transform_lines(strips, strips, to, log2_of(length / strip_length<T>), strip_length<T>);
 }
 
 }  // namespace fastjl::TARGET

@@ -51,11 +51,11 @@ INLINE void small_fft(Complex<T>* v) {
 // One pass over `points` points that make up transforms of `length`.
 // roots[k * root_step] is exp(-2 pi i k / length), as a pair of numbers.
 template <int Radix, bool Inverse, bool Twiddled, class T, class Ahead>
-void fft_pass(T* data, i64 points, i64 length, const T* roots, i64 root_step, Ahead& read_ahead) {
+void fft_pass(T* data, i64 points, i64 length, const T* roots, i64 root_step, Ahead& shared_ahead) {
   constexpr int point = 2 * lanes<T>;
   constexpr int bit_reversed[8] = {0, 4, 2, 6, 1, 5, 3, 7};
   const i64 span = Twiddled ? length / Radix : 1;
-  Ahead ahead = read_ahead;
+  Ahead ahead = shared_ahead;
   for (i64 first = 0; first < points; first += span * Radix)
     for (i64 j = 0; j < span; ++j) {
       T* const at = data + (first + j) * point;
@@ -65,14 +65,14 @@ void fft_pass(T* data, i64 points, i64 length, const T* roots, i64 root_step, Ah
         v[i] = Complex<T>::at(at + i * span * point);
         if (Inverse && Twiddled && i) v[i] = v[i].times_conjugate(root(i)[0], root(i)[1]);
       }
-      ahead.template step<max(64, Radix * vector_bytes / 2)>();
+      ahead.template step<Radix * vector_bytes / 128 * 64>();
       small_fft<Radix, Inverse>(v);
       UNROLL for (int i = 0; i < Radix; ++i) {
         if (!Inverse && Twiddled && i) v[i] = v[i].times(root(i)[0], root(i)[1]);
         v[i].put(at + i * span * point);
       }
     }
-  read_ahead = ahead;
+  shared_ahead = ahead;
 }
 
 // Transforms every `length` consecutive points, finishing each part that fits L1 before the next.

@@ -18,7 +18,7 @@ template <class T>
 struct Fourier {
   static constexpr int W = lanes<T>, point = 2 * W;
 
-  static i64 group_rows(const Sampling& plan) { return plan.step_elements <= 1 << 17 ? W : 1; }
+  static i64 group_rows(const Sampling& plan, i64 rows) { return plan.step_elements <= 1 << 17 ? min(rows, W) : 1; }
 
   static void forward(const Sampling& plan, const Matrix& x, i64 row, i64 rows, i64 block, i64 first_panel,
                       i64 last_panel, T* sums) {
@@ -30,9 +30,8 @@ struct Fourier {
       load_panel(plan, panel, x, row, rows, panels, pitch);
       if (p) panel_twiddles(plan, panel, twiddles);
       // A block of one panel is contiguous, and so is whatever comes after it.
-      const bool streams = rows == 1 && plan.last_step == 1 && x.column_stride == x.item_size;
-      ReadAhead ahead;
-      if (streams) ahead = {address(x, row, min(plan.stop, (block + 1) * plan.size) - plan.start), 0, plan.size * x.item_size};
+      ReadAhead ahead{panels, 0};
+      if (plan.last_step == 1) ahead = read_ahead<T>(x, row, min(plan.stop, (block + 1) * plan.size) - plan.start);
       for (i64 r = 0; r < rows; ++r) {
         T* const data = panels + r * pitch;
         transform<false>(plan, panel, data, ahead);
@@ -50,7 +49,7 @@ struct Fourier {
       const Panel panel = panel_of(plan, block, p);
       if (p) panel_twiddles(plan, panel, twiddles);
       spread_kept(plan, panel, y, p ? twiddles : nullptr, data);
-      ReadAhead none;
+      NoReadAhead none;
       transform<true>(plan, panel, data, none);
       store_panel(plan, panel, data, out, row);
     }
@@ -157,8 +156,8 @@ struct Fourier {
         });
   }
 
-  template <bool Inverse>
-  static void transform(const Sampling& plan, const Panel& panel, T* data, ReadAhead& ahead) {
+  template <bool Inverse, class Ahead>
+  static void transform(const Sampling& plan, const Panel& panel, T* data, Ahead& ahead) {
     for (i64 tile = 0; tile < panel.tiles; ++tile)
       fft<Inverse>(data + tile * tile_pitch(plan), plan.length, plan.length, static_cast<const T*>(plan.roots), 1, ahead);
   }

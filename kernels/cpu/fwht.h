@@ -7,10 +7,11 @@ namespace fastjl::TARGET {
 
 template <class T>
 void fwht_below_one_vector(const Matrix& x, i64 row, T* out, T scale) {
-  T v[lanes<T>] = {};
-  load_run(x, row, 0, x.columns, v);
-  store(v, lane_butterflies<1>(load(v) * scale, Lanes<Vec<T>>{}));
-  std::memcpy(out, v, x.columns * sizeof(T));
+  T padded[lanes<T>] = {};
+  load_run(x, row, 0, x.columns, padded);
+  Vec<T> v = load(padded) * scale;
+  lane_butterflies<1>(&v, Lanes<Vec<T>>{});
+  std::memcpy(out, &v, x.columns * sizeof(T));
 }
 
 template <class T>
@@ -22,13 +23,12 @@ void fwht_tile(const Matrix& x, i64 row, i64 column, i64 length, T* out, T scale
     T* const work = tile + s * strip_pitch<T>;
     const T* from = direct ? pointer<T>(x, row, column + s * strip) : work;
     if (!direct) load_run(x, row, column + s * strip, strip, work);
-    const bool beyond_cache = direct && x.rows * x.columns >= task_elements * 4;
-    ReadAhead ahead{from + strip, 0, beyond_cache ? strip * i64(sizeof(T)) : 0};
+    const bool is_last = row + 1 == x.rows && column + (s + 1) * strip == x.columns;
+    ReadAhead ahead = is_last ? ReadAhead{work, 0} : read_ahead<T>(x, row, column + (s + 1) * strip);
     const auto read = [=](i64 i) { return load(from + i * lanes<T>) * scale; };
     transform_strip(strip, read, work, strip == length ? out : work, ahead);
   }
-  ReadAhead none;
-  join_strips<T>(tile, length, {out, strip_length<T>}, none);
+  join_strips<T>(tile, length, {out, strip_length<T>});
 }
 
 template <class T>
@@ -53,8 +53,7 @@ void fwht(const Matrix& x, const Matrix& out, double scale) {
     parallel_items(x.rows * panels, width << levels, [&](i64 item) {
       const i64 offset = item % panels * width;
       const Rows<T> rows{pointer<T>(out, item / panels, (offset / done * done << levels) + offset % done), done};
-      ReadAhead none;
-      column_passes<T>(rows, {scratch<T>(Slot::staged, pitch << levels), pitch}, rows, levels, width, none);
+      transform_lines<T>(rows, {scratch<T>(Slot::staged, pitch << levels), pitch}, rows, levels, width);
     });
     done <<= levels;
   }

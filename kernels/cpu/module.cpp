@@ -3,8 +3,10 @@
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
+#include <unistd.h>
+
 #include <algorithm>
-#include <memory>
+#include <exception>
 
 #include "buffer.h"
 #include "dispatch.h"
@@ -16,19 +18,37 @@ using namespace fastjl;
 
 namespace {
 
-template <class F>
-void without_gil(const F& work) {
+thread_local PyThreadState* released_state;
+
+// At shutdown Python ends a daemon thread here by unwinding it, which would abort the process on
+// its way through nanobind. So such a thread waits for the end instead.
+void take_gil(PyThreadState* state) {
   try {
-    nb::gil_scoped_release release;
-    work();
-  } catch (const Interrupted&) {
-    throw nb::python_error();
+    PyEval_RestoreThread(state);
+  } catch (...) {
+    for (;;) pause();
   }
 }
 
+template <class F>
+void without_gil(const F& work) {
+  std::exception_ptr error;
+  PyThreadState* const state = released_state = PyEval_SaveThread();
+  try {
+    work();
+  } catch (...) {
+    error = std::current_exception();
+  }
+  take_gil(state);
+  if (error && PyErr_Occurred()) throw nb::python_error();  // from a signal handler
+  if (error) std::rethrow_exception(error);
+}
+
 bool signal_raised() {
-  nb::gil_scoped_acquire acquire;
-  return PyErr_CheckSignals() != 0;
+  take_gil(released_state);
+  const bool raised = PyErr_CheckSignals() != 0;
+  released_state = PyEval_SaveThread();
+  return raised;
 }
 
 Buffer::Access reading(bool bfloat16) { return bfloat16 ? Buffer::read_bfloat16 : Buffer::read; }
@@ -108,7 +128,7 @@ struct SampledTransform {
                    nb::handle signs, double scale)
       : engine(engine),
         plan(basis_named(basis), size, start, stop, Buffer(rows).copy<i64>(Kind::i64),
-             Buffer(signs).copy<std::uint8_t>(Kind::u8), scale, engine.kind == Kind::f32 ? 4 : 8, engine.kernels->lanes) {}
+             Buffer(signs).copy<std::uint8_t>(Kind::u8), scale, engine.kind == Kind::f32 ? 4 : 8, *engine.kernels) {}
 
   void forward(nb::handle x, nb::handle out, bool bfloat16) const {
     const Sampling& view = plan.view;

@@ -10,7 +10,7 @@ namespace fastjl {
 namespace {
 
 using u128 = unsigned __int128;
-constexpr i64 largest_size = i64(1) << 48, most_rows = i64(1) << 29;
+constexpr i64 largest_size = i64(1) << 48, most_rows = i64(1) << 28;
 constexpr i64 l2_budget_bytes = 1 << 19;
 
 i64 ceil_div(i64 a, i64 b) { return (a + b - 1) / b; }
@@ -39,19 +39,18 @@ void require(bool holds, const char* message) {
 }  // namespace
 
 SamplingPlan::SamplingPlan(Basis basis, i64 size, i64 start, i64 stop, std::vector<i64> rows,
-                           std::vector<std::uint8_t> signs, double scale, int item_size, int lanes)
-    : item_size_(item_size), lanes_(lanes), signs_(std::move(signs)) {
-  const i64 m = rows.size(), origin = start / 64 * 64;
+                           std::vector<std::uint8_t> signs, double scale, int item_size, const Kernels& kernels)
+    : item_size_(item_size), lanes_(kernels.lanes), rows_(std::move(rows)), signs_(std::move(signs)) {
+  const i64 m = rows_.size(), origin = start / 64 * 64;
   require(size >= 1 && size <= largest_size, "size must be from 1 to 2**48");
   require(basis != Basis::hadamard || (size & (size - 1)) == 0, "a Hadamard size must be a power of two");
   require(0 <= start && start < stop && stop <= largest_size, "columns must satisfy 0 <= start < stop <= 2**48");
-  require(m >= 1 && m <= most_rows && m <= size, "there must be from 1 to min(size, 2**29) rows");
-  require(std::all_of(rows.begin(), rows.end(), [&](i64 row) { return 0 <= row && row < size; }),
+  require(m >= 1 && m <= most_rows && m <= size, "there must be from 1 to min(size, 2**28) rows");
+  require(std::all_of(rows_.begin(), rows_.end(), [&](i64 row) { return 0 <= row && row < size; }),
           "rows must lie in range(size)");
   require(i64(signs_.size()) >= ceil_div(stop - origin, 8), "there are fewer signs than columns");
   signs_.resize(signs_.size() + 8);
 
-  const int parts = basis == Basis::dft ? 2 : 1;
   view.basis = basis;
   view.size = size;
   view.start = start;
@@ -62,40 +61,46 @@ SamplingPlan::SamplingPlan(Basis basis, i64 size, i64 start, i64 stop, std::vect
   view.origin = origin;
   view.scale = scale;
   view.m = m;
-  view.padded_m = ceil_div(m, lanes) * lanes;
-  view.outputs = parts * m;
-  view.sums = parts * view.padded_m;
-  if (basis == Basis::hadamard) plan_hadamard(rows);
-  else plan_fourier(rows);
+  view.outputs = basis == Basis::dft ? 2 * m : m;
+  if (basis == Basis::hadamard) plan_hadamard(kernels.pick_vectors);
+  else plan_fourier();
   view.positions = positions_.data();
   // Long enough that the segments' partial sums are small beside the input, short enough to interrupt.
   view.segment_steps = ceil_div(std::clamp<i64>(64 * view.sums, 1 << 17, 1 << 24), view.step_elements);
 }
 
-// Pads the rows to whole vectors, sorted by `key` where a tile is too large for random access.
+// Gives each row a lane, in the order of `key`, and returns the row in every lane, or -1.
+// A positive `reach` starts a new vector before its keys span more than that.
 template <class Key>
-void SamplingPlan::arrange(std::vector<i64>& rows, bool sort, const Key& key) {
+std::vector<i64> SamplingPlan::arrange(const Key& key, i64 reach) {
   const i64 parts = view.outputs / view.m;
-  if (sort || parts == 2) {
-    std::vector<std::pair<i64, std::int32_t>> ranked(view.m);
-    for (i64 i = 0; i < view.m; ++i) ranked[i] = {sort ? key(rows[i]) : 0, std::int32_t(i)};
-    std::sort(ranked.begin(), ranked.end());
-    const std::vector<i64> given = rows;
-    order_.resize(view.outputs);
-    for (i64 rank = 0; rank < view.m; ++rank) {
-      const i64 i = ranked[rank].second;
-      rows[rank] = given[i];
-      for (i64 part = 0; part < parts; ++part) order_[parts * i + part] = std::int32_t(rank + part * view.padded_m);
-    }
-    view.order = order_.data();
+  std::vector<std::pair<i64, std::int32_t>> ranked(view.m);
+  for (i64 i = 0; i < view.m; ++i) ranked[i] = {key(rows_[i]), std::int32_t(i)};
+  std::sort(ranked.begin(), ranked.end());
+
+  std::vector<i64> placed;
+  const auto finish_vector = [&] { placed.resize(ceil_div(placed.size(), lanes_) * lanes_, -1); };
+  order_.resize(view.outputs);
+  i64 base = 0;
+  for (const auto& [position, i] : ranked) {
+    if (reach && position - base >= reach) finish_vector();
+    if (placed.size() % lanes_ == 0) base = position / lanes_ * lanes_;
+    order_[parts * i] = std::int32_t(placed.size());
+    placed.push_back(rows_[i]);
   }
-  rows.resize(view.padded_m, 0);
+  finish_vector();
+  view.padded_m = placed.size();
+  view.sums = parts * view.padded_m;
+  if (parts == 2)
+    for (i64 i = 0; i < view.m; ++i) order_[2 * i + 1] = std::int32_t(order_[2 * i] + view.padded_m);
+  view.order = order_.data();
+  return placed;
 }
 
-void SamplingPlan::plan_hadamard(std::vector<i64>& rows) {
+void SamplingPlan::plan_hadamard(int pick_vectors) {
   const i64 strip = strip_bytes / item_size_, pitch = (strip_bytes + strip_gap_bytes) / item_size_;
   // Gathering costs m per tile, so tiles grow with m, but more slowly once they outgrow L2.
-  i64 length = 2 * view.m <= strip ? strip : next_power_of_two(8 * view.m);
+  i64 length = view.m <= strip ? strip : next_power_of_two(4 * view.m);
   if (length * item_size_ > l2_budget_bytes) length = std::max(l2_budget_bytes / item_size_, next_power_of_two(view.m));
   length = std::max<i64>(lanes_, std::min(length, view.size));
   view.length = view.step_elements = length;
@@ -104,15 +109,18 @@ void SamplingPlan::plan_hadamard(std::vector<i64>& rows) {
   view.first_step = view.blocks == 1 ? (view.start - offset) / length : 0;
   view.last_step = view.blocks == 1 ? ceil_div(view.stop - offset, length) : tiles;
 
-  arrange(rows, length > strip, [&](i64 row) { return row % length; });
+  const auto position = [&](i64 row) { return row % length / strip * pitch + row % length % strip; };
+  const std::vector<i64> placed = arrange(position, pick_vectors * lanes_);
   view.plane_words = ceil_div(view.padded_m, 64);
   planes_.resize(__builtin_ctzll(tiles) * view.plane_words);
   for (i64 i = 0; i < view.padded_m; ++i) {
-    const i64 position = rows[i] % length;
-    positions_.push_back(std::int32_t(position / strip * pitch + position % strip));
-    for (u64 bits = rows[i] / length; bits; bits &= bits - 1)
+    if (i % lanes_ == 0) bases_.push_back(std::int32_t(position(placed[i]) / lanes_ * lanes_));
+    positions_.push_back(std::int32_t(placed[i] < 0 ? i % lanes_ : position(placed[i]) - bases_.back()));
+    for (u64 bits = std::max<i64>(placed[i], 0) / length; bits; bits &= bits - 1)
       planes_[__builtin_ctzll(bits) * view.plane_words + i / 64] |= u64(1) << i % 64;
   }
+  view.rows = rows_.data();
+  view.bases = bases_.data();
   view.planes = planes_.data();
 }
 
@@ -137,13 +145,14 @@ void SamplingPlan::choose_panel() {
   view.step_elements = view.length * view.panel_tiles * 2 * lanes_;
 }
 
-void SamplingPlan::plan_fourier(std::vector<i64>& rows) {
+void SamplingPlan::plan_fourier() {
   choose_panel();
   const i64 length = view.length, period = view.basis == Basis::dct ? 2 * view.size : view.size;
   const auto position = [&](i64 row) { return bit_reversed(row % length, length) * 2 * lanes_; };
   const auto mirror = [&](i64 row) { return position(length - row % length); };
-  arrange(rows, view.step_elements * item_size_ > strip_bytes, [&](i64 row) { return std::min(position(row), mirror(row)); });
-  for (i64 row : rows) {
+  std::vector<i64> rows = arrange([&](i64 row) { return std::min(position(row), mirror(row)); }, 0);
+  for (i64& row : rows) {
+    row = std::max<i64>(row, 0);
     positions_.push_back(std::int32_t(position(row)));
     mirrors_.push_back(std::int32_t(mirror(row)));
     const u128 shifted = u128(row) << 64;

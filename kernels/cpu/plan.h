@@ -10,22 +10,23 @@ class SamplingPlan {
  public:
   // `signs` starts at the multiple of 64 at or below `start`. Throws std::invalid_argument.
   SamplingPlan(Basis basis, i64 size, i64 start, i64 stop, std::vector<i64> rows, std::vector<std::uint8_t> signs,
-               double scale, int item_size, int lanes);
+               double scale, int item_size, const Kernels& kernels);
   SamplingPlan(const SamplingPlan&) = delete;
   SamplingPlan& operator=(const SamplingPlan&) = delete;
 
   Sampling view{};
 
  private:
-  void plan_hadamard(std::vector<i64>& rows);
-  void plan_fourier(std::vector<i64>& rows);
+  void plan_hadamard(int pick_vectors);
+  void plan_fourier();
   void choose_panel();
-  template <class Key> void arrange(std::vector<i64>& rows, bool sort, const Key& key);
+  template <class Key> std::vector<i64> arrange(const Key& key, i64 reach);
   template <class T> void fill_twiddles(const std::vector<i64>& rows);
 
   int item_size_, lanes_;
+  std::vector<i64> rows_;
   std::vector<std::uint8_t> signs_;
-  std::vector<std::int32_t> order_, positions_, mirrors_;
+  std::vector<std::int32_t> order_, positions_, bases_, mirrors_;
   std::vector<u64> planes_, turns_;
   struct alignas(64) CacheLine { char bytes[64]; };
   std::vector<CacheLine> twiddles_;

@@ -2,6 +2,7 @@
 
 #include <pthread.h>
 
+#include <algorithm>
 #include <atomic>
 #include <chrono>
 #include <condition_variable>
@@ -46,28 +47,41 @@ thread_local Scratch scratch_slots[static_cast<int>(Slot::small) + 1];
 std::atomic<int> thread_count{1};
 bool (*interrupt_poll)() = nullptr;
 
+// Each thread starts on its own stretch of the tasks and then helps with the others. So it reads
+// memory in one long run, and no two threads fault in the same huge page of a new result.
 struct Job {
+  static constexpr int most_stretches = 16;
   i64 count;
   void (*task)(const void*, i64);
   const void* context;
-  std::atomic<i64> next{0};
-  std::atomic<bool> failed{false};
+  int stretches;
+  std::atomic<i64> taken[most_stretches] = {};
+  std::atomic<bool> stopped{false}, failed{false};
   // The caller's own failure wins: it may stand for a Python exception that is already set.
   std::exception_ptr caller_error = nullptr, worker_error = nullptr;
 
-  void work(bool in_caller) noexcept {
-    const bool polls = in_caller && count > 1 && interrupt_poll;
+  // A task's index, or -1 once the stretch is used up.
+  i64 take(int stretch) {
+    const i64 length = (count + stretches - 1) / stretches;
+    const i64 offset = taken[stretch].fetch_add(1, std::memory_order_relaxed), index = stretch * length + offset;
+    return offset < length && index < count && !stopped.load(std::memory_order_relaxed) ? index : -1;
+  }
+
+  // Seat 0 is the caller's.
+  void work(int seat) noexcept {
+    const bool in_caller = seat == 0, polls = in_caller && count > 1 && interrupt_poll;
     auto last_poll = polls ? Clock::now() : Clock::time_point();
     try {
-      for (i64 index; (index = next.fetch_add(1, std::memory_order_relaxed)) < count;) {
-        task(context, index);
-        if (polls && Clock::now() - last_poll > poll_interval) {
-          if (interrupt_poll()) throw Interrupted();
-          last_poll = Clock::now();
+      for (int visited = 0; visited < stretches; ++visited)
+        for (i64 index; (index = take((seat + visited) % stretches)) >= 0;) {
+          task(context, index);
+          if (polls && Clock::now() - last_poll > poll_interval) {
+            if (interrupt_poll()) throw Interrupted();
+            last_poll = Clock::now();
+          }
         }
-      }
     } catch (...) {
-      next.store(count);
+      stopped = true;
       if (in_caller) caller_error = std::current_exception();
       else if (!failed.exchange(true)) worker_error = std::current_exception();
     }
@@ -89,7 +103,7 @@ class Pool {
       generation_.fetch_add(1);
     }
     wake_.notify_all();
-    job.work(true);
+    job.work(0);
     {
       std::lock_guard<std::mutex> lock(mutex_);
       seats_ = 0;
@@ -116,11 +130,11 @@ class Pool {
       wake_.wait(lock, [&] { return generation_.load() != seen; });
       seen = generation_.load();
       if (seats_ == 0) continue;
-      --seats_;
+      const int seat = seats_--;
       active_.fetch_add(1);
       Job* job = job_;
       lock.unlock();
-      job->work(false);
+      job->work(seat);
       active_.fetch_sub(1, std::memory_order_release);
     }
   }
@@ -145,10 +159,10 @@ void set_threads(int count) { thread_count = count; }
 void set_interrupt_poll(bool (*poll)()) { interrupt_poll = poll; }
 
 void run_tasks(i64 count, void (*task)(const void*, i64), const void* context) {
-  Job job{count, task, context};
   const int threads = thread_count;
   const int helpers = (count < threads ? static_cast<int>(count) : threads) - 1;
-  if (helpers < 1 || !pool->run(job, helpers)) job.work(true);
+  Job job{count, task, context, std::clamp(helpers + 1, 1, Job::most_stretches)};
+  if (helpers < 1 || !pool->run(job, helpers)) job.work(0);
   if (job.caller_error) std::rethrow_exception(job.caller_error);
   if (job.worker_error) std::rethrow_exception(job.worker_error);
 }

@@ -15,7 +15,7 @@ void set_interrupt_poll(bool (*poll)());
 void run_tasks(i64 count, void (*task)(const void*, i64), const void* context);
 
 // Per-thread memory on a cache-line boundary, valid until the slot is asked for again.
-enum class Slot { tile, staged, sums, small };
+enum class Slot { tile, staged, sums, order, small };
 void* scratch_bytes(Slot slot, i64 bytes);
 
 // Memory that all threads of one call share.

@@ -3,6 +3,7 @@
 #pragma once
 #include "fourier.h"
 #include "hadamard.h"
+#include "hadamard_across.h"
 
 namespace fastjl::TARGET {
 
@@ -36,12 +37,8 @@ void store_sums(const Sampling& plan, const T* __restrict sums, const Matrix& ou
   const bool direct = is_direct<T>(out);
   T* __restrict to = direct ? pointer<T>(out, row, block * count) : scratch<T>(Slot::small, count);
   const T scale = T(plan.scale);
-  i64 i = 0;
-  if (const std::int32_t* order = plan.order) {
-    for (; i + lanes<T> <= count; i += lanes<T>) store(to + i, load_indexed(sums, order + i) * scale);
-    for (; i < count; ++i) to[i] = sums[order[i]] * scale;
-  }
-  for (; i < count; ++i) to[i] = sums[i] * scale;
+  if (const std::int32_t* order = plan.order) for (i64 i = 0; i < count; ++i) to[i] = sums[order[i]] * scale;
+  else for (i64 i = 0; i < count; ++i) to[i] = sums[i] * scale;
   if (!direct) store_run(to, out, row, block * count, count);
 }
 
@@ -62,7 +59,7 @@ void add_segments(const Sampling& plan, const T* partials, i64 segments, const M
 template <class T, class Transform>
 void sample_with(const Sampling& plan, const Matrix& x, const Matrix& out) {
   const Schedule schedule{plan};
-  const i64 segments = schedule.segments, group = is_interleaved(x) ? min(x.rows, Transform::group_rows(plan)) : 1;
+  const i64 segments = schedule.segments, group = is_interleaved(x) ? Transform::group_rows(plan, x.rows) : 1;
   const SharedBuffer shared(segments > 1 ? x.rows * plan.blocks * segments * plan.sums * sizeof(T) : 0);
   T* const partials = static_cast<T*>(shared.data);
   schedule.run(ceil_div(x.rows, group), group, [&](const Segment& part) {
@@ -88,16 +85,18 @@ void sample_adjoint_with(const Sampling& plan, const Matrix& y, const Matrix& ou
     const T scale = T(plan.scale);
     load_run(y, part.group, part.block * count, count, given);
     clear(values, plan.sums);
-    if (const std::int32_t* order = plan.order) for (i64 i = 0; i < count; ++i) values[order[i]] = given[i] * scale;
-    else for (i64 i = 0; i < count; ++i) values[i] = given[i] * scale;
+    const std::int32_t* const order = plan.order;
+    for (i64 i = 0; i < count; ++i) values[order[i]] = given[i] * scale;
     Transform::adjoint(plan, values, out, part.group, plan.first_block + part.block, part.first_step, part.last_step);
   });
 }
 
 template <class T>
 void sample(const Sampling& plan, const Matrix& x, const Matrix& out) {
-  if (plan.basis == Basis::hadamard) sample_with<T, Hadamard<T>>(plan, x, out);
-  else sample_with<T, Fourier<T>>(plan, x, out);
+  using Across = HadamardAcross<T>;
+  if (plan.basis != Basis::hadamard) sample_with<T, Fourier<T>>(plan, x, out);
+  else if (Across::suits(x)) sample_with<T, Across>(Across::adapted(plan), x, out);
+  else sample_with<T, Hadamard<T>>(plan, x, out);
 }
 
 template <class T>

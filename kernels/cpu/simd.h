@@ -76,6 +76,14 @@ INLINE void prefetch(const void* base, i64 offset) {
   __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<std::uintptr_t>(base) + offset), 0, 2);
 }
 
+// Stops the compiler from regrouping independent chains of operations one after another.
+template <class V>
+INLINE void keep_order([[maybe_unused]] V& v) {
+#if defined(__AVX2__)
+  asm volatile("" : "+v"(v));
+#endif
+}
+
 template <int... I, class V>
 INLINE V shuffle(V a, V b) {
 #if defined(__clang__)
@@ -150,11 +158,19 @@ INLINE Vec<T> flip(Vec<T> v, u64 bits) {
 #endif
 }
 
-// The bits of the index-th vector in a packed table.
+// The same, with the bits of the index-th vector in a packed table.
 template <class T>
-INLINE u64 vector_bits(const std::uint8_t* table, i64 index) {
-  if constexpr (lanes<T> == 16) return read_as<std::uint16_t>(table + 2 * index);
-  else return table[index * lanes<T> >> 3] >> (index * lanes<T> & 7);
+INLINE Vec<T> flip(Vec<T> v, const std::uint8_t* table, i64 index) {
+#if defined(__AVX512F__)
+  // GCC would pass the mask through an integer register, which takes a turn on the shuffle port.
+  std::conditional_t<sizeof(T) == 4, __mmask16, __mmask8> mask;
+  if constexpr (sizeof(T) == 4) asm("kmovw %1, %0" : "=k"(mask) : "m"(*reinterpret_cast<const std::uint8_t(*)[2]>(table + 2 * index)));
+  else asm("kmovb %1, %0" : "=k"(mask) : "m"(table[index]));
+  return flip<T>(v, mask);
+#else
+  constexpr int per_byte = 8 / lanes<T>;
+  return flip<T>(v, table[u64(index) / per_byte] >> (u64(index) % per_byte * lanes<T>));
+#endif
 }
 
 // At least 56 bits from any bit offset.
@@ -162,16 +178,32 @@ INLINE u64 bits_from(const std::uint8_t* table, i64 offset) {
   return read_as<u64>(table + (offset >> 3)) >> (offset & 7);
 }
 
+// Gather instructions are avoided: recent microcode makes them slower than this.
 template <class T>
 INLINE Vec<T> load_indexed(const T* base, const std::int32_t* index) {
-#if defined(__AVX512F__)
-  if constexpr (sizeof(T) == 4)
-    return _mm512_mask_i32gather_ps(Vec<T>{}, 0xffff, read_as<__m512i>(index), base, 4);
-  else return _mm512_mask_i32gather_pd(Vec<T>{}, 0xff, read_as<__m256i>(index), base, 8);
-#else
   Vec<T> v{};
   UNROLL for (int i = 0; i < lanes<T>; ++i) v[i] = base[index[i]];
   return v;
+}
+
+// As load_indexed. With AVX-512 the indices lie within four vectors, and permutes pick them out.
+constexpr int pick_vectors = vector_bytes == 64 ? 4 : 0;
+
+template <class T>
+INLINE Vec<T> pick(const T* base, const std::int32_t* index) {
+#if defined(__AVX512F__)
+  constexpr int W = lanes<T>;
+  using Indices = decltype(Vec<T>{} < Vec<T>{});
+  Indices at;
+  if constexpr (sizeof(T) == 4) at = read_as<Indices>(index);
+  else at = Indices(_mm512_maskz_cvtepi32_epi64(0xff, read_as<__m256i>(index)));
+  const auto from = [&](const T* pair) -> Vec<T> {
+    if constexpr (sizeof(T) == 4) return _mm512_permutex2var_ps(load(pair), __m512i(at), load(pair + W));
+    else return _mm512_permutex2var_pd(load(pair), __m512i(at), load(pair + W));
+  };
+  return at < 2 * W ? from(base) : from(base + 2 * W);
+#else
+  return load_indexed(base, index);
 #endif
 }
 

@@ -34,7 +34,8 @@ double read_all(const Matrix& x) {
 }
 
 template <class T>
-constexpr Kernels kernels{lanes<T>, sample<T>, sample_adjoint<T>, fwht<T>, matmul<T>, scatter<T>, gather<T>, normals<T>};
+constexpr Kernels kernels{lanes<T>, pick_vectors, sample<T>, sample_adjoint<T>, fwht<T>,
+                          matmul<T>, scatter<T>, gather<T>, normals<T>};
 
 const Target target{kernels<float>, kernels<double>, read_all};
 

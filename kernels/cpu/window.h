@@ -17,6 +17,10 @@ INLINE Run clip(const Sampling& plan, i64 column, i64 length, i64 low, i64 high)
   return {column, length, max(max(column, low), plan.start), min(min(column + length, high), plan.stop)};
 }
 
+INLINE Run run_in_block(const Sampling& plan, i64 block, i64 offset, i64 length) {
+  return clip(plan, block * plan.size + offset, length, 0, (block + 1) * plan.size);
+}
+
 template <class T>
 void load_padded(const Sampling& plan, const Matrix& x, i64 row, i64 rows, const Run& run, T* to, i64 stride) {
   if (!run.whole())
