@@ -21,12 +21,16 @@ def is_sparse(x: Any) -> bool:
     return any(module is not None and module.issparse(x) for module in modules)
 
 
+def is_on_gpu(x: Any) -> bool:
+    return is_cupy(x) or (is_sparse(x) and is_cupy(getattr(x, "data", None)))
+
+
 def backend_for(x: Array) -> Backend:
-    if isinstance(x, np.ndarray):
+    if isinstance(x, np.ndarray) or not is_on_gpu(x):
         return cpu.backend()
     from fastjl.backends.cuda.backend import on_device
 
-    return on_device(sys.modules["cupy"], x.device.id)
+    return on_device(sys.modules["cupy"], (x if is_cupy(x) else x.data).device.id)
 
 
 def info() -> dict[str, Any]:

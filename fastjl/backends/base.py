@@ -28,20 +28,17 @@ class Backend(ABC):
     xp: Any  # numpy or cupy
     chunk_elements: int  # what an intermediate array should stay under
 
+    @abstractmethod
     def run(self, function: Any, *arguments: Any) -> Any:
-        """Calls `function` with this back end's device current."""
-        return function(*arguments)
+        """Calls `function` in the context that the primitives need, such as their device."""
 
     @abstractmethod
     def upload(self, values: Any) -> Array:
         """A host array as this back end's, ready for any stream."""
 
     @abstractmethod
-    def download(self, values: Array) -> Any: ...
-
-    @abstractmethod
     def fwht(self, x: Array, out: Array, scale: float) -> None:
-        """scale * H x. `out` may be `x`, and on the CPU both may be single contiguous vectors."""
+        """scale * H x. `out` may be `x`, and if native, both may be single contiguous vectors."""
 
     @abstractmethod
     def dct(self, table: tables.Transform, x: Array, out: Array, inverse: bool) -> None: ...
@@ -77,8 +74,7 @@ class Backend(ABC):
             else:
                 partial = self.xp.empty(out.shape, out.dtype) if partial is None else partial
                 kernel.forward(x[:, held], partial)
-                with np.errstate(all="ignore"):
-                    out += partial
+                out += partial
 
     def _tiling(self, table: tables.Columns) -> tuple[int, bool]:
         """The columns per tile, and whether tiles are kept."""

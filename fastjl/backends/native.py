@@ -20,6 +20,8 @@ def is_pruned(table: tables.Sampling) -> bool:
 
 
 class NativeBackend(NumpyBackend):
+    is_native = True
+
     def __init__(self, name: str) -> None:
         self.name = name
         self.engines = {dtype: _native.Engine(name, dtype.itemsize) for dtype in (FLOAT32, FLOAT64)}

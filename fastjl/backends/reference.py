@@ -13,25 +13,25 @@ from fastjl.backends.dtypes import Array, DType, result_dtype
 
 class NumpyBackend(Backend):
     name = "numpy"
+    is_native = False
     xp = np
     chunk_elements = 2**21
+
+    def run(self, function: Any, *arguments: Any) -> Any:
+        with np.errstate(all="ignore"):  # NaN and infinity pass quietly, as in the kernels
+            return function(*arguments)
 
     def upload(self, values: Any) -> Array:
         return values
 
-    def download(self, values: Array) -> Any:
-        return values
-
     def fwht(self, x: Array, out: Array, scale: float) -> None:
-        x, out = np.atleast_2d(x, out)
         for rows in self.row_chunks(len(x), x.shape[1]):
-            with np.errstate(all="ignore"):
-                work = np.multiply(self.cast(x[rows], out.dtype), scale, order="C")
-                for level in range(x.shape[1].bit_length() - 1):
-                    pairs = work.reshape(-1, 2, 1 << level)
-                    difference = pairs[:, 0] - pairs[:, 1]
-                    pairs[:, 0] += pairs[:, 1]
-                    pairs[:, 1] = difference
+            work = np.multiply(self.cast(x[rows], out.dtype), scale, order="C")
+            for level in range(x.shape[1].bit_length() - 1):
+                pairs = work.reshape(-1, 2, 1 << level)
+                difference = pairs[:, 0] - pairs[:, 1]
+                pairs[:, 0] += pairs[:, 1]
+                pairs[:, 1] = difference
             out[rows] = work
 
     def dct(self, table: tables.Transform, x: Array, out: Array, inverse: bool) -> None:
@@ -67,8 +67,7 @@ class _Product:
 
     def _multiply(self, x: Array, matrix: Any, out: Array) -> None:
         for rows in self.backend.row_chunks(len(x), max(matrix.shape)):
-            with np.errstate(all="ignore"):
-                out[rows] = np.ascontiguousarray(self.backend.cast(x[rows], matrix.dtype)) @ matrix
+            out[rows] = np.ascontiguousarray(self.backend.cast(x[rows], matrix.dtype)) @ matrix
 
 
 def parity(values: NDArray[np.int64]) -> NDArray[np.int64]:
@@ -104,29 +103,26 @@ class _TiledSampling:
             sums = np.zeros((count, out.shape[1] // self.outputs, self.outputs))
             for tiles, held, inside in self._groups():
                 work = np.zeros((count, len(tiles) * self.length), self.dtype)
-                with np.errstate(all="ignore"):
-                    work[:, inside] = self.backend.cast(x[rows, held], self.dtype)
-                    work[:, inside] *= self._signs(held)
-                    kept = self._keep(work.reshape(-1, self.length)).reshape(count, len(tiles), -1)
-                    if self.tiles_per_block == 1:
-                        sums[:, self._blocks(tiles)] = kept
-                    else:
-                        kept *= self._tile_signs(tiles)
-                        np.add.at(sums, (slice(None), self._blocks(tiles)), kept)
-            with np.errstate(all="ignore"):
-                out[rows] = sums.reshape(count, -1) * self.scale
+                work[:, inside] = self.backend.cast(x[rows, held], self.dtype)
+                work[:, inside] *= self._signs(held)
+                kept = self._keep(work.reshape(-1, self.length)).reshape(count, len(tiles), -1)
+                if self.tiles_per_block == 1:
+                    sums[:, self._blocks(tiles)] = kept
+                else:
+                    kept *= self._tile_signs(tiles)
+                    np.add.at(sums, (slice(None), self._blocks(tiles)), kept)
+            out[rows] = sums.reshape(count, -1) * self.scale
 
     def adjoint(self, y: Array, out: Array) -> None:
         for rows in self.backend.row_chunks(len(y), len(self.columns) + self.length):
             count = rows.stop - rows.start
-            with np.errstate(all="ignore"):
-                given = self.backend.cast(y[rows], self.dtype) * self.scale
-                for tiles, held, inside in self._groups():
-                    kept = given.reshape(count, -1, self.outputs)[:, self._blocks(tiles)]
-                    if self.tiles_per_block > 1:
-                        kept *= self._tile_signs(tiles)
-                    work = self._spread(np.ascontiguousarray(kept).reshape(-1, self.outputs))
-                    out[rows, held] = work.reshape(count, -1)[:, inside] * self._signs(held)
+            given = self.backend.cast(y[rows], self.dtype) * self.scale
+            for tiles, held, inside in self._groups():
+                kept = given.reshape(count, -1, self.outputs)[:, self._blocks(tiles)]
+                if self.tiles_per_block > 1:
+                    kept *= self._tile_signs(tiles)
+                work = self._spread(np.ascontiguousarray(kept).reshape(-1, self.outputs))
+                out[rows, held] = work.reshape(count, -1)[:, inside] * self._signs(held)
 
     def _groups(self) -> Iterator[tuple[NDArray[np.int64], slice, slice]]:
         """Runs of tiles, with their columns' place in the input and within the run."""

@@ -115,6 +115,11 @@ class RandomDense(Dense):
 
     stream: Stream
     gaussian: bool
+    siblings: int = 1  # how many such tables one operator holds
+
+    @property
+    def stored(self) -> bool:
+        return self.siblings * len(self.columns) * self.m <= STORED_ENTRIES
 
     @property
     def scale(self) -> float:
