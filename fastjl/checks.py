@@ -24,14 +24,16 @@ def integer(name: str, value: Any, low: int = 1, high: int | None = None) -> int
     return result
 
 
-def shape(m: Any, n: Any) -> tuple[int, int]:
-    rows, columns = integer("m", m), integer("n", n, high=MAX_COLUMNS)
+def shape(
+    m: Any, n: Any, most_columns: int = MAX_COLUMNS, most_rows: int = MAX_ROWS
+) -> tuple[int, int]:
+    rows, columns = integer("m", m), integer("n", n, high=most_columns)
     if rows > columns:
         raise ValueError(
             f"m must not exceed n, got m={_number(rows)} and n={columns}: "
             "the order is (m, n), the embedding's length first"
         )
-    return integer("m", rows, high=MAX_ROWS), columns
+    return integer("m", rows, high=most_rows), columns
 
 
 def real(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastjl import checks
-from fastjl.backends import backend_for, is_cupy, is_sparse
+from fastjl.backends import backend_for, is_sparse
 from fastjl.backends.base import Backend
 from fastjl.backends.dtypes import Array, DType, in_precision_of, result_dtype
 from fastjl.operators.maps import Map
@@ -25,12 +25,9 @@ def apply_along(linear: Map, x: Any, axis: int, out: Array, wanted: "DType | Non
     """`axis` is not negative, and `x` has the map's length along it."""
     dtype = result_dtype(x.dtype, linear.is_complex, wanted)
     sparse = type(x) is not np.ndarray and is_sparse(x)
-    if sparse:
-        if x.ndim > 2:
-            raise ValueError(f"a sparse array must have one or two dimensions, got {x.shape}")
-        backend = backend_for(x.data if is_cupy(getattr(x, "data", None)) else np.empty(0))
-    else:
-        backend = backend_for(x)
+    if sparse and x.ndim > 2:
+        raise ValueError(f"a sparse array must have one or two dimensions, got {x.shape}")
+    backend = backend_for(x)
     if out is not None:
         _check_out(backend, out, (*x.shape[:axis], linear.m, *x.shape[axis + 1 :]), dtype)
     return backend.run(_apply, backend, linear, x, axis, out, dtype, sparse)

@@ -5,18 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from fastjl.backends import is_cupy, is_sparse
+from fastjl.backends import is_cupy, is_on_gpu, is_sparse
 
-# Libraries whose arrays need more than a back end, by top-level package. fastjl.adapters fills
-# this in. Each is called as adapter(operator, X, axis, out, dtype).
-ADAPTERS: dict[str, Callable[..., Any]] = {}
+# Arrays that need more than a back end, by top-level package and class name. fastjl.adapters
+# fills this in. Each is called as adapter(operator, X, axis, out, dtype).
+ADAPTERS: dict[tuple[str, str], Callable[..., Any]] = {}
 
 _DLPACK_CPU = 1
 
 
 def adapter_for(x: Any) -> Callable[..., Any] | None:
-    packages = (kind.__module__.partition(".")[0] for kind in type(x).__mro__)
-    return next((ADAPTERS[package] for package in packages if package in ADAPTERS), None)
+    names = ((kind.__module__.partition(".")[0], kind.__name__) for kind in type(x).__mro__)
+    return next((ADAPTERS[name] for name in names if name in ADAPTERS), None)
+
+
+def on_host(x: Any) -> Any:
+    """A NumPy array or SciPy sparse matrix with the values of `x`."""
+    if is_on_gpu(x):
+        return x.get()
+    return x if is_sparse(x) else np.asarray(x.detach().cpu() if hasattr(x, "detach") else x)
 
 
 def as_input(x: Any) -> Any:

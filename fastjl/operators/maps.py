@@ -18,6 +18,7 @@ class Map(ABC):
     n: int
     is_complex = False
     works_in_place = False
+    is_one_kernel = False  # on the native back end, which then needs no `Backend.run`
 
     @abstractmethod
     def forward(self, backend: Backend, x: Array, out: Array) -> None: ...

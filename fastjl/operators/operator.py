@@ -71,8 +71,12 @@ class Operator:
         """A x, for x of shape (n,) or (n, 1)."""
         m, n = self.shape
         if type(x) is np.ndarray and x.shape == (n,):  # as short as the kernel, for small n
-            y = np.empty((1, m), result_dtype(x.dtype, self._map.is_complex))
-            self._map.forward(cpu.backend(), x[None], y)
+            linear, backend = self._map, cpu.backend()
+            y = np.empty((1, m), result_dtype(x.dtype, linear.is_complex))
+            if linear.is_one_kernel and backend.is_native:
+                linear.forward(backend, x[None], y)
+            else:
+                backend.run(linear.forward, backend, x[None], y)
             return y[0]
         x = as_input(x)
         if tuple(x.shape) not in ((n,), (n, 1)):

@@ -17,7 +17,6 @@ from fastjl.operators.recipes import Recipe, builds
 from fastjl.streams import Indices, Seed, Stream, as_array, resolve_seed
 
 MAX_ROUNDS = 16
-MAX_WHOLE_TRANSFORM = 2**30
 MAX_LISTED_SIGNS = 2**32
 _PERMUTATION_WINDOW = 2**16  # a permutation's random accesses stay within the cache
 
@@ -100,7 +99,7 @@ def sors(
     if basis == "hadamard" and size & (size - 1):
         raise ValueError(f"padded_size must be a power of two for Hadamard, got {size}")
     if rounds > 1:
-        checks.integer("with rounds > 1, padded_size", size, high=MAX_WHOLE_TRANSFORM)
+        checks.integer("with rounds > 1, padded_size", size, high=transforms.MAX_WHOLE)
     seed = resolve_seed(seed)
 
     table = signed_sampling(basis, size, n if rounds == 1 else size, m, seed, replace, rounds - 1)

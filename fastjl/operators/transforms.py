@@ -12,6 +12,7 @@ from fastjl.operators import sparse_input
 from fastjl.operators.maps import Map, Padding, Product, RealMap
 
 BASES = ("hadamard", "dct", "dft")
+MAX_WHOLE = 2**30  # the longest transform that is computed in full
 
 
 def padded_size(basis: str, n: int) -> int:
@@ -74,6 +75,10 @@ class _Sampled(Map):
 
 
 class _SampledReal(_Sampled, RealMap):
+    def __init__(self, table: tables.Sampling) -> None:
+        super().__init__(table)
+        self.is_one_kernel = table.basis == "hadamard"
+
     def multiply(self, backend: Backend, x: Array, out: Array, adjoint: bool) -> None:
         kernel = backend.sampling(self.table, out.dtype)
         if adjoint:

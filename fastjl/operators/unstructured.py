@@ -17,11 +17,14 @@ DISTRIBUTIONS = ("gaussian", "rademacher")
 _STREAM_LENGTH = 2**62
 
 
-def independent_entries(distribution: str, m: int, n: int, seed: int, part: int = 0) -> Matrix:
+def independent_entries(
+    distribution: str, m: int, n: int, seed: int, part: int = 0, parts: int = 1
+) -> Matrix:
+    """One of `parts` independent matrices, which share the room for stored entries."""
     checks.integer("the number of entries", m * n, high=_STREAM_LENGTH)
     is_gaussian = distribution == "gaussian"
     stream = Stream(seed, "normals" if is_gaussian else "coins", part)
-    return Matrix(tables.RandomDense(m, range(n), stream, is_gaussian))
+    return Matrix(tables.RandomDense(m, range(n), stream, is_gaussian, parts))
 
 
 def check_stored(name: str, m: int, n: int) -> None:

@@ -26,9 +26,10 @@ def fwht(X: Array, axis: int = -1, *, norm: str | None = "ortho", out: Array = N
         n, dtype = X.shape[-1], X.dtype
         exponent = _EXPONENTS.get(norm) if type(norm) is str else None
         plain = (dtype is FLOAT32 or dtype is FLOAT64) and X.flags.carray
-        if plain and n and not n & (n - 1) and exponent is not None:
+        backend = cpu.backend()
+        if plain and n and not n & (n - 1) and exponent is not None and backend.is_native:
             out = np.empty(X.shape, dtype) if out is None else out
-            cpu.backend().fwht(X, out, n**exponent)
+            backend.fwht(X, out, n**exponent)
             return out
     X = as_input(X)
     n = X.shape[checked_axis(axis, tuple(X.shape))]
