@@ -1,0 +1,50 @@
+"""The papers' bounds as functions. docs/bounds.md gives each one's formula and source.
+
+Functions that end in `_rows` rest on constants that the papers leave unspecified. They take those
+constants as arguments and return an `Estimate`, which is a growth rate and never a guarantee.
+"""
+
+from fastjl.bounds.concentration import (
+    concentration_failure,
+    jl_dim,
+    jl_failure,
+    min_dim,
+    recovery_constants,
+    rip_failure,
+    subspace_failure,
+)
+from fastjl.bounds.estimate import Estimate
+from fastjl.bounds.iwen import (
+    block_finite_rows,
+    block_manifold_rows,
+    block_rip_rows,
+    block_subspace_rows,
+    block_width_rows,
+    sors_manifold_rows,
+    subgaussian_manifold_rows,
+)
+from fastjl.bounds.manifold import Manifold
+from fastjl.bounds.rip_to_jl import krahmer_ward_rip, krahmer_ward_rows, yap_rip, yap_rows
+
+__all__ = [
+    "Estimate",
+    "Manifold",
+    "block_finite_rows",
+    "block_manifold_rows",
+    "block_rip_rows",
+    "block_subspace_rows",
+    "block_width_rows",
+    "concentration_failure",
+    "jl_dim",
+    "jl_failure",
+    "krahmer_ward_rip",
+    "krahmer_ward_rows",
+    "min_dim",
+    "recovery_constants",
+    "rip_failure",
+    "sors_manifold_rows",
+    "subgaussian_manifold_rows",
+    "subspace_failure",
+    "yap_rip",
+    "yap_rows",
+]

@@ -1,0 +1,40 @@
+"""The result of a theorem with unspecified constants, and the checks that the bounds share."""
+
+import math
+from dataclasses import dataclass
+
+from fastjl import checks
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A row count for the constants that the caller chose. It is not a guarantee."""
+
+    rows: int
+    source: str
+    unmet: tuple[str, ...] = ()  # hypotheses of the theorem that fail for these arguments
+    inner_rows: int | None = None  # m1, where the theorem gives it
+
+    def __str__(self) -> str:
+        text = f"{self.rows} rows by {self.source} with the chosen constants; not a guarantee"
+        return text + "".join(f"; requires {hypothesis}" for hypothesis in self.unmet)
+
+
+def estimate(rows: float, source: str, hypotheses: dict[str, bool] | None = None) -> Estimate:
+    unmet = tuple(text for text, holds in (hypotheses or {}).items() if not holds)
+    return Estimate(max(1, math.ceil(rows)), source, unmet)
+
+
+def check_fractions(**values: float) -> None:
+    for name, value in values.items():
+        checks.real(name, value, 0, 1)
+
+
+def check_positive(**values: float) -> None:
+    for name, value in values.items():
+        checks.real(name, value)
+
+
+def check_counts(**values: int) -> None:
+    for name, value in values.items():
+        checks.integer(name, value)

@@ -1,0 +1,1 @@
+"""Measures what an operator does to data."""
