@@ -1,0 +1,5 @@
+import sys
+
+from fastjl.cli import main
+
+sys.exit(main())

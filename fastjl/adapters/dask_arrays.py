@@ -1,0 +1,46 @@
+"""Applies operators to Dask arrays, lazily. Only an operator's seed and parameters travel."""
+
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.delayed import delayed
+
+from fastjl.backends import is_cupy
+from fastjl.backends.dtypes import Array, DType, result_dtype
+from fastjl.operators.operator import Operator
+
+
+def apply(operator: Operator, X: Any, axis: int, out: Any, dtype: Any) -> Any:
+    if out is not None:
+        raise TypeError("out= cannot be used with a Dask array, whose result is lazy")
+    result = result_dtype(
+        X.dtype, operator.dtype.kind == "c", None if dtype is None else np.dtype(dtype)
+    )
+    X = X if axis == X.ndim - 1 else da.moveaxis(X, axis, -1)
+    lengths = np.array(X.chunks[-1])
+    starts = da.from_array(np.cumsum(lengths) - lengths, chunks=1)
+    indices = tuple(range(X.ndim))
+    meta = X._meta if is_cupy(X._meta) else np.empty(0)
+    # As a task of its own, the operator is unpickled once per worker and keeps its tables.
+    shared = delayed(operator, pure=True, traverse=False)
+    partials = da.blockwise(
+        _project_chunk,
+        (*indices, X.ndim),
+        *(X, indices, starts, indices[-1:], shared, None, result, None),
+        new_axes={X.ndim: operator.shape[0]},
+        adjust_chunks={indices[-1]: 1},
+        align_arrays=False,
+        dtype=result,
+        meta=np.empty_like(meta, result, shape=(0,) * (X.ndim + 1)),
+    )
+    return da.moveaxis(partials.sum(axis=-2) if len(lengths) > 1 else partials[..., 0, :], -1, axis)
+
+
+def _project_chunk(chunk: Array, start: Array, operator: Operator, dtype: DType) -> Array:
+    length = chunk.shape[-1]
+    if length == 0:
+        like = chunk if is_cupy(chunk) else np.empty(0)
+        return np.zeros_like(like, dtype, shape=(*chunk.shape[:-1], 1, operator.shape[0]))
+    part = operator.columns(int(start[0]), int(start[0]) + length)
+    return part.apply(chunk, dtype=dtype)[..., None, :]

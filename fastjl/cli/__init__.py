@@ -1,0 +1,66 @@
+"""The `fastjl` command."""
+
+import argparse
+import json
+import signal
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from fastjl.backends import info
+from fastjl.cli.embed import embed
+from fastjl.operators.families import FAMILIES
+
+
+def _option(text: str) -> tuple[str, Any]:
+    name, separator, value = text.partition("=")
+    if not separator:
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, got {text!r}")
+    words = {"true": True, "false": False}
+    return name, int(value) if value.isdecimal() else words.get(value.lower(), value)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("fastjl", description="Fast Johnson-Lindenstrauss embeddings.")
+    commands = parser.add_subparsers(dest="command", required=True)
+    commands.add_parser("info", help="show the kernel, threads and GPUs in use")
+    add = commands.add_parser("embed", help="embed the rows of a file").add_argument
+    add("source", metavar="IN", help="a .npy file, or a sparse .npz from SciPy")
+    add("target", metavar="OUT", help="the .npy to write; the operator goes to OUT.operator.json")
+    add("--dim", type=int, metavar="M", help="the embedding's length")
+    add("--method", choices=FAMILIES, metavar="NAME", help=f"{', '.join(FAMILIES)} (default: sors)")
+    add(
+        "--option",
+        type=_option,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="a keyword for the method, such as rounds=2; may be repeated",
+    )
+    add("--seed", type=int, metavar="S", help="default: drawn at random, and saved")
+    add(
+        "--operator", metavar="FILE", help="use this saved operator, so that results are comparable"
+    )
+    add("--device", default="cpu", help="cpu (default), cuda or cuda:N")
+    add("--dtype", choices=["float32", "float64"], help="the precision (default: the input's)")
+    return parser
+
+
+def _terminate(number: int, frame: object) -> NoReturn:
+    raise InterruptedError(f"stopped by {signal.Signals(number).name}")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    previous = signal.signal(signal.SIGTERM, _terminate)
+    try:
+        print(json.dumps(info(), indent=2) if options.command == "info" else embed(options))
+    except KeyboardInterrupt:
+        print("fastjl: interrupted", file=sys.stderr)
+        return 130
+    except (OSError, ValueError, TypeError, RuntimeError, MemoryError) as error:
+        print("fastjl:", " ".join(str(error).split()) or "out of memory", file=sys.stderr)
+        return 1
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    return 0

@@ -1,0 +1,166 @@
+"""A scikit-learn transformer. Needs the `sklearn` extra."""
+
+import numbers
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.exceptions import DataDimensionalityWarning
+from sklearn.random_projection import johnson_lindenstrauss_min_dim
+from sklearn.utils import assert_all_finite, check_array, check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from fastjl import checks
+from fastjl.backends import backend_for, is_on_gpu, is_sparse
+from fastjl.backends.dtypes import Array
+from fastjl.operators.families import construct
+from fastjl.operators.inputs import on_host
+from fastjl.operators.sors import sors
+
+_SPARSE_FORMATS = ["csr", "csc"]
+
+
+class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
+    """`GaussianRandomProjection` with a fastjl operator in place of the stored matrix.
+
+    Parameters
+    ----------
+    n_components : int or "auto"
+        "auto" takes scikit-learn's `johnson_lindenstrauss_min_dim` for the samples and `eps`.
+    eps : float
+    method : str
+        The name of a real operator's constructor, such as "sors" or "sparse_sign".
+    method_params : dict or None
+        Further keywords for it, such as {"rounds": 2}.
+    compute_inverse_components : bool
+        Prepares `inverse_transform` in `fit`, rather than on first use.
+    random_state : int, RandomState, Generator or None
+        An integer is the operator's seed.
+
+    Attributes
+    ----------
+    operator_ : fastjl.Operator
+    n_components_ : int
+    components_, inverse_components_ : ndarray
+        The matrix and its pseudo-inverse, built on each access.
+    """
+
+    def __init__(
+        self,
+        n_components: int | str = "auto",
+        *,
+        eps: float = 0.1,
+        method: str = "sors",
+        method_params: dict[str, Any] | None = None,
+        compute_inverse_components: bool = False,
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.eps = eps
+        self.method = method
+        self.method_params = method_params
+        self.compute_inverse_components = compute_inverse_components
+        self.random_state = random_state
+
+    def fit(self, X: Array, y: Any = None) -> "FastRandomProjection":
+        X = self._validated(X, reset=True)
+        self._check_finite(X, sors(1, X.shape[1], seed=0).apply(X))
+        self._choose_operator(X)
+        return self
+
+    def fit_transform(self, X: Array, y: Any = None) -> Array:
+        X = self._validated(X, reset=True)
+        self._choose_operator(X)
+        return self._check_finite(X, self.operator_.apply(X))
+
+    def transform(self, X: Array) -> Array:
+        check_is_fitted(self, "operator_")
+        X = self._validated(X, reset=False)
+        return self._check_finite(X, self.operator_.apply(X))
+
+    def inverse_transform(self, X: Array) -> Array:
+        """The pseudo-inverse of the matrix, as A^T (A A^T)^+, with no array of its size."""
+        check_is_fitted(self, "operator_")
+        if not is_on_gpu(X):
+            X = check_array(X, accept_sparse=_SPARSE_FORMATS, dtype=[np.float64, np.float32])
+        if X.shape[-1] != self.n_components_:
+            raise ValueError(f"X has shape {X.shape}; expected {self.n_components_} columns")
+        X = X.toarray() if is_sparse(X) else X
+        backend = backend_for(X)
+        weights = backend.run(lambda: backend.xp.dot(X, backend.upload(self._inverse_gram())))
+        return self.operator_.T.apply(weights, dtype="f" if X.dtype == np.float32 else "d")
+
+    @property
+    def components_(self) -> NDArray[Any]:
+        check_is_fitted(self, "operator_")
+        return self.operator_.to_dense().astype(self._fitted_dtype, copy=False)
+
+    @property
+    def inverse_components_(self) -> NDArray[Any]:
+        check_is_fitted(self, "operator_")
+        inverse = self.operator_.to_dense().T @ self._inverse_gram()
+        return np.asarray(inverse, self._fitted_dtype)
+
+    def _validated(self, X: Array, reset: bool) -> Array:
+        if is_on_gpu(X):
+            if X.ndim != 2 or X.dtype.kind == "c" or 0 in X.shape:
+                raise ValueError(f"expected real samples in rows, got {X.dtype} of shape {X.shape}")
+            return validate_data(self, X, reset=reset, skip_check_array=True)
+        X = validate_data(
+            self, X, reset=reset, ensure_all_finite=False, accept_sparse=_SPARSE_FORMATS
+        )
+        return X if X.dtype.kind in "biu" or X.dtype.char in "efd" else X.astype(np.float64)
+
+    def _check_finite(self, X: Array, embedded: Array) -> Array:
+        """NaN and infinity reach the result, which is far quicker to search than the input."""
+        backend = backend_for(embedded)
+        if not backend.run(lambda: bool(backend.xp.isfinite(embedded).all())):
+            assert_all_finite(on_host(X), input_name="X", estimator_name=type(self).__name__)
+            raise ValueError(f"Input X holds values too large to embed in {embedded.dtype}")
+        return embedded
+
+    def _choose_operator(self, X: Array) -> None:
+        samples, n = X.shape
+        if isinstance(self.n_components, str) and self.n_components == "auto":
+            m = int(johnson_lindenstrauss_min_dim(samples, eps=checks.real("eps", self.eps, 0, 1)))
+            if not 0 < m <= n:
+                raise ValueError(
+                    f"eps={self.eps} and n_samples={samples} lead to a target dimension of {m}; "
+                    f"expected from 1 to n_features={n}"
+                )
+        elif isinstance(self.n_components, numbers.Integral):
+            m = checks.integer("n_components", self.n_components)
+        else:
+            raise ValueError(
+                f"n_components must be an integer or 'auto', got {self.n_components!r}"
+            )
+        if m > n:
+            message = f"n_components={m} exceeds n_features={n}, so the dimension will not shrink"
+            warnings.warn(message, DataDimensionalityWarning, stacklevel=3)
+        seed = check_random_state(None) if self.random_state is None else self.random_state
+        operator = construct(self.method, m, max(m, n), seed, self.method_params or {})
+        if operator.dtype.kind == "c":
+            raise ValueError(f"{operator} is complex; scikit-learn expects a real operator")
+        self.operator_ = operator.columns(0, n) if m > n else operator
+        self.n_components_ = self._n_features_out = m
+        self._fitted_dtype = np.dtype(np.float32 if X.dtype == np.float32 else np.float64)
+        self._prepared: dict[str, NDArray[Any]] = {}
+        if self.compute_inverse_components:
+            self._inverse_gram()
+
+    def _inverse_gram(self) -> NDArray[Any]:
+        if "inverse_gram" not in self._prepared:
+            m, n = self.operator_.shape
+            gram = (self.operator_ @ self.operator_.T).to_dense()
+            rounding = 8 * np.finfo(float).eps * max(m, np.sqrt(n))
+            self._prepared["inverse_gram"] = scipy.linalg.pinvh(gram, rtol=rounding)
+        return self._prepared["inverse_gram"]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        tags.input_tags.sparse = True
+        return tags
