@@ -1,0 +1,182 @@
+"""Dense matrices from the formulas in docs/, with no code of fastjl's."""
+
+import itertools
+import math
+from functools import lru_cache
+
+import numpy as np
+import scipy.linalg
+
+
+@lru_cache(maxsize=4096)
+def philox(counter, key):
+    c0, c1, c2, c3 = counter
+    k0, k1 = key
+    for _ in range(10):
+        high0, low0 = divmod(0xD2E7470EE14C6C93 * c0, 2**64)
+        high1, low1 = divmod(0xCA5A826395121157 * c2, 2**64)
+        c0, c1, c2, c3 = high1 ^ c1 ^ k0, low1, high0 ^ c3 ^ k1, low0
+        k0, k1 = (k0 + 0x9E3779B97F4A7C15) % 2**64, (k1 + 0xBB67AE8584CAA73B) % 2**64
+    return c0, c1, c2, c3
+
+
+def word(seed, label, index, part=0):
+    counter = index // 4 + 1, 0, part, int.from_bytes(label.encode(), "little")
+    return philox(counter, (seed % 2**64, seed >> 64))[index % 4]
+
+
+def words(seed, label, count, part=0):
+    return [word(seed, label, i, part) for i in range(count)]
+
+
+def signs(seed, count, label="signs", part=0, start=0):
+    bits = (word(seed, label, j // 64, part) >> j % 64 & 1 for j in range(start, start + count))
+    return np.array([1.0 - 2 * bit for bit in bits])
+
+
+def uniforms(seed, label, count, part=0):
+    return np.array([((w >> 32) + 0.5) / 2**32 for w in words(seed, label, count, part)])
+
+
+def rows(seed, m, size, replace=False):
+    if not replace and 4 * m > size:
+        return np.array(sorted(range(size), key=words(seed, "rows", size).__getitem__)[:m])
+    chosen = []
+    for index in itertools.count():
+        row = word(seed, "rows", index) % size
+        if replace or row not in chosen:
+            chosen.append(row)
+        if len(chosen) == m:
+            return np.array(chosen)
+
+
+def padded(basis, n):
+    factors = [1] if basis == "hadamard" else [1, 3, 5, 7]
+    return min(c << e for c in factors for e in range(50) if c << e >= n)
+
+
+def basis_entries(basis, size, kept, columns):
+    k, j = np.asarray(kept)[:, None], np.asarray(columns)
+    if basis == "hadamard":
+        ones = sum((k & j) >> bit & 1 for bit in range(size.bit_length()))
+        return (-1.0) ** ones / math.sqrt(size)
+    if basis == "dft":
+        return np.exp(-2j * np.pi * (k * j % size) / size) / math.sqrt(size)
+    angles = np.pi * (k * (2 * j + 1) % (4 * size)) / (2 * size)
+    return np.cos(angles) * np.sqrt(np.where(k == 0, 1, 2) / size)
+
+
+def unitary(basis, size):
+    return basis_entries(basis, size, range(size), range(size))
+
+
+def sors(m, n, seed, basis="hadamard", replace=False, rounds=1, padded_size=None):
+    size = padded_size or padded(basis, n)
+    matrix = basis_entries(
+        basis, size, rows(seed, m, size, replace), range(size if rounds > 1 else n)
+    )
+    matrix = matrix * math.sqrt(size / m) * signs(seed, matrix.shape[1], part=rounds - 1)
+    for stage in reversed(range(rounds - 1)):
+        keys = words(seed, "permute", size, stage)
+        order = sorted(range(size), key=lambda j, keys=keys: (j // 2**16, keys[j]))
+        permuted = np.empty_like(matrix)
+        permuted[:, order] = matrix @ unitary(basis, size)
+        matrix = permuted * signs(seed, size, part=stage)
+    return matrix[:, :n]
+
+
+def gaussian(m, n, seed, part=0):
+    count = (m * n + 1) // 2
+    radius = np.sqrt(-2 * np.log(uniforms(seed, "normals", count, part)))
+    angle = np.array(
+        [2 * math.pi * (w % 2**32) / 2**32 for w in words(seed, "normals", count, part)]
+    )
+    normals = np.column_stack([radius * np.cos(angle), radius * np.sin(angle)]).ravel()
+    return normals[: m * n].reshape(n, m).T / math.sqrt(m)
+
+
+def rademacher(m, n, seed):
+    return signs(seed, m * n, "coins").reshape(n, m).T / math.sqrt(m)
+
+
+def block_sors(m, n, seed, m1=None, basis="hadamard", outer="gaussian", replace=False):
+    m1 = m1 or min(2 * m, padded(basis, n))
+    size = padded(basis, min(m1**2, n))
+    block = math.sqrt(size / m1) * basis_entries(
+        basis, size, rows(seed, m1, size, replace), range(size)
+    )
+    inner = np.kron(np.eye(math.ceil(n / size)), block)[:, :n] * signs(seed, n)
+    return {"gaussian": gaussian, "rademacher": rademacher}[outer](m, len(inner), seed) @ inner
+
+
+def orthoprojector(m, n, seed):
+    basis = []
+    for row in gaussian(m, n, seed):
+        for earlier in basis * 2:
+            row = row - (row @ earlier) * earlier
+        basis.append(row / np.linalg.norm(row))
+    return math.sqrt(n / m) * np.array(basis)
+
+
+def sparse_sign(m, n, seed, nnz=None):
+    nnz = nnz or min(8, m)
+    matrix = np.zeros((m, n))
+    for index, w in enumerate(words(seed, "sparse", n * nnz)):
+        column, band = divmod(index, nnz)
+        low, high = band * m // nnz, (band + 1) * m // nnz
+        matrix[low + w // 2 % (high - low), column] = (1 - 2 * (w % 2)) / math.sqrt(nnz)
+    return matrix
+
+
+def partial_circulant(m, n, seed):
+    return scipy.linalg.circulant(signs(seed, n, "probe")).T[:m] * signs(seed, n) / math.sqrt(m)
+
+
+def _convolved(matrix, seed):
+    fourier = unitary("dft", matrix.shape[1])
+    return (matrix @ fourier * signs(seed, len(fourier))) @ fourier.conj().T
+
+
+def random_convolution(m, n, seed):
+    return _convolved(math.sqrt(n / m) * np.eye(n)[rows(seed, m, n)], seed)
+
+
+def block_diagonal(m, n, seed, blocks):
+    heights, widths = (np.diff(np.arange(blocks + 1) * size // blocks).tolist() for size in (m, n))
+    parts = [gaussian(heights[j], widths[j], seed, j) for j in range(blocks)]
+    return _convolved(scipy.linalg.block_diag(*parts), seed)
+
+
+def devore(m, n, seed):
+    p = math.isqrt(m)
+    matrix = np.zeros((m, n))
+    for j, x in itertools.product(range(n), range(p)):
+        value = sum(j // p**power % p * x**power for power in range(p)) % p
+        matrix[p * x + value, j] = 1
+    return matrix * signs(seed, n) / math.sqrt(p)
+
+
+def modular_binary(primes, n, seed):
+    matrix = np.array([np.arange(n) % p == residue for p in primes for residue in range(p)])
+    return matrix * signs(seed, n) / math.sqrt(len(primes))
+
+
+def orthonormal_system(m, n, seed, system):
+    t, j = uniforms(seed, "points", m)[:, None], np.arange(n)
+    if system == "trigonometric":
+        angles = 2 * np.pi * ((j + 1) // 2 * t % 1)
+        values = np.where(j == 0, 1, math.sqrt(2) * np.where(j % 2, np.cos(angles), np.sin(angles)))
+    elif system == "chebyshev":
+        values = np.where(j == 0, 1, math.sqrt(2) * np.cos(np.pi * (j * t % 2)))
+    else:
+        # P_j(cos a) is the sum over k of c_k c_(j-k) cos((j - 2k) a), with c_k = C(2k, k) / 4**k.
+        c = np.array([math.comb(2 * k, k) / 4**k for k in range(n)])
+        cosines = np.cos(np.pi * (j * t % 2))
+        columns = [cosines[:, abs(d - 2 * j[: d + 1])] @ (c[: d + 1] * c[d::-1]) for d in range(n)]
+        values = np.sqrt(np.pi / 2 * np.sin(np.pi * t) * (2 * j + 1)) * np.column_stack(columns)
+    return values * signs(seed, n) / math.sqrt(m)
+
+
+def hashed(matrix, m, seed):
+    buckets = np.arange(len(matrix)) * m // len(matrix) == np.arange(m)[:, None]
+    return (buckets * signs(seed, len(matrix), "buckets")) @ matrix

@@ -1,0 +1,176 @@
+import io
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import fastjl
+from fastjl import cli
+from fastjl.cli import sources
+from tests.cuda import stand_in
+from tests.support import assert_close, normal, run_python
+
+X = np.round(20 * abs(normal((11, 50))))
+A = fastjl.sors(8, 50, seed=3)
+
+
+@pytest.fixture(autouse=True)
+def _small_pieces_in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sources, "_PIECE_BYTES", 1200)
+
+
+def embed(source, *options):
+    assert cli.main(["embed", source, "out.npy", *(options or ("--dim", "8", "--seed", "3"))]) == 0
+    return np.load("out.npy")
+
+
+def hollow_file(shape):
+    """Zeros that take no room on disk."""
+    np.lib.format.open_memmap("in.npy", "w+", np.float32, shape).flush()
+
+
+def test_info(capsys):
+    assert cli.main(["info"]) == 0
+    assert json.loads(capsys.readouterr().out)["cpu_kernel"] == fastjl.info()["cpu_kernel"]
+
+
+@pytest.mark.parametrize("dtype", ["<f4", ">f8", "e", "B", ">i2", "?", ">c8", "g"])
+@pytest.mark.parametrize("order", "CF")
+def test_any_numeric_file(dtype, order):
+    for shape in [(11, 50), (50,), (2, 5, 50), (0, 50)]:
+        values = X.ravel()[: np.prod(shape)].reshape(shape).astype(dtype, order=order)
+        np.save("in.npy", values)
+        assert_close(embed("in.npy"), values.astype(complex) @ A.to_dense().T)
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc", "coo", "bsr"])
+@pytest.mark.parametrize("compressed", [False, True])
+def test_sparse_files(layout, compressed):
+    values = X * (X > 20)
+    scipy.sparse.save_npz("in.npz", scipy.sparse.coo_array(values).asformat(layout), compressed)
+    assert_close(embed("in.npz"), A.apply(values))
+
+
+def test_the_saved_operator_gives_later_data_the_same_map():
+    np.save("in.npy", X)
+    first = embed("in.npy", "--dim", "9", "--method", "sparse_sign", "--option", "nnz=2")
+    assert_close(fastjl.load("out.npy.operator.json").apply(X), first)
+    np.save("later.npy", X[3:])
+    assert_close(
+        embed("later.npy", "--operator", "out.npy.operator.json", "--dtype", "float32"), first[3:]
+    )
+
+
+def test_cuda_device():
+    np.save("in.npy", X.astype(">f4"))
+    with stand_in.installed():
+        assert_close(embed("in.npy", "--dim", "8", "--seed", "3", "--device", "cuda:1"), A.apply(X))
+    assert {launch.device for launch in stand_in.launches} == {1}
+
+
+def saved(save, *arguments, **options):
+    buffer = io.BytesIO()
+    save(buffer, *arguments, **options)
+    return buffer.getvalue()
+
+
+GOOD, SPARSE = saved(np.save, X), saved(scipy.sparse.save_npz, scipy.sparse.csr_array(X))
+BAD_INDEX = {"shape": (2, 50), "data": [1.0], "indices": [99]}
+FAILURES = [
+    (GOOD[:-8], [], "is truncated"),
+    (GOOD[:40], [], "cannot read"),
+    (GOOD + GOOD, [], "more after its array"),
+    (SPARSE[:-30], [], "truncated or damaged"),
+    (SPARSE[:400] + bytes(9) + SPARSE[409:], [], "cannot read"),
+    (saved(np.savez, format="csr", indptr=[0, 1, 1], **BAD_INDEX), [], "indices are damaged"),
+    (saved(np.savez, format="csc", indptr=[0] + [1] * 50, **BAD_INDEX), [], "indices"),
+    (saved(np.savez, X), [], "save_npz"),
+    (b"1,2,3\n", [], "expected a .npy"),
+    (b"", [], "expected a .npy"),
+    (saved(np.save, np.array([print])), [], "dtype object"),
+    (saved(np.save, np.where(X == X[9, 4], np.nan, X)[9:]), [], "row 0 of in holds non-finite"),
+    (saved(np.save, np.vstack([X, X[0] + np.inf])), [], "row 11 of in holds non-finite"),
+    (GOOD, ["--dim", "51"], "at most the row length, 50"),
+    (GOOD, ["--device", "tpu"], "must be cpu, cuda"),
+    (GOOD, ["--device", "cuda:99"], "cannot use --device"),
+    (GOOD, ["--option", "laps=2"], "laps"),
+    (GOOD, ["--operator", "missing.json"], "No such file"),
+    (GOOD, ["--operator", "out.npy.operator.json", "--seed", "4"], "got seed=4"),
+    (saved(np.save, X[:, :20]), ["--operator", "out.npy.operator.json"], "expects 50"),
+]
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "cause"), FAILURES, ids=[case[2] for case in FAILURES]
+)
+def test_a_failure_takes_one_line_and_changes_nothing(content, options, cause, tmp_path, capsys):
+    (tmp_path / "in").write_bytes(content)
+    (tmp_path / "out.npy").write_bytes(b"earlier")
+    A.save("out.npy.operator.json")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    assert cli.main(["embed", "in", "out.npy", "--dim", "8", *options]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_the_input_is_not_overwritten(capsys):
+    np.save("in.npy", X)
+    assert cli.main(["embed", "in.npy", "./in.npy", "--dim", "8"]) == 1
+    assert "would be lost" in capsys.readouterr().err
+
+
+def test_no_room_to_write(tmp_path):
+    hollow_file((4000, 50))
+    code = """
+        import resource, sys, fastjl.cli
+        resource.setrlimit(resource.RLIMIT_FSIZE, (10000, 10000))
+        sys.exit(fastjl.cli.main(["embed", "in.npy", "out.npy", "--dim", "8"]))
+    """
+    result = run_python(code, check=False, cwd=tmp_path)
+    assert (result.returncode, result.stderr.count("\n")) == (1, 1)
+    assert "File too large: 'out.npy'" in result.stderr
+    assert os.listdir() == ["in.npy"]
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_interruption_leaves_nothing(number):
+    hollow_file((2**16, 2**20))
+    with subprocess.Popen(
+        [sys.executable, "-m", "fastjl", "embed", "in.npy", "out.npy", "--dim", "8"],
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        while len(os.listdir()) < 2 and process.poll() is None:
+            time.sleep(0.01)
+        process.send_signal(number)
+        assert process.communicate(timeout=60)[1].count("\n") == 1
+    assert process.returncode > 0
+    assert os.listdir() == ["in.npy"]
+
+
+@pytest.mark.slow
+def test_four_gigabytes_in_500_megabytes_of_private_memory(tmp_path):
+    hollow_file((2**14, 2**16))
+    code = """
+        import resource, sys, fastjl.cli
+        resource.setrlimit(resource.RLIMIT_DATA, (500 * 10**6,) * 2)
+        sys.exit(fastjl.cli.main(["embed", "in.npy", "out.npy", "--dim", "256"]))
+    """
+    run_python(code, cwd=tmp_path, OMP_NUM_THREADS="2")
+    assert np.load("out.npy").shape == (2**14, 256)
+
+
+def test_progress_shows_on_a_terminal(capsys, monkeypatch):
+    np.save("in.npy", X)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    embed("in.npy")
+    assert "3 of 11 rows" in capsys.readouterr().err

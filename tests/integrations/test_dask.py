@@ -1,0 +1,60 @@
+import os
+import signal
+
+import dask.array as da
+import numpy as np
+import pytest
+from dask.distributed import Client, LocalCluster
+
+import fastjl
+from tests.factories import every_operator
+from tests.support import assert_close, normal
+
+
+@every_operator
+def test_chunks_of_rows_and_of_columns(factory):
+    A, matrix = factory.make()
+    X = normal((7, 300), "f")
+    for chunks in [(3, 300), (7, 64), (2, (1, 0, 299))]:
+        lazy = A.apply(da.from_array(X, chunks))
+        assert isinstance(lazy, da.Array) and lazy.dtype == A.apply(X).dtype
+        assert_close(lazy.compute(), X @ matrix.T)
+    assert_close((A @ da.from_array(X[0], 17)).compute(), matrix @ X[0])
+    assert_close(
+        A.rmatmat(A.matmat(da.from_array(X.T, 100))).compute(), matrix.conj().T @ matrix @ X.T
+    )
+
+
+def test_nothing_runs_before_compute():
+    def fail(chunk):
+        raise RuntimeError("computed")
+
+    lazy = fastjl.sors(4, 2**36).apply(
+        da.zeros(2**36, chunks=2**30).map_blocks(fail, meta=np.empty(0))
+    )
+    assert lazy.shape == (4,)
+    with pytest.raises(TypeError, match="out="):
+        fastjl.sors(4, 9).apply(da.zeros(9), out=np.zeros(4))
+
+
+def die_once(chunk, marker, block_id=None):
+    if block_id == (1, 5) and not os.path.exists(marker):
+        open(marker, "x").close()
+        os.kill(os.getpid(), signal.SIGKILL)
+    return chunk
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_a_worker_killed_mid_job_changes_nothing(tmp_path):
+    A, marker = fastjl.block_sors(32, 2**16, seed=0), str(tmp_path / "killed")
+    X = da.random.default_rng(0).standard_normal((6, 2**16), chunks=(2, 7000))
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": tmp_path}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster):
+        calm = A.apply(X).compute()
+        disturbed = A.apply(X.map_blocks(die_once, marker, meta=X._meta)).compute()
+    assert os.path.exists(marker)
+    assert np.array_equal(disturbed, calm)
+    assert_close(calm, A.apply(X.compute()))

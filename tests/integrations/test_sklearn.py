@@ -1,0 +1,117 @@
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+from sklearn.datasets import load_sample_images
+from sklearn.exceptions import DataDimensionalityWarning
+from sklearn.feature_extraction.image import extract_patches_2d
+from sklearn.neighbors import NearestNeighbors
+from sklearn.random_projection import GaussianRandomProjection
+
+import fastjl
+from fastjl.sklearn import FastRandomProjection
+from tests.support import assert_close, normal, run_python
+
+
+def test_passes_every_estimator_check():
+    # The array API check skips itself unless SciPy was imported with this variable.
+    code = """
+        from sklearn.utils.estimator_checks import check_estimator
+        from fastjl.sklearn import FastRandomProjection
+        for method in ("sors", "block_sors", "sparse_sign"):
+            results = check_estimator(FastRandomProjection(2, method=method))
+            assert len(results) > 40 and {result["status"] for result in results} == {"passed"}
+    """
+    run_python(code, SCIPY_ARRAY_API="1")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"method": "sparse_sign"},
+        {"method_params": {"replace": True, "basis": "dct"}},
+        {"compute_inverse_components": True},
+    ],
+)
+def test_components_and_pseudo_inverse(options):
+    X = normal((9, 40))
+    model = FastRandomProjection(30, random_state=0, **options)
+    Y = model.fit_transform(X)
+    inverse = np.linalg.pinv(model.components_, 1e-10)
+    assert_close(Y, X @ model.components_.T)
+    assert_close(model.transform(scipy.sparse.coo_array(X)), Y)
+    assert np.allclose(model.inverse_components_, inverse)
+    assert np.allclose(model.inverse_transform(normal((3, 30))), normal((3, 30)) @ inverse.T)
+    assert model.inverse_transform(Y.astype("f")).dtype == np.float32
+
+
+def test_follows_the_gaussian_projection():
+    X = normal((20, 3000), "f")
+    ours, theirs = (
+        kind(eps=0.5, random_state=1).fit(X)
+        for kind in (FastRandomProjection, GaussianRandomProjection)
+    )
+    assert ours.n_components_ == theirs.n_components_
+    assert (ours.components_.shape, ours.components_.dtype) == (
+        theirs.components_.shape,
+        np.float32,
+    )
+    assert set(theirs.get_params()) <= set(ours.get_params())
+    assert np.array_equal(ours.transform(X), fastjl.sors(ours.n_components_, 3000, seed=1).apply(X))
+    with pytest.warns(DataDimensionalityWarning):
+        assert FastRandomProjection(9).fit_transform(X[:, :5]).shape == (20, 9)
+
+
+def test_feature_names_and_pandas_output():
+    frame = pd.DataFrame(normal((4, 3)), columns=list("abc"), index=list("wxyz"))
+    model = FastRandomProjection(2).set_output(transform="pandas")
+    for result in (model.fit_transform(frame), model.transform(frame)):
+        assert list(result.columns) == ["fastrandomprojection0", "fastrandomprojection1"]
+        assert list(result.index) == list("wxyz")
+    with pytest.raises(ValueError, match="feature names should match"):
+        model.transform(frame[list("cba")])
+
+
+def test_cupy_input(cuda):
+    X, model = normal((5, 40), "f"), FastRandomProjection(8, random_state=0)
+    Y = model.fit(cuda.put(X)).transform(cuda.put(X))
+    assert_close(cuda.get(Y), model.transform(X))
+    assert_close(cuda.get(model.inverse_transform(Y)), model.inverse_transform(cuda.get(Y)))
+    with pytest.raises(ValueError, match="40 features"):
+        model.transform(cuda.put(X[:, :39]))
+    with pytest.raises(ValueError, match="NaN"):
+        model.transform(cuda.put(X * np.nan))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "target dimension of"),
+        ({"n_components": 2, "method": "random_convolution"}, "is complex"),
+        ({"n_components": 2, "method": "fft"}, "method must be one of"),
+        ({"n_components": 2, "method_params": {"laps": 2}}, "laps"),
+        ({"n_components": 2.5}, "an integer or 'auto'"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(ValueError, match=message):
+        FastRandomProjection(**options).fit(normal((9, 9)))
+
+
+def test_neighbour_recall_on_photographs_matches_a_gaussian_matrix():
+    patches = [
+        extract_patches_2d(image, (32, 32), max_patches=400, random_state=0)
+        for image in load_sample_images().images
+    ]
+    X = np.concatenate(patches).reshape(800, -1).astype(np.float32)
+
+    def neighbours(points):
+        return NearestNeighbors(n_neighbors=10).fit(points).kneighbors(return_distance=False)
+
+    def recall(kind):
+        found = [neighbours(kind(256, random_state=seed).fit_transform(X)) for seed in range(8)]
+        return np.mean([(one[:, :, None] == truth[:, None, :]).any(axis=2) for one in found])
+
+    truth = neighbours(X)
+    assert recall(FastRandomProjection) > recall(GaussianRandomProjection) - 0.01 > 0.7

@@ -1,0 +1,45 @@
+import pytest
+
+import fastjl
+from fastjl.backends import cpu
+from tests.cuda import stand_in
+from tests.support import run_python
+
+WITHOUT = "import sys; sys.modules['{}'] = None; import fastjl, numpy as np; "
+
+
+@pytest.mark.parametrize("forced", ["", *cpu.usable_kernels()])
+def test_kernel_can_be_forced(forced):
+    code = WITHOUT.format("cupy") + "print(fastjl.info()['cpu_kernel'])"
+    result = run_python(code, FASTJL_CPU_KERNEL=forced)
+    assert (result.stdout.strip(), result.stderr) == (forced or cpu.usable_kernels()[0], "")
+
+
+def test_a_kernel_that_cannot_be_had_is_an_error():
+    code = WITHOUT.format("fastjl._native") + "fastjl.info()"
+    for forced, message in [("sse9", "must be one of 'avx512'"), ("avx2", "cannot be imported")]:
+        assert message in run_python(code, check=False, FASTJL_CPU_KERNEL=forced).stderr
+
+
+def test_falling_back_to_numpy_warns_once():
+    calls = (
+        "import warnings; warnings.simplefilter('always'); [fastjl.fwht(np.ones(4)) for _ in 'ab']"
+    )
+    result = run_python(WITHOUT.format("fastjl._native") + calls, FASTJL_CPU_KERNEL="")
+    assert result.stderr.count("fastjl is running on NumPy") == 1
+
+
+def test_info_says_why_there_is_no_gpu(monkeypatch):
+    result = run_python(WITHOUT.format("cupy") + "print(fastjl.info()['cuda'])")
+    assert "CuPy cannot be imported" in result.stdout
+    result = run_python("import fastjl; print(fastjl.info()['cuda'])", CUDA_VISIBLE_DEVICES="")
+    assert "CuPy finds no" in result.stdout
+    with stand_in.installed():
+        cuda = fastjl.info()["cuda"]
+    assert (cuda["available"], cuda["reason"], len(cuda["devices"])) == (True, None, 2)
+
+
+def test_import_loads_no_extra():
+    code = "import sys, fastjl; fastjl.sors(2, 9) @ ([1] * 9); print(*sys.modules)"
+    loaded = {name.split(".")[0] for name in run_python(code).stdout.split()}
+    assert not loaded & {"cupy", "cupyx", "torch", "dask", "sklearn", "pylops", "matplotlib"}

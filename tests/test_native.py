@@ -1,0 +1,71 @@
+"""No argument from Python can make the extension reach outside its arrays."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from fastjl import _native
+
+ENGINES = [_native.Engine(name, size) for name in _native.usable_kernels() for size in (4, 8)]
+ROWS, SIGNS = np.array([0, 5]), np.zeros(8, np.uint8)
+EXTREMES = st.sampled_from([-(2**63), -1, 0, 1, 2, 3, 8, 64, 2**31, 2**48, 2**62, 2**63 - 1, 2**64])
+SHAPES = st.lists(st.sampled_from([0, 1, 2, 8, 17]), max_size=3)
+ARRAYS = st.builds(np.ones, SHAPES, st.sampled_from([*"fdfdeBHiqgFO", ">f4", "U2"]))
+ANYTHING = (
+    ARRAYS | ARRAYS.map(np.transpose) | ARRAYS.map(np.flip) | st.sampled_from([None, b"ab", 3])
+)
+
+
+def survives(function, *arguments):
+    try:
+        return function(*arguments)
+    except (ValueError, TypeError, BufferError):
+        return None
+
+
+@settings(max_examples=500)
+@given(st.sampled_from(ENGINES), ANYTHING, ANYTHING, ANYTHING, st.booleans(), EXTREMES)
+def test_any_arrays(engine, a, b, c, bfloat16, number):
+    survives(engine.fwht, a, b, 1.0, bfloat16)
+    survives(engine.matmul, a, b, c, bfloat16)
+    survives(engine.normals, 0, 0, 0, 0, number, 1.0, a)
+    survives(engine.read_all, a)
+    survives(_native.SampledTransform, engine, "dct", 8, 0, 8, a, b, 1.0)
+    survives(_native.SparseMatrix, engine, number, 1, a, b)
+    plan = _native.SampledTransform(engine, "hadamard", 8, 0, 8, ROWS, SIGNS, 1.0)
+    survives(plan.forward, a, b, bfloat16)
+    survives(plan.adjoint, a, b, bfloat16)
+    assert np.array_equal(ROWS, [0, 5])
+
+
+@settings(max_examples=500)
+@given(st.sampled_from(["hadamard", "dct", "dft", "x"]), EXTREMES, EXTREMES, EXTREMES)
+def test_any_geometry_is_refused_or_consistent(basis, size, start, stop):
+    plan = survives(
+        _native.SampledTransform, ENGINES[0], basis, size, start, stop, ROWS, SIGNS, 1.0
+    )
+    if plan is not None:
+        assert 0 <= start < stop <= start + 64
+        assert size > 5
+        with pytest.raises(ValueError, match="expected shape"):
+            plan.forward(np.ones(stop - start + 1), np.ones(2, "f"), False)
+
+
+def test_tables_are_checked_and_copied():
+    engine, indices, values = ENGINES[0], np.array([0, 1], np.int32), np.ones(2, "f")
+    for rows, width in [(1, 1), (2, 0), (2, 3), (2**31, 1)]:
+        with pytest.raises(ValueError, match=r"indices|width"):
+            _native.SparseMatrix(engine, rows, width, indices, values)
+    with pytest.raises(ValueError, match="fewer signs"):
+        _native.SampledTransform(engine, "dct", 128, 0, 128, ROWS, SIGNS, 1.0)
+    matrix, out = _native.SparseMatrix(engine, 2, 1, indices, values), np.empty(2, "f")
+    indices[:] = 10**9
+    matrix.forward(np.array([3, 4], "f"), out, False)
+    assert out.tolist() == [3, 4]
+
+
+@pytest.mark.filterwarnings("ignore:nanobind")
+def test_an_uninitialised_object_is_refused():
+    with pytest.raises(TypeError):
+        _native.Engine.__new__(_native.Engine).read_all(np.ones(1, "f"))
