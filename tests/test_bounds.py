@@ -37,7 +37,9 @@ def test_the_notes():
     assert 0.48 < bounds.jl_failure(bounds.jl_dim(100, 0.5), 100, 0.5) <= 0.5
     one_support = 2 * 24**3 * exp(-3000 * (0.25**2 - 0.25**3) / 4)
     assert bounds.subspace_failure(3000, 3, 0.5) == approx(one_support, rel=1e-9, abs=0)
-    assert bounds.rip_failure(3000, 300, 3, 0.5) == approx((100 * e) ** 3 * one_support, rel=1e-9, abs=0)
+    assert bounds.rip_failure(3000, 300, 3, 0.5) == approx(
+        (100 * e) ** 3 * one_support, rel=1e-9, abs=0
+    )
     assert bounds.recovery_constants(0) == (2, 4)
     assert bounds.recovery_constants(0.2) == approx((4.19, 8.47), abs=0.01)
 

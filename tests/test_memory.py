@@ -56,6 +56,7 @@ def test_very_sparse_rows_stay_sparse():
     setup = """
         import scipy.sparse
         columns = np.sort(np.random.default_rng(0).integers(2**24, size=(10000, 100))).ravel()
-        X = scipy.sparse.csr_array((np.ones(10**6), columns, np.arange(10001) * 100), (10000, 2**24))
+        starts = np.arange(10001) * 100
+        X = scipy.sparse.csr_array((np.ones(10**6), columns, starts), (10000, 2**24))
     """
     assert peak_growth(setup, "fastjl.sors(256, 2**24).apply(X)") < 200 * MB

@@ -85,7 +85,7 @@ import fastjl
 resource.setrlimit(resource.RLIMIT_AS, (2**30, 2**30))
 originals = sorted(pathlib.Path(sys.argv[1]).glob("*.saved.json"))
 path, rng, refused = pathlib.Path(sys.argv[2]), random.Random(0), 0
-values = [b"0", b"-1", b"1e999", b"NaN", b"null", b"true", b"[]", b"{}", b'""', b'"matrix"', b"9" * 5000,
+values = [*b'0 -1 1e999 NaN null true [] {} "" "matrix"'.split(), b"9" * 5000,
           b'{"kind": "adjoint", "parameters": {"of": ' * 400 + b"1" + b"}}" * 400,
           *(str(2**power).encode() for power in (16, 20, 28, 30, 48, 64))]
 for _ in range(6000):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fastjl import _native
+from fastjl._native import Engine, SampledTransform, SparseMatrix
 from fastjl.backends import tables
 from fastjl.backends.base import Kernel
 from fastjl.backends.dtypes import FLOAT32, FLOAT64, Array, DType
@@ -24,7 +24,7 @@ class NativeBackend(NumpyBackend):
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self.engines = {dtype: _native.Engine(name, dtype.itemsize) for dtype in (FLOAT32, FLOAT64)}
+        self.engines = {dtype: Engine(name, dtype.itemsize) for dtype in (FLOAT32, FLOAT64)}
 
     def fwht(self, x: Array, out: Array, scale: float) -> None:
         engine = self.engines[out.dtype]
@@ -43,9 +43,7 @@ class NativeBackend(NumpyBackend):
             return super()._sampling_kernel(table, dtype)
         window = table.size, table.columns.start, table.columns.stop
         contents = table.rows(), table.packed_signs(), table.scale
-        return _Compiled(
-            _native.SampledTransform(self.engines[dtype], table.basis, *window, *contents)
-        )
+        return _Compiled(SampledTransform(self.engines[dtype], table.basis, *window, *contents))
 
     def _dense_kernel(self, table: tables.Dense, columns: range, dtype: DType) -> Kernel:
         engine = self.engines[dtype]
@@ -60,11 +58,11 @@ class NativeBackend(NumpyBackend):
     def _sparse_kernel(self, table: tables.Sparse, columns: range, dtype: DType) -> Kernel:
         rows, values = table.build(columns)
         contents = rows.astype(np.int32).ravel(), values.astype(dtype).ravel()
-        return _Compiled(_native.SparseMatrix(self.engines[dtype], table.m, table.width, *contents))
+        return _Compiled(SparseMatrix(self.engines[dtype], table.m, table.width, *contents))
 
 
 class _DenseProduct:
-    def __init__(self, engine: _native.Engine, transposed: Array) -> None:
+    def __init__(self, engine: Engine, transposed: Array) -> None:
         self.engine, self.transposed = engine, transposed
 
     def forward(self, x: Array, out: Array, bfloat16: bool) -> None:

@@ -110,7 +110,7 @@ class _TiledSampling:
                     sums[:, self._blocks(tiles)] = kept
                 else:
                     kept *= self._tile_signs(tiles)
-                    np.add.at(sums, (slice(None), self._blocks(tiles)), kept)
+                    np.add.at(sums.swapaxes(0, 1), self._blocks(tiles), kept.swapaxes(0, 1))
             out[rows] = sums.reshape(count, -1) * self.scale
 
     def adjoint(self, y: Array, out: Array) -> None:
@@ -161,7 +161,7 @@ class _TiledSampling:
         if self.basis == "dft":
             kept = kept.view(result_dtype(self.dtype, True))
         work = np.zeros((len(kept), self.length), kept.dtype)
-        np.add.at(work, (slice(None), self.low), kept)
+        np.add.at(work.T, self.low, kept.T)
         if self.basis == "hadamard":
             self.backend.fwht(work, work, 1.0)
             return work

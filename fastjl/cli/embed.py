@@ -89,7 +89,8 @@ def _operator(options: Namespace, n: int) -> Operator:
             raise ValueError(f"got {name}={value}, but {options.operator} holds {operator}")
     if operator.shape[1] != n:
         raise ValueError(
-            f"{options.source} has rows of length {n}; {options.operator} expects {operator.shape[1]}"
+            f"{options.source} has rows of length {n}; "
+            f"{options.operator} expects {operator.shape[1]}"
         )
     return operator
 

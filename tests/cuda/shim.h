@@ -25,7 +25,7 @@ int shim_run(void (*body)(void**), void** arguments, long blocks, long threads);
 #define __global__
 #define __device__
 #define __forceinline__ inline
-#define __launch_bounds__(threads)
+#define __launch_bounds__(...)
 
 inline void __syncthreads() { shim_barrier(); }
 template <class T>

@@ -44,7 +44,9 @@ TARGETS = [
     for variant in kernels.VARIANTS
     for architecture in ARCHITECTURES
     if architecture == 80 or variant[1:] != ("float", 16)
-    if architecture == 80 or variant[1:] != ("double", 4) or variant._replace(kept=16) not in kernels.VARIANTS
+    if architecture == 80
+    or variant[1:] != ("double", 4)
+    or variant._replace(kept=16) not in kernels.VARIANTS
 ]
 
 

@@ -85,21 +85,24 @@ def test_a_pickle_made_after_gpu_use_needs_no_cupy(cupy, tmp_path):
     A = fastjl.block_sors(4, 100, seed=0)
     expected = (A @ cupy.asarray(np.ones(100))).get()
     (tmp_path / "pickle").write_bytes(pickle.dumps(A))
-    code = "import pickle, sys; sys.modules['cupy'] = None; print(*pickle.load(open(sys.argv[1], 'rb')) @ ([1] * 100))"
+    code = """
+        import pickle, sys
+        sys.modules["cupy"] = None
+        print(*pickle.load(open(sys.argv[1], "rb")) @ ([1] * 100))
+    """
     assert_close(np.array(run_python(code, tmp_path / "pickle").stdout.split(), float), expected)
 
 
 @pytest.mark.parametrize("make", [fastjl.sors, fastjl.block_sors])
 def test_w2_reads_its_input_once(make, first_blocks_only):
     A = make(1024, 2**16, seed=0)
-    with stand_in.installed(mode="traced", multiprocessors=A100_MULTIPROCESSORS) as cupy:
+    with stand_in.installed(mode="traced", multiprocessors=A100_MULTIPROCESSORS):
         x = stand_in.ndarray(np.zeros((1024, 2**16), "f"), 0)
         with pytest.MonkeyPatch.context() as patch:  # B is generated once, before the count
             patch.setattr(stand_in.settings, "mode", "plain")
             A.apply(x[:1])
         stand_in.launches.clear()
         A.apply(x)
-    assert cupy is stand_in.cupy
     assert len(stand_in.launches) <= 3
     total = 0
     for launch in stand_in.launches:

@@ -95,7 +95,7 @@ FAILURES = [
     (b"1,2,3\n", [], "expected a .npy"),
     (b"", [], "expected a .npy"),
     (saved(np.save, np.array([print])), [], "dtype object"),
-    (saved(np.save, np.where(X == X[9, 4], np.nan, X)[9:]), [], "row 0 of in holds non-finite"),
+    (saved(np.save, np.where(X[9, 4] == X, np.nan, X)[9:]), [], "row 0 of in holds non-finite"),
     (saved(np.save, np.vstack([X, X[0] + np.inf])), [], "row 11 of in holds non-finite"),
     (GOOD, ["--dim", "51"], "at most the row length, 50"),
     (GOOD, ["--device", "tpu"], "must be cpu, cuda"),

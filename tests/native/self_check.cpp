@@ -1,0 +1,126 @@
+// Checks the baseline kernels against their formulas without Python, from several threads at once.
+// For ThreadSanitizer, and for CPUs that are only emulated.
+#include <atomic>
+#include <cmath>
+#include <cstdio>
+#include <random>
+#include <thread>
+#include <vector>
+
+#include "plan.h"
+#include "runtime.h"
+
+using namespace fastjl;
+
+namespace {
+
+std::atomic<int> passed{0}, failed{0};
+
+template <class T>
+struct Array {
+  i64 rows, columns;
+  bool interleaved;
+  std::vector<T> values = std::vector<T>(rows * columns);
+
+  T& at(i64 row, i64 column) { return values[interleaved ? column * rows + row : row * columns + column]; }
+  Matrix view() {
+    constexpr int size = sizeof(T);
+    return {reinterpret_cast<char*>(values.data()), rows, columns, interleaved ? size : columns * size,
+            interleaved ? rows * size : size, size == 4 ? Kind::f32 : Kind::f64, size, false};
+  }
+};
+
+template <class T>
+Array<T> random_array(i64 rows, i64 columns, bool interleaved = false) {
+  Array<T> array{rows, columns, interleaved};
+  std::mt19937 bits(rows + columns);
+  for (T& value : array.values) value = T(bits()) * T(0x1p-31) - 1;
+  return array;
+}
+
+// Whether out = x times the matrix entry(input, output), on a few of out's columns.
+template <class T, class Entry>
+void expect_product(const char* name, Array<T>& x, Array<T>& out, const Entry& entry) {
+  double error = 0, norm = 0;
+  for (i64 k = out.columns - 1; k >= 0; k -= out.columns / 7 + 1) {
+    std::vector<double> exact(x.rows);
+    for (i64 j = 0; j < x.columns; ++j) {
+      const double weight = entry(j, k);
+      for (i64 r = 0; r < x.rows; ++r) exact[r] += weight * x.at(r, j);
+    }
+    for (i64 r = 0; r < x.rows; ++r) error += std::pow(out.at(r, k) - exact[r], 2), norm += exact[r] * exact[r];
+  }
+  const bool close = std::sqrt(error / norm) <= (sizeof(T) == 4 ? 2e-6 : 1e-13);
+  if (!close) std::printf("%s, %zu bytes: relative error %g\n", name, sizeof(T), std::sqrt(error / norm));
+  ++(close ? passed : failed);
+}
+
+double hadamard_entry(i64 a, i64 b) { return __builtin_parityll(a & b) ? -1 : 1; }
+
+template <class T>
+void check_sampling(const Kernels& kernels, Basis basis, i64 count, i64 size, i64 n, bool interleaved) {
+  std::mt19937_64 bits(n);
+  std::vector<i64> rows(37);
+  std::vector<std::uint8_t> signs(n / 8 + 1);
+  for (i64& row : rows) row = 1 + bits() % (size - 1);
+  for (auto& byte : signs) byte = bits();
+  const SamplingPlan plan(basis, size, 0, n, rows, signs, 1, sizeof(T), kernels);
+  const auto entry = [&](i64 j, i64 k) {
+    const double sign = signs[j / 8] >> j % 8 & 1 ? -1 : 1;
+    if (basis == Basis::hadamard) return sign * hadamard_entry(j, rows[k]);
+    if (basis == Basis::dct) return sign * std::cos(M_PI * (rows[k] * (2 * j + 1) % (4 * size)) / (2 * size));
+    const double angle = -2 * M_PI * (rows[k / 2] * j % size) / size;
+    return sign * (k % 2 ? std::sin(angle) : std::cos(angle));
+  };
+  auto x = random_array<T>(count, n, interleaved), y = random_array<T>(count, plan.view.outputs);
+  kernels.sample(plan.view, x.view(), y.view());
+  expect_product("sample", x, y, entry);
+  kernels.sample_adjoint(plan.view, y.view(), x.view());
+  expect_product("sample_adjoint", y, x, [&](i64 k, i64 j) { return entry(j, k); });
+}
+
+template <class T>
+void check(const Kernels& kernels) {
+  for (Basis basis : {Basis::hadamard, Basis::dct, Basis::dft}) {
+    check_sampling<T>(kernels, basis, 300, 1024, 1000, false);
+    check_sampling<T>(kernels, basis, 2, 1 << 19, 300001, false);
+    check_sampling<T>(kernels, basis, 5, 1 << 18, 140001, true);
+  }
+  for (i64 n : {2, 256, 1 << 18}) {
+    auto x = random_array<T>(3, n), out = x;
+    kernels.fwht(out.view(), out.view(), 1);
+    expect_product("fwht", x, out, hadamard_entry);
+  }
+  auto x = random_array<T>(50, 3000), b = random_array<T>(3000, 300), y = random_array<T>(50, 300);
+  kernels.matmul(x.view(), b.view(), y.view());
+  expect_product("matmul", x, y, [&](i64 j, i64 k) { return b.at(j, k); });
+
+  std::vector<std::int32_t> indices(6000);
+  for (i64 e = 0; e < 6000; ++e) indices[e] = e * 7 % 300;
+  const Sparse sparse{300, 3000, 2, indices.data(), b.values.data()};
+  const auto entry = [&](i64 j, i64 k) {
+    return (indices[2 * j] == k) * b.values[2 * j] + (indices[2 * j + 1] == k) * b.values[2 * j + 1];
+  };
+  kernels.scatter(sparse, x.view(), y.view());
+  expect_product("scatter", x, y, entry);
+  kernels.gather(sparse, y.view(), x.view());
+  expect_product("gather", y, x, [&](i64 k, i64 j) { return entry(j, k); });
+
+  Array<T> normals{1, 100000, false};
+  kernels.normals({{1, 2}, 3, 4}, 5, 1, normals.view());
+  // From NumPy's Philox with that key and counter, by the documented formula.
+  ++(std::abs(normals.values.back() - (0.9668036220129592)) < (sizeof(T) == 4 ? 1e-6 : 1e-14) ? passed : failed);
+}
+
+}  // namespace
+
+int main() {
+  set_threads(4);
+  std::thread other([] { check<float>(baseline::target.f32); });
+  check<double>(baseline::target.f64);
+  other.join();
+  set_threads(3);
+  check<float>(baseline::target.f32);
+  std::printf("%d passed, %d failed\n", passed.load(), failed.load());
+  return failed != 0;
+}

@@ -1,0 +1,72 @@
+"""Installs the project as a new user would. Slow, so only `make test-packaging` runs it."""
+
+import re
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import ROOT, run_python
+from tests.test_examples import python_blocks
+
+REPORT = """
+from fastjl.backends.cuda import kernels
+assert all("KERNEL" in kernels.source(variant) for variant in kernels.VARIANTS)
+assert "site-packages" in str(kernels.source_folder())
+assert (kernels.source_folder().parents[2] / "py.typed").exists()
+print(fastjl.info()["cpu_kernel"])
+"""
+
+
+def environment(folder, *requirements, **variables):
+    subprocess.run([sys.executable, "-m", "venv", folder / "venv"], check=True)
+    python = folder / "venv" / "bin" / "python"
+    settings = [f"{name}={value}" for name, value in variables.items()]
+    subprocess.run(
+        ["env", *settings, python, "-m", "pip", "install", "-q", *requirements], check=True
+    )
+    return python
+
+
+def built(kind, folder):
+    subprocess.run(
+        [sys.executable, "-m", "build", f"--{kind}", "-o", folder / "dist", ROOT], check=True
+    )
+    (archive,) = (folder / "dist").iterdir()
+    return archive
+
+
+def first_example(python, folder):
+    return run_python(python_blocks(ROOT / "README.md")[0] + REPORT, python=python, cwd=folder)
+
+
+@pytest.mark.parametrize("origin", ["wheel", "sdist", "git"])
+def test_the_first_example_runs_on_the_native_kernel(origin, tmp_path):
+    python = environment(
+        tmp_path, f"git+file://{ROOT}" if origin == "git" else built(origin, tmp_path)
+    )
+    result = first_example(python, tmp_path)
+    assert result.stdout.split()[-1] in ("avx512", "avx2", "baseline")
+    assert result.stderr == ""
+    assert b"CuPy cannot be imported" in subprocess.check_output([python.parent / "fastjl", "info"])
+
+
+def test_with_no_compiler_it_runs_on_numpy_and_warns(tmp_path):
+    python = environment(tmp_path, built("sdist", tmp_path), CC="/bin/false", CXX="/bin/false")
+    result = first_example(python, tmp_path)
+    assert result.stdout.split()[-1] == "numpy"
+    assert result.stderr.count("fastjl is running on NumPy") == 1
+
+
+def test_the_oldest_numpy_and_scipy_pass_the_tests(tmp_path):
+    oldest = re.findall(r'"((?:numpy|scipy)>=[\d.]+)"', (ROOT / "pyproject.toml").read_text())
+    assert len(oldest) == 2
+    pins = [requirement.replace(">=", "==") for requirement in oldest]
+    python = environment(tmp_path, "-e", f"{ROOT}[test]", *pins)
+    # CuPy 14, which compiles the kernels, needs NumPy 2. Other packages may warn about old ones.
+    left_out = [
+        "--ignore=tests/cuda/test_compile.py",
+        "--deselect=tests/test_info.py::test_info_says",
+    ]
+    command = [python, "-m", "pytest", "-q", "-n2", "-Wignore::DeprecationWarning", *left_out]
+    assert subprocess.run(command, cwd=ROOT).returncode == 0

@@ -1,0 +1,37 @@
+"""The harness runs, checks its results and writes its files. No time is asserted."""
+
+import json
+
+import numpy as np
+import pytest
+
+from benchmarks.__main__ import SECTIONS, main
+from benchmarks.timing import check_close
+from tests.cuda import stand_in
+
+
+def records_of(folder, section):
+    document = json.loads((folder / f"{section}.json").read_text())
+    assert document["machine"]["versions"]["numpy"] == np.__version__
+    assert "| --- |" in (folder / f"{section}.md").read_text()
+    return document["records"]
+
+
+@pytest.mark.parametrize("section", SECTIONS)
+def test_cpu_sections(section, tmp_path):
+    main(["--smoke", "--only", section, "--out", str(tmp_path)])
+    assert len(records_of(tmp_path, section)) > 10
+    assert len(list(tmp_path.glob("*.png"))) == {"figure3": 3, "peers": 1}.get(section, 0)
+
+
+def test_cuda_section_through_the_stand_in(tmp_path):
+    with stand_in.installed():
+        main(["--smoke", "--device", "cuda", "--out", str(tmp_path)])
+    names = {record["name"] for record in records_of(tmp_path, "cuda")}
+    assert names >= {"sors dct", "CuPy hadamard", "CuPy dft", "cuBLAS dense", "device copy"}
+
+
+@pytest.mark.parametrize("wrong", [1.001, np.nan])
+def test_a_wrong_result_is_not_timed(wrong):
+    with pytest.raises(AssertionError, match="peer is wrong"):
+        check_close("peer", np.full(3, wrong, "f"), np.ones(3))

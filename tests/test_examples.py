@@ -1,0 +1,58 @@
+"""The examples and the docs' code run, and show what they say they do."""
+
+import re
+
+import pytest
+
+from examples import demo, gradients, least_squares, manifolds, photograph_recovery
+from tests.support import ROOT, run_python
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def python_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+def test_demo(capsys):
+    worst = demo.main(crops=40, side=48, m=512)
+    assert len(worst) == 3 and max(worst.values()) < 0.3
+    assert "CPU kernel: numpy" not in capsys.readouterr().out
+
+
+def test_manifolds():
+    for results in manifolds.main().values():
+        (first, _), *_, (last, geodesic) = results
+        assert last < first / 3 and geodesic < 0.03
+
+
+def test_photograph_recovery():
+    error, estimate = photograph_recovery.main(64)
+    assert error < 0.15 and estimate == pytest.approx(error, rel=0.25)
+
+
+def test_least_squares():
+    results = least_squares.main()
+    assert results["preconditioned"][0] < 40
+    assert results["preconditioned"][1] < 1e-8 < results["plain"][1]
+
+
+def test_gradients():
+    assert gradients.main() < 0.15
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if python_blocks(page)], ids=lambda page: page.name
+)
+def test_docs_run(page, tmp_path):
+    """A page's blocks share one interpreter. Those that use CuPy get the stand-in."""
+    code = "\n".join(python_blocks(page))
+    if "import cupy" in code:
+        code = f"from tests.cuda import stand_in\nwith stand_in.installed():\n    exec({code!r})"
+    assert run_python(code, cwd=tmp_path, PYTHONPATH=str(ROOT)).stderr == ""
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
