@@ -1,0 +1,81 @@
+# Every target sets up what it needs, in a virtual environment of its own.
+PYTHON ?= python3
+VENV ?= .venv
+CUDA ?= cuda13
+BIN := $(VENV)/bin
+KERNELS := kernels/cpu
+SOURCES := pyproject.toml CMakeLists.txt $(wildcard $(KERNELS)/*)
+
+.PHONY: demo test lint bench bench-quick bench-suite test-gpu bench-gpu \
+	test-packaging test-aarch64 sanitize sanitize-address sanitize-threads
+.PRECIOUS: $(VENV)/.with-%
+
+demo: $(VENV)/.with-demo
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/.with-test $(VENV)/.with-nvrtc
+	$(BIN)/python -m pytest -q -n auto --dist worksteal $(ARGS)
+
+lint: $(VENV)/.with-test $(VENV)/.with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.with-bench
+	$(BIN)/python -m benchmarks $(ARGS)
+
+bench-quick:
+	$(MAKE) bench ARGS="--quick $(ARGS)"
+
+bench-suite: $(VENV)/.with-bench
+	$(BIN)/python -m pytest -q -s benchmarks/test_speed.py $(ARGS)
+
+# Apart from .venv, whose CuPy is there to compile kernels and may not match the driver.
+test-gpu:
+	$(MAKE) VENV=.venv-gpu .venv-gpu/.with-test .venv-gpu/.with-$(CUDA)
+	.venv-gpu/bin/python -m pytest -q --gpu $(ARGS)
+
+bench-gpu:
+	$(MAKE) VENV=.venv-gpu .venv-gpu/.with-bench .venv-gpu/.with-$(CUDA)
+	.venv-gpu/bin/python -m benchmarks --device cuda $(ARGS)
+
+test-packaging: $(VENV)/.with-test
+	$(BIN)/python -m pytest -q -n auto tests/packaging_checks.py $(ARGS)
+
+# Editable, so that the checkout's own fastjl/ finds the compiled extension.
+$(VENV)/.with-%: $(SOURCES) | $(VENV)/.ready
+	$(BIN)/python -m pip install -q --no-build-isolation -Cbuild-dir=build/$(notdir $(VENV)) -e ".[$*]"
+	$(BIN)/python -c "import fastjl._native" || (echo "a C++17 compiler is needed" && false)
+	touch $@
+
+$(VENV)/.ready:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q "pip>=23.1" scikit-build-core nanobind cmake ninja
+	touch $@
+
+export PATH := $(abspath $(BIN)):$(PATH)
+
+SELF_CHECK := -std=c++17 -pthread -fno-math-errno -DTARGET=baseline -I$(KERNELS) \
+	tests/native/self_check.cpp $(addprefix $(KERNELS)/,target.cpp plan.cpp runtime.cpp)
+
+sanitize: sanitize-address sanitize-threads
+
+sanitize-address: $(VENV)/.with-test
+	cmake -S . -B build/asan -G Ninja -DPython_EXECUTABLE=$(abspath $(BIN))/python \
+		-Dnanobind_DIR=$$($(BIN)/python -m nanobind --cmake_dir) \
+		-DCMAKE_CXX_FLAGS="-O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all"
+	cmake --build build/asan
+	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+		ASAN_OPTIONS=detect_leaks=0 $(BIN)/python tests/native/with_extension.py build/asan $(ARGS)
+
+sanitize-threads:
+	mkdir -p build
+	$(CXX) -O1 -g1 -fsanitize=thread $(SELF_CHECK) -o build/self-check-threads
+	TSAN_OPTIONS=halt_on_error=1 build/self-check-threads
+
+# Needs Debian's g++-aarch64-linux-gnu and qemu-user.
+test-aarch64:
+	mkdir -p build
+	aarch64-linux-gnu-g++ -O3 -static $(SELF_CHECK) -o build/self-check-aarch64
+	qemu-aarch64 build/self-check-aarch64

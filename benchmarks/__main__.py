@@ -1,0 +1,89 @@
+"""Runs the benchmarks, and writes each section as JSON, Markdown tables and plots."""
+
+import argparse
+import json
+import os
+import platform
+import re
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from importlib import metadata
+from pathlib import Path
+
+from tqdm import tqdm
+
+import fastjl
+from benchmarks import comparison, failure_rates, figure3, gpu, plots, tables, targets
+from benchmarks.timing import FULL, QUICK, SMOKE, Effort, Record
+
+SECTIONS: dict[str, Callable[[Effort], Iterator[Record]]] = {
+    "figure3": figure3.measure,
+    "peers": comparison.measure,
+    "growth": comparison.growth,
+    "targets": targets.measure,
+    "failure-rates": failure_rates.measure,
+}
+_PACKAGES = ("fastjl", "numpy", "scipy", "scikit-learn", "fht-cpu", "ducc0")
+
+
+def machine() -> Record:
+    cpuinfo = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
+    return {
+        "cpu": model[1] if model else platform.processor(),
+        "cores": os.cpu_count(),
+        "system": f"{platform.system()} {platform.machine()}",
+        "versions": {
+            "python": platform.python_version(),
+            **{p: metadata.version(p) for p in _PACKAGES},
+        },
+        **fastjl.info(),
+    }
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    add = parser.add_argument
+    add(
+        "--quick",
+        dest="effort",
+        action="store_const",
+        const=QUICK,
+        default=FULL,
+        help="smaller inputs, in about a minute",
+    )
+    add(
+        "--smoke",
+        dest="effort",
+        action="store_const",
+        const=SMOKE,
+        help="tiny inputs, to test the harness",
+    )
+    add("--device", choices=["cpu", "cuda"], default="cpu")
+    add("--only", nargs="+", choices=SECTIONS, help="the CPU sections to run (default: all)")
+    add("--cases", default="", metavar="TEXT", help="only the targets whose name contains this")
+    add("--out", type=Path, default=Path("results"), help="the folder to write (default: results)")
+    options = parser.parse_args(arguments)
+    about = machine()
+    available = {**SECTIONS, "targets": partial(targets.measure, matching=options.cases)}
+    sections = {name: available[name] for name in options.only or available}
+    if not any(options.cases in case.name for case in targets.CASES):
+        parser.error(f"no target's name contains {options.cases!r}")
+    if options.device == "cuda":
+        if not about["cuda"]["available"]:
+            parser.error(f"--device cuda needs a GPU: {about['cuda']['reason']}")
+        sections = {"cuda": gpu.measure}
+    options.out.mkdir(parents=True, exist_ok=True)
+    for name, measure in (progress := tqdm(sections.items(), unit="section", disable=None)):
+        progress.set_description(name)
+        records = list(tqdm(measure(options.effort), unit=" results", leave=False, disable=None))
+        document = {"mode": options.effort.name, "machine": about, "records": records}
+        (options.out / f"{name}.json").write_text(json.dumps(document, indent=1))
+        (options.out / f"{name}.md").write_text(tables.markdown(name, records))
+        for stem, figure in plots.draw(name, records):
+            figure.savefig(options.out / f"{stem}.png", dpi=90)
+    print(f"wrote {', '.join(sections)} to {options.out}/")
+
+
+if __name__ == "__main__":
+    main()

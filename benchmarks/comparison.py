@@ -1,0 +1,118 @@
+"""fastjl beside its peers: time, distortion, build time and peak memory; and growth."""
+
+import ctypes
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from numpy.typing import NDArray
+from sklearn import config_context
+from sklearn.random_projection import GaussianRandomProjection, SparseRandomProjection
+from threadpoolctl import threadpool_limits
+
+import fastjl
+from benchmarks.peers import Embed, best_pipeline, read_limit
+from benchmarks.timing import Effort, Record, side_by_side
+from benchmarks.workloads import BASES, WORKLOADS, Workload
+
+_MOST_DENSE_ENTRIES = 2**28  # scikit-learn draws them all in float64, then converts
+
+
+def _count_sketch(m: int, x: NDArray[Any]) -> Embed:
+    """SciPy draws the matrix anew in each call, so it is taken out once."""
+    identity = scipy.sparse.identity(x.shape[1], format="csc")
+    matrix = scipy.linalg.clarkson_woodruff_transform(identity, m, 0).astype(x.dtype)
+    return lambda points: (matrix @ points.T).T
+
+
+def _contenders(work: Workload, x: NDArray[Any]) -> dict[str, Callable[[], Embed]]:
+    """Each entry builds a function that embeds. A peer's settings are tuned beforehand."""
+
+    def ours(make: Any, **options: Any) -> Embed:
+        return make(work.m, work.n, seed=0, **options).apply
+
+    def fitted(kind: Any) -> Embed:
+        return kind(work.m, random_state=0).fit(x[:1]).transform
+
+    builders: dict[str, Callable[[], Embed]] = {}
+    for basis in BASES:
+        builders[f"sors {basis}"] = partial(ours, fastjl.sors, basis=basis)
+        A = fastjl.sors(work.m, work.n, basis=basis, seed=0)
+        builders[f"{basis} peer"] = best_pipeline(A, basis, x)
+    builders["block_sors"] = partial(ours, fastjl.block_sors)
+    if work.m * work.n <= _MOST_DENSE_ENTRIES:
+        builders["scikit-learn Gaussian"] = partial(fitted, GaussianRandomProjection)
+    builders["scikit-learn sparse"] = partial(fitted, SparseRandomProjection)
+    builders["SciPy CountSketch"] = partial(_count_sketch, work.m, x)
+    return builders
+
+
+def _status_bytes(field: str) -> int:
+    return int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0]) * 1024
+
+
+def first_use(build: Callable[[], Embed], x: NDArray[Any]) -> tuple[Embed, Record]:
+    """Builds and applies once. Peak memory is what that adds, and is known only on Linux."""
+    before = None
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")
+        before = _status_bytes("VmRSS")
+    start = time.perf_counter()
+    embed = build()
+    result = embed(x)
+    seconds = time.perf_counter() - start
+    peak = None if before is None else _status_bytes("VmHWM") - before
+    lengths = np.array([np.square(row).sum() for row in x])
+    distortion = float(np.abs(np.linalg.norm(result, axis=1) ** 2 / lengths - 1).max())
+    if not distortion < 10 / np.sqrt(result.shape[1]):  # seven standard deviations
+        raise AssertionError(f"an embedding has distortion {distortion}")
+    return embed, {"first_use_seconds": seconds, "peak_bytes": peak, "distortion": distortion}
+
+
+@contextmanager
+def _threads(count: int) -> Iterator[None]:
+    fastjl.set_num_threads(count)
+    try:
+        with threadpool_limits(count):
+            yield
+    finally:
+        fastjl.set_num_threads(None)
+
+
+def _compare(work: Workload, dtype: str, threads: int, effort: Effort) -> Iterator[Record]:
+    x = work.data(dtype)
+    with _threads(threads), config_context(assume_finite=True):
+        calls, details = {"read limit": read_limit(x)}, {}
+        for name, build in _contenders(work, x).items():
+            embed, details[name] = first_use(build, x)
+            details[name]["settings"] = getattr(build, "settings", None)
+            calls[name] = partial(embed, x)
+        timings = side_by_side(calls, effort)
+    for name, timing in timings.items():
+        record = {**asdict(work), "workload": work.name, "name": name, **details.get(name, {})}
+        if name in details:  # tables are built on first use
+            record["build_seconds"] = max(0.0, record["first_use_seconds"] - timing.median)
+        yield {**record, "dtype": dtype, "threads": threads, "seconds": asdict(timing)}
+
+
+def measure(effort: Effort) -> Iterator[Record]:
+    every_thread = fastjl.info()["threads"]
+    for work in WORKLOADS:
+        for dtype in effort.choose(("float32", "float64"), ("float32",), ("float64",)):
+            for threads in effort.choose(sorted({1, every_thread}), [every_thread], [1]):
+                yield from _compare(work.shrunk(effort.choose(1, 16, 4096)), dtype, threads, effort)
+
+
+def growth(effort: Effort) -> Iterator[Record]:
+    base = Workload("base", 100, 2**16, 256).shrunk(effort.choose(1, 100, 4096))
+    longer = replace(base, name="tenfold n", n=10 * base.n)
+    for work in (base, longer, replace(base, name="tenfold batch", vectors=10 * base.vectors)):
+        yield from _compare(work, "float32", fastjl.info()["threads"], effort)

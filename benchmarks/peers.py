@@ -1,0 +1,119 @@
+"""The same matrices as users would apply them without fastjl: signs, a whole transform, gather."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import ducc0
+import fht_cpu
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+
+import fastjl
+from benchmarks.timing import Call, check_close, fastest
+from fastjl.backends import cpu
+from fastjl.backends.dtypes import FLOAT32
+from fastjl.backends.native import NativeBackend
+
+Transform = Callable[[NDArray[Any], int], NDArray[Any]]
+Embed = Callable[[NDArray[Any]], NDArray[Any]]
+
+# By basis and library. Each takes a buffer that it may overwrite, and a thread count.
+TRANSFORMS: dict[str, dict[str, Transform]] = {
+    "hadamard": {"fht_cpu": lambda x, threads: fht_cpu.fht(x, num_threads=threads)},
+    "dct": {
+        "scipy.fft": lambda x, threads: scipy.fft.dct(x, overwrite_x=True, workers=threads),
+        "ducc0": lambda x, threads: ducc0.fft.dct(x, 2, axes=[1], out=x, nthreads=threads),
+    },
+    "dft": {
+        "scipy.fft": lambda x, threads: scipy.fft.rfft(x, overwrite_x=True, workers=threads),
+        "ducc0": lambda x, threads: ducc0.fft.r2c(x, axes=[1], nthreads=threads),
+    },
+}
+_TRIAL_BYTES = 2**26
+_CHUNK_BYTES = (2**19, 2**21, 2**23, 2**62)  # the last is the whole batch
+
+
+class Pipeline:
+    """Plain SORS, or the factor C of E = BC, with an unnormalised transform from a library."""
+
+    def __init__(
+        self, operator: Any, basis: str, library: str, like: NDArray[Any], height: int
+    ) -> None:
+        self.transform, self.threads = TRANSFORMS[basis][library], fastjl.info()["threads"]
+        self.size = getattr(operator, "block_size", None) or operator.padded_size
+        self.signs, rows = operator.signs.astype(like.dtype), operator.rows
+        self.blocks = -(-like.shape[1] // self.size)
+        self.buffer = np.zeros((height, self.blocks * self.size), like.dtype)
+        self.mirrored = 2 * rows > self.size if basis == "dft" else None
+        self.kept = rows if self.mirrored is None else np.minimum(rows, self.size - rows)
+        weights = np.where(rows == 0, 0.5, 0.5**0.5) if basis == "dct" else np.ones(len(rows))
+        self.weights = (weights / np.sqrt(len(rows))).astype(like.dtype)
+        self.dtype = np.result_type(like.dtype, np.complex64) if basis == "dft" else like.dtype
+
+    def __call__(self, x: NDArray[Any]) -> NDArray[Any]:
+        n, height = x.shape[1], len(self.buffer)
+        out = np.empty((len(x) * self.blocks, len(self.kept)), self.dtype)
+        for first in range(0, len(x), height):
+            work = self.buffer[: len(x) - first]
+            np.multiply(x[first : first + height], self.signs, out=work[:, :n])
+            work[:, n:] = 0
+            spectrum = self.transform(work.reshape(-1, self.size), self.threads)
+            target = out[first * self.blocks :][: len(spectrum)]
+            spectrum.take(self.kept, axis=1, out=target, mode="clip")
+        out *= self.weights
+        if self.mirrored is not None:
+            out.imag *= np.where(self.mirrored, -1, 1).astype(x.dtype)
+        return out.reshape(len(x), -1)
+
+
+@dataclass(frozen=True)
+class Tuned:
+    """Builds the pipeline with the settings that were found fastest."""
+
+    settings: str
+    build: Callable[[], Embed]
+
+    def __call__(self) -> Embed:
+        return self.build()
+
+
+def best_pipeline(operator: Any, basis: str, x: NDArray[Any], library: str | None = None) -> Tuned:
+    """The fastest library and chunk size for `x`, checked against the operator."""
+    heights = {min(len(x), max(1, size // x[0].nbytes)) for size in _CHUNK_BYTES}
+    candidates = {
+        f"{name}, {height} rows at a time": partial(Pipeline, operator, basis, name, x, height)
+        for name in ([library] if library else TRANSFORMS[basis])
+        for height in sorted(heights)
+    }
+    trial = x[: max(2, _TRIAL_BYTES // x[0].nbytes)]
+    best = fastest({name: partial(make(), trial) for name, make in candidates.items()})
+
+    def build() -> Embed:
+        inner = candidates[best]()
+        if hasattr(operator, "B"):
+            return partial(_then_dense, inner, operator.B.to_dense().T.astype(x.dtype))
+        return inner
+
+    check_close(best, build()(x[:2]), operator.apply(x[:2]))
+    return Tuned(best, build)
+
+
+def _then_dense(inner: Embed, transposed: NDArray[Any], x: NDArray[Any]) -> NDArray[Any]:
+    middle = inner(x)
+    if middle.dtype.kind != "c":
+        return np.asarray(middle @ transposed)
+    parts = np.concatenate([middle.real, middle.imag]) @ transposed  # half a complex product
+    return np.asarray(parts[: len(x)] + 1j * parts[len(x) :])
+
+
+def read_limit(x: NDArray[Any]) -> Call:
+    """One threaded SIMD sum over the bytes of `x`, on the widest instruction set."""
+    backend = cpu.named(cpu.usable_kernels()[0])
+    assert isinstance(backend, NativeBackend)
+    engine, flat = backend.engines[FLOAT32], x.ravel().view(np.float32)
+    if engine.read_all(np.ones(1000003, np.float32)) != 1000003:
+        raise AssertionError("the read limit does not read everything")
+    return partial(engine.read_all, flat)

@@ -1,0 +1,118 @@
+"""Writes a section's records as Markdown."""
+
+from collections.abc import Callable, Iterator
+
+from benchmarks.timing import Record, select
+
+
+def pivot(
+    records: list[Record],
+    row: Callable[[Record], str],
+    column: Callable[[Record], str],
+    cell: Callable[[Record], str],
+) -> str:
+    cells = {(row(record), column(record)): cell(record) for record in records}
+    rows, columns = (list(dict.fromkeys(keys)) for keys in zip(*cells, strict=True))
+    lines = [["", *columns], ["---"] * (len(columns) + 1)]
+    lines += [[name, *(cells.get((name, heading), "") for heading in columns)] for name in rows]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def _short(value: float) -> str:
+    return f"{value:.0f}" if value >= 100 else f"{value:#.3g}"
+
+
+def _milliseconds(record: Record) -> str:
+    return _short(1e3 * record["seconds"]["median"])
+
+
+def _name(record: Record) -> str:
+    return str(record["name"])
+
+
+def _figure3(records: list[Record]) -> Iterator[tuple[str, str]]:
+    def length(record: Record) -> str:
+        return f"2^{record['n'].bit_length() - 1}"
+
+    def speed_up(record: Record) -> str:
+        (plain,) = select(records, basis=record["basis"], n=record["n"], name="library SORS")
+        return f"{plain['seconds']['median'] / record['seconds']['median']:.1f}"
+
+    def both_errors(record: Record) -> str:
+        (other,) = select(
+            records, name="E = BC", **{k: record[k] for k in ("basis", "m", "n", "vectors")}
+        )
+        return f"{100 * record['error']:.1f} / {100 * other['error']:.1f}"
+
+    timed = [r for r in records if "seconds" in r and r["name"] != "library SORS"]
+    timed.sort(key=lambda r: (r["basis"], r["m"]))
+    yield (
+        "Speed over plain SORS",
+        pivot(timed, lambda r: "{basis}, m = {m}, {name}".format(**r), length, speed_up),
+    )
+    errors = sorted(select(records, name="SORS"), key=lambda r: (r["basis"], r["vectors"], r["m"]))
+    yield (
+        "Error in %, SORS / E = BC",
+        pivot(errors, lambda r: "{basis}, m = {m}, {vectors}".format(**r), length, both_errors),
+    )
+    yield "Sets", pivot(errors, lambda r: "sets", length, lambda r: str(r["sets"]))
+
+
+def _peers(records: list[Record]) -> Iterator[tuple[str, str]]:
+    def workload(record: Record) -> str:
+        return str(record["workload"])
+
+    def details(record: Record) -> str:
+        peak = "?" if record["peak_bytes"] is None else f"{record['peak_bytes'] / 2**20:.0f}"
+        return f"{record['distortion']:.2f}, {1e3 * record['build_seconds']:.0f}, {peak}"
+
+    for dtype, threads in dict.fromkeys((r["dtype"], r["threads"]) for r in records):
+        chosen, title = (
+            select(records, dtype=dtype, threads=threads),
+            f"{dtype}, threads: {threads}",
+        )
+        yield f"Milliseconds, {title}", pivot(chosen, _name, workload, _milliseconds)
+        embeddings = [record for record in chosen if "distortion" in record]
+        yield f"Distortion, build ms, peak MB, {title}", pivot(embeddings, _name, workload, details)
+
+
+def _failure_rates(records: list[Record]) -> Iterator[tuple[str, str]]:
+    def case(record: Record) -> str:
+        return str(record["case"])
+
+    yield (
+        f"Failures in {records[0]['seeds']} seeds",
+        pivot(records, _name, case, lambda r: str(r["failures"])),
+    )
+    yield (
+        "Median worst distortion",
+        pivot(records, _name, case, lambda r: f"{r['median_worst']:.2f}"),
+    )
+
+
+def _ratios(records: list[Record]) -> Iterator[tuple[str, str]]:
+    """One table for all the cases that have the same contenders."""
+    groups: dict[tuple[str, ...], list[Record]] = {}
+    for case in dict.fromkeys(record["case"] for record in records):
+        chosen = select(records, case=case)
+        groups.setdefault(tuple(map(_name, chosen)), []).extend(chosen)
+    for names, group in groups.items():
+        table = pivot(
+            group,
+            lambda r: str(r["case"]),
+            _name,
+            lambda r: f"{_milliseconds(r)} ms" if r["ratio"] == 1 else f"{r['ratio']:.2f}",
+        )
+        yield f"Time over that of {names[0]}", table
+
+
+def markdown(section: str, records: list[Record]) -> str:
+    writers = {
+        "figure3": _figure3,
+        "peers": _peers,
+        "growth": _peers,
+        "failure-rates": _failure_rates,
+    }
+    return "".join(
+        f"### {title}\n\n{table}\n\n" for title, table in writers.get(section, _ratios)(records)
+    )

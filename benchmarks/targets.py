@@ -1,0 +1,180 @@
+"""The project's speed targets. Each case is a call of ours and the call that it is held against."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Any
+
+import fht_cpu
+import numpy as np
+import scipy.sparse
+from sklearn import config_context
+from sklearn.random_projection import GaussianRandomProjection, SparseRandomProjection
+
+import fastjl
+from benchmarks.peers import best_pipeline, read_limit
+from benchmarks.timing import Call, Effort, Record, check_close, side_by_side
+from benchmarks.workloads import BASES, W2, W3, W4, WORKLOADS, Workload
+from fastjl.sklearn import FastRandomProjection
+
+Calls = dict[str, Call]
+
+
+@dataclass(frozen=True)
+class Case:
+    """`calls(shrink)` gives the contenders. Ratios are times over that of the first."""
+
+    name: str
+    calls: Callable[[int], Calls]
+
+
+def _sors(work: Workload, **options: Any) -> Any:
+    return fastjl.sors(work.m, work.n, seed=0, **options)
+
+
+def against_peer(work: Workload, basis: str, shrink: int) -> Calls:
+    work = work.shrunk(shrink)
+    x, A = work.data(), _sors(work, basis=basis)
+    peer = best_pipeline(A, basis, x)()
+    return {"sors": partial(A.apply, x), "peer": partial(peer, x), "read limit": read_limit(x)}
+
+
+def variants(work: Workload, basis: str, shrink: int) -> Calls:
+    work = work.shrunk(shrink)
+    x, A = work.data(), _sors(work, basis=basis)
+    y, columns = A.apply(x), np.ascontiguousarray(x.T)
+    out = A.H.apply(y)
+    check_close("matmat", A.matmat(columns).T, y)
+    check_close("the adjoint", np.real(out[0] * x[0]).sum(keepdims=True), np.vdot(y[0], y[0]).real)
+    return {
+        "forward": partial(A.apply, x),
+        "adjoint, out=": partial(A.H.apply, y, out=out),
+        "adjoint": partial(A.H.apply, y),
+        "float64": partial(A.apply, x.astype(np.float64)),
+        "columns": partial(A.matmat, columns),
+        "uint8": partial(A.apply, (abs(x) * 40).astype(np.uint8), dtype=np.float32),
+        "float16": partial(A.apply, x.astype(np.float16)),
+        "rounds=2": partial(_sors(work, basis=basis, rounds=2).apply, x),
+    }
+
+
+def blocks(shrink: int) -> Calls:
+    work = W3.shrunk(shrink)
+    x, m = work.data(), min(256, work.m)
+    E = fastjl.block_sors(m, work.n, m1=m, seed=0)
+    dense = E.B.to_dense().T.astype(np.float32)
+    check_close("E", E.apply(x), E.C.apply(x) @ dense)
+    return {
+        "sors": partial(fastjl.sors(m, work.n, seed=0).apply, x),
+        "block_sors": partial(E.apply, x),
+        "block_sors with B on BLAS": lambda: E.C.apply(x) @ dense,
+    }
+
+
+def full_transform(power: int, batch_elements: int, shrink: int) -> Calls:
+    n = max(2, 2**power // shrink)
+    x = Workload("", max(1, batch_elements // shrink // n), n, 1).data()
+    x = x if batch_elements else x[0]
+    check_close("fwht", fastjl.fwht(x, norm="backward"), fht_cpu.fht(x, inplace=False))
+    x[...] = 0  # the peer does not normalise, so other values would overflow
+    return {"fht_cpu": partial(fht_cpu.fht, x), "fwht": partial(fastjl.fwht, x, out=x)}
+
+
+def short_vector(shrink: int) -> Calls:
+    A, x = fastjl.sors(64, 1024, seed=0), Workload("", 1, 1024, 1).data()[0]
+    signs, rows, buffer = A.signs.astype(np.float32) / 8, A.rows, np.empty_like(x)
+
+    def three_calls() -> Any:
+        return fht_cpu.fht(np.multiply(x, signs, buffer))[rows]
+
+    check_close("matvec", A.matvec(x), three_calls())
+    return {"peer": three_calls, "matvec": partial(A.matvec, x)}
+
+
+def awkward_lengths(basis: str, shrink: int) -> Calls:
+    """Every length gets the same number of elements in all, to within 1%."""
+    calls: Calls = {}
+    for n in (2**20, 2**20 + 1, 150528, 10**6, 1048583):
+        work = Workload("", round(2**26 / n), n, 1024).shrunk(shrink)
+        calls[f"n = {n}"] = partial(_sors(work, basis=basis).apply, work.data())
+    return calls
+
+
+def one_long_vector(shrink: int) -> Calls:
+    work = W4.shrunk(shrink)
+    x, wide = work.data(), Workload("", 1, work.n, max(1, 2**15 // shrink))
+    return {
+        "apply": partial(_sors(work).apply, x),
+        "build and apply": lambda: _sors(work).apply(x),
+        "m = 2^15": partial(_sors(wide).apply, x),
+        "peer, m = 2^15": partial(best_pipeline(_sors(wide), "hadamard", x)(), x),
+    }
+
+
+def _unchecked(model: Any, x: Any) -> Any:
+    with config_context(assume_finite=True):
+        return model.transform(x)
+
+
+def stored_matrix(make: Any, kind: Any, shrink: int) -> Calls:
+    work = W2.shrunk(shrink)
+    x, A = work.data(), make(work.m, work.n, seed=0)
+    check_close(make.__name__, A.apply(x[:20]), x[:20].astype(float) @ A.to_dense().T)
+    theirs = partial(_unchecked, kind(work.m, random_state=0).fit(x), x)
+    return {"scikit-learn": theirs, make.__name__: partial(A.apply, x)}
+
+
+def estimator(shrink: int) -> Calls:
+    work = W2.shrunk(shrink)
+    x = work.data()
+
+    def fit_then_transform(kind: Any) -> Any:
+        return kind(work.m, random_state=0).fit(x).transform(x)
+
+    check_close("the estimator", fit_then_transform(FastRandomProjection), _sors(work).apply(x))
+    kinds = FastRandomProjection, GaussianRandomProjection
+    return {kind.__name__: partial(fit_then_transform, kind) for kind in kinds}
+
+
+def sparse_rows(shrink: int) -> Calls:
+    rows, n = max(1, 10000 // shrink), 2**24 // shrink
+    columns = np.sort(np.random.default_rng(0).integers(n, size=(rows, 100))).ravel()
+    x = scipy.sparse.csr_array(
+        (np.ones(len(columns)), columns, np.arange(rows + 1) * 100), (rows, n)
+    )
+    A = fastjl.sors(256, n, seed=0)
+    check_close("sparse input", A.apply(x[[0]]), A.apply(x[[0]].toarray()))
+    return {
+        "sparse_sign": partial(fastjl.sparse_sign(256, n, seed=0).apply, x),
+        "sors": partial(A.apply, x),
+    }
+
+
+CASES = [
+    *(Case(f"{b} {w.name}", partial(against_peer, w, b)) for b in BASES for w in WORKLOADS),
+    *(Case(f"variants hadamard {w.name}", partial(variants, w, "hadamard")) for w in WORKLOADS),
+    Case("variants dct W2", partial(variants, W2, "dct")),
+    Case("blocks W3", blocks),
+    *(Case(f"fwht 2^{power}", partial(full_transform, power, 0)) for power in range(8, 25)),
+    *(
+        Case(f"fwht batch 2^{power}", partial(full_transform, power, 2**24))
+        for power in range(8, 24, 3)
+    ),
+    Case("n = 1024", short_vector),
+    *(Case(f"lengths {basis}", partial(awkward_lengths, basis)) for basis in BASES),
+    Case("one long vector W4", one_long_vector),
+    Case("gaussian W2", partial(stored_matrix, fastjl.gaussian, GaussianRandomProjection)),
+    Case("sparse_sign W2", partial(stored_matrix, fastjl.sparse_sign, SparseRandomProjection)),
+    Case("estimator W2", estimator),
+    Case("sparse rows", sparse_rows),
+]
+
+
+def measure(effort: Effort, matching: str = "") -> Iterator[Record]:
+    for case in CASES:
+        if matching in case.name:
+            timings = side_by_side(case.calls(effort.choose(1, 16, 4096)), effort)
+            first = next(iter(timings.values())).median
+            for name, timing in timings.items():
+                ratio = timing.median / first
+                yield {"case": case.name, "name": name, "ratio": ratio, "seconds": asdict(timing)}

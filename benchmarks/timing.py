@@ -1,0 +1,90 @@
+"""Checks contenders' results, then times them in turns within one run."""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+Call = Callable[[], Any]
+Clock = Callable[[Call, int], float]
+Record = dict[str, Any]
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Effort:
+    name: str
+    turns: int
+    turn_seconds: float
+    settle_seconds: float  # lets the last contender's OpenMP or BLAS threads stop spinning
+
+    def choose(self, full: T, quick: T, smoke: T) -> T:
+        return {"full": full, "quick": quick, "smoke": smoke}[self.name]
+
+
+FULL = Effort("full", 5, 0.1, 0.15)
+QUICK = Effort("quick", 1, 0.02, 0.02)
+SMOKE = Effort("smoke", 1, 0, 0)
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Seconds per call: the median and the quartiles around it."""
+
+    median: float
+    low: float
+    high: float
+    samples: int
+
+
+def wall_clock(call: Call, repeats: int) -> float:
+    start = time.perf_counter()
+    for _ in range(repeats):
+        call()
+    return (time.perf_counter() - start) / repeats
+
+
+def side_by_side(
+    calls: Mapping[str, Call], effort: Effort, clock: Clock = wall_clock
+) -> dict[str, Timing]:
+    """Contenders take turns, so that a drift in the machine's speed reaches all alike."""
+    samples: dict[str, list[float]] = {name: [] for name in calls}
+    latest = dict.fromkeys(calls, 0.0)
+    for turn in range(effort.turns):
+        for name, call in calls.items():
+            if turn >= 3 and latest[name] > 1:  # three samples of a long call will do
+                continue
+            time.sleep(effort.settle_seconds)
+            if latest[name] < effort.turn_seconds or turn == 0:
+                latest[name] = clock(call, 1)  # a warm-up, not recorded
+            repeats = max(1, int(effort.turn_seconds / 50 / max(latest[name], 1e-7)))
+            deadline = time.perf_counter() + effort.turn_seconds
+            samples[name].append(clock(call, repeats))
+            while time.perf_counter() < deadline:
+                samples[name].append(clock(call, repeats))
+    return {name: _summary(values) for name, values in samples.items()}
+
+
+def _summary(samples: list[float]) -> Timing:
+    low, median, high = map(float, np.percentile(samples, [25, 50, 75]))
+    return Timing(median, low, high, len(samples))
+
+
+def fastest(calls: Mapping[str, Call]) -> str:
+    if len(calls) == 1:
+        return next(iter(calls))
+    timings = side_by_side(calls, Effort("trial", 2, 0.005, 0))
+    return min(timings, key=lambda name: timings[name].low)
+
+
+def select(records: list[Record], **wanted: Any) -> list[Record]:
+    return [r for r in records if all(r.get(key) == value for key, value in wanted.items())]
+
+
+def check_close(name: str, result: Any, expected: Any) -> None:
+    tolerance = 100 * np.finfo(result.dtype).eps
+    error = np.linalg.norm(result - expected) / np.linalg.norm(expected)
+    if not error <= tolerance:
+        raise AssertionError(f"{name} is wrong: relative error {error:.2e}, over {tolerance:.0e}")

@@ -1,0 +1,44 @@
+"""The standard inputs."""
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+
+@dataclass(frozen=True)
+class Workload:
+    name: str
+    vectors: int
+    n: int
+    m: int
+
+    def data(self, dtype: DTypeLike = np.float32) -> NDArray[Any]:
+        return gaussian_rows(self.vectors, self.n).astype(dtype, copy=False)
+
+    def shrunk(self, factor: int) -> "Workload":
+        """With that many times fewer elements: fewer vectors first, then shorter ones."""
+        vectors = max(1, self.vectors // factor)
+        n = self.n >> (factor // self.vectors).bit_length() if factor > self.vectors else self.n
+        return Workload(self.name, vectors, n, self.m if factor < 1000 else min(self.m, 16))
+
+
+def gaussian_rows(count: int, n: int, seed: int = 0) -> NDArray[np.float32]:
+    rows = np.empty((count, n), np.float32)
+
+    def fill(index: int, part: NDArray[np.float32]) -> None:
+        np.random.default_rng([seed, index]).standard_normal(dtype=np.float32, out=part)
+
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(fill, range(8), np.array_split(rows.ravel(), 8)))
+    return rows
+
+
+W1 = Workload("W1", 4096, 2**12, 256)
+W2 = Workload("W2", 1024, 2**16, 1024)
+W3 = Workload("W3", 100, 2**20, 1024)
+W4 = Workload("W4", 1, 2**24, 1024)
+WORKLOADS = (W1, W2, W3, W4)
+BASES = ("hadamard", "dct", "dft")
