@@ -4,6 +4,9 @@ from numpy.typing import NDArray
 
 def usable_kernels() -> list[str]: ...
 def set_threads(count: int, /) -> None: ...
+def philox_blocks(
+    key_low: int, key_high: int, label: int, part: int, blocks: NDArray[Any], out: NDArray[Any], /
+) -> None: ...
 
 @final
 class Engine:

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from fastjl import checks
+from fastjl import checks, extension
 
 Seed: TypeAlias = "int | np.integer[Any] | np.random.Generator | np.random.RandomState | None"
 Indices: TypeAlias = "range | NDArray[np.int64]"
@@ -116,6 +116,9 @@ class Stream:
     def _blocks(self, blocks: NDArray[np.uint64]) -> NDArray[np.uint64]:
         """Philox at scattered counters, which NumPy's generator cannot vectorise."""
         result = np.empty((len(blocks), 4), np.uint64)
+        if extension.module:
+            extension.module.philox_blocks(*self.identity, blocks, result.ravel())
+            return result
         for first in range(0, len(blocks), 4096):  # keeps the temporaries in cache
             key0, key1, label, part = self.identity
             c0 = blocks[first : first + 4096] + np.uint64(1)

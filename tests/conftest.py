@@ -8,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import fastjl
+from fastjl import extension
 from fastjl.backends import cpu
 from tests.cuda import stand_in
 
@@ -28,8 +29,10 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     config.addinivalue_line("markers", "slow: takes more than a few seconds")
     config.addinivalue_line("markers", "gpu: runs on real CuPy, and is selected by --gpu alone")
-    if cpu.missing_reason:
-        raise pytest.UsageError(f"the tests need the native kernels, but {cpu.missing_reason}")
+    if extension.missing_reason:
+        raise pytest.UsageError(
+            f"the tests need the native kernels, but {extension.missing_reason}"
+        )
     if config.getoption("--gpu") and not (cuda := fastjl.info()["cuda"])["available"]:
         raise pytest.UsageError(f"--gpu needs a GPU: {cuda['reason']}")
 

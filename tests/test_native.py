@@ -11,7 +11,7 @@ ENGINES = [_native.Engine(name, size) for name in _native.usable_kernels() for s
 ROWS, SIGNS = np.array([0, 5]), np.zeros(8, np.uint8)
 EXTREMES = st.sampled_from([-(2**63), -1, 0, 1, 2, 3, 8, 64, 2**31, 2**48, 2**62, 2**63 - 1, 2**64])
 SHAPES = st.lists(st.sampled_from([0, 1, 2, 8, 17]), max_size=3)
-ARRAYS = st.builds(np.ones, SHAPES, st.sampled_from([*"fdfdeBHiqgFO", ">f4", "U2"]))
+ARRAYS = st.builds(np.ones, SHAPES, st.sampled_from([*"fdfdeBHiqQgFO", ">f4", "U2"]))
 ANYTHING = (
     ARRAYS | ARRAYS.map(np.transpose) | ARRAYS.map(np.flip) | st.sampled_from([None, b"ab", 3])
 )
@@ -31,6 +31,7 @@ def test_any_arrays(engine, a, b, c, bfloat16, number):
     survives(engine.matmul, a, b, c, bfloat16)
     survives(engine.normals, 0, 0, 0, 0, number, 1.0, a)
     survives(engine.read_all, a)
+    survives(_native.philox_blocks, 0, 0, 0, number, a, b)
     survives(_native.SampledTransform, engine, "dct", 8, 0, 8, a, b, 1.0)
     survives(_native.SparseMatrix, engine, number, 1, a, b)
     plan = _native.SampledTransform(engine, "hadamard", 8, 0, 8, ROWS, SIGNS, 1.0)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import fastjl
+from fastjl import extension
 from fastjl.streams import Stream
 from tests import definitions
 from tests.factories import FACTORIES, every_operator
@@ -47,7 +48,9 @@ def test_reference_philox_gives_the_published_answer():
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2**64 + 3, 2**128 - 1])
-def test_any_slice_of_a_stream_can_be_produced_alone(seed):
+@pytest.mark.parametrize("module", [extension.module, None], ids=["native", "numpy"])
+def test_any_slice_of_a_stream_can_be_produced_alone(seed, module, monkeypatch):
+    monkeypatch.setattr(extension, "module", module)
     stream = Stream(seed, "signs", 3)
     for start in (0, 5, 2**50 + 1):
         indices = range(start, start + 70)

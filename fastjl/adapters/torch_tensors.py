@@ -23,7 +23,7 @@ def apply(operator: Operator, X: torch.Tensor, axis: int, out: Any, dtype: Any) 
     wanted = None if dtype is None else _numpy_dtype(dtype)
     result = result_dtype(_numpy_dtype(X.dtype), operator.dtype.kind == "c", wanted)
     if out is None:
-        points = _Linear.apply(X.movedim(axis, -1), operator, result)
+        points = _Linear.apply(X.movedim(axis, -1), operator, result)  # type: ignore[no-untyped-call]
         return torch.movedim(points, -1, axis)
     if not isinstance(out, torch.Tensor) or out.device != X.device:
         raise TypeError(f"out must be a tensor on {X.device}, like the input")

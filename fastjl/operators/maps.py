@@ -17,8 +17,8 @@ class Map(ABC):
     m: int
     n: int
     is_complex = False
-    works_in_place = False
-    is_one_kernel = False  # on the native back end, which then needs no `Backend.run`
+    works_in_place = False  # a square, real map whose `out` may be `x`
+    is_one_kernel = False  # if native: it then takes plain vectors, and needs no `Backend.run`
 
     @abstractmethod
     def forward(self, backend: Backend, x: Array, out: Array) -> None: ...
@@ -131,18 +131,23 @@ class Product(Map):
         self.is_complex = left.is_complex or right.is_complex
 
     def forward(self, backend: Backend, x: Array, out: Array) -> None:
-        for rows in backend.row_chunks(x.shape[0], self.right.m):
-            self.left.forward(backend, self.right.applied(backend, x[rows], out), out[rows])
+        self._in_turn(backend, self.right.forward, x, out)
 
     def adjoint(self, backend: Backend, y: Array, out: Array) -> None:
         Product(Adjoint(self.right), Adjoint(self.left)).forward(backend, y, out)
 
     def forward_sparse(self, backend: Backend, x: Any, out: Array) -> None:
-        dtype = self.right.output_dtype(x, out)
+        self._in_turn(backend, self.right.forward_sparse, x, out)
+
+    def _in_turn(self, backend: Backend, first_step: Any, x: Any, out: Array) -> None:
+        middle = out if self.left.works_in_place else None
         for rows in backend.row_chunks(x.shape[0], self.right.m):
-            middle = backend.xp.empty((rows.stop - rows.start, self.right.m), dtype)
-            self.right.forward_sparse(backend, x[rows], middle)
-            self.left.forward(backend, middle, out[rows])
+            count = rows.stop - rows.start
+            if middle is None:
+                middle = backend.xp.empty((count, self.right.m), self.right.output_dtype(x, out))
+            between = out[rows] if middle is out else middle[:count]
+            first_step(backend, x[rows], between)
+            self.left.forward(backend, between, out[rows])
 
     def columns(self, start: int, stop: int) -> Map:
         right = self.right.columns(start, stop)

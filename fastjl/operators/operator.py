@@ -72,12 +72,12 @@ class Operator:
         m, n = self.shape
         if type(x) is np.ndarray and x.shape == (n,):  # as short as the kernel, for small n
             linear, backend = self._map, cpu.backend()
-            y = np.empty((1, m), result_dtype(x.dtype, linear.is_complex))
+            y = np.empty(m, result_dtype(x.dtype, linear.is_complex))
             if linear.is_one_kernel and backend.is_native:
-                linear.forward(backend, x[None], y)
+                linear.forward(backend, x, y)
             else:
-                backend.run(linear.forward, backend, x[None], y)
-            return y[0]
+                backend.run(linear.forward, backend, x[None], y[None])
+            return y
         x = as_input(x)
         if tuple(x.shape) not in ((n,), (n, 1)):
             raise ValueError(f"got shape {tuple(x.shape)}; expected ({n},) or ({n}, 1)")

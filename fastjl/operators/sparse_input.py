@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from fastjl.backends import tables
 from fastjl.backends.dtypes import Array, DType
 
-_PIECE_ENTRIES = 2**20
+_PIECE_ENTRIES = 2**18  # stays in the cache
 
 
 def multiply_used_columns(

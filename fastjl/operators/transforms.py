@@ -79,6 +79,12 @@ class _SampledReal(_Sampled, RealMap):
         super().__init__(table)
         self.is_one_kernel = table.basis == "hadamard"
 
+    def forward(self, backend: Backend, x: Array, out: Array) -> None:
+        if x.dtype.kind == "c":
+            super().forward(backend, x, out)
+        else:  # two calls fewer, which a short vector notices
+            backend.sampling(self.table, out.dtype).forward(x, out)
+
     def multiply(self, backend: Backend, x: Array, out: Array, adjoint: bool) -> None:
         kernel = backend.sampling(self.table, out.dtype)
         if adjoint:

@@ -79,6 +79,7 @@ struct Kernels {
 
 struct Target {
   Kernels f32, f64;
+  void (*philox_blocks)(const Stream&, const u64* blocks, i64 count, u64* words);
   double (*read_all)(const Matrix&);
 };
 

@@ -7,6 +7,7 @@
 
 #include <algorithm>
 #include <exception>
+#include <optional>
 
 #include "buffer.h"
 #include "dispatch.h"
@@ -60,6 +61,16 @@ Basis basis_named(const std::string& name) {
   throw nb::value_error("basis must be 'hadamard', 'dct' or 'dft'");
 }
 
+void philox_blocks(u64 key_low, u64 key_high, u64 label, u64 part, nb::handle blocks, nb::handle out) {
+  const std::vector<u64> counters = Buffer(blocks).copy<u64>(Kind::u64);
+  const Buffer to(out, Buffer::write);
+  to.expect_kind(Kind::u64);
+  to.expect_shape(1, 4 * counters.size());
+  to.expect_contiguous_rows();
+  u64* const words = reinterpret_cast<u64*>(to.matrix.data);
+  without_gil([&] { baseline::target.philox_blocks({{key_low, key_high}, label, part}, counters.data(), counters.size(), words); });
+}
+
 // The kernels of one instruction set in one precision.
 struct Engine {
   const Target* target = nullptr;
@@ -86,7 +97,9 @@ struct Engine {
   }
 
   void fwht(nb::handle x, nb::handle out, double scale, bool bfloat16) const {
-    const Buffer from(x, reading(bfloat16)), to(out, Buffer::write);
+    const Buffer to(out, Buffer::write);
+    std::optional<Buffer> apart;  // taking a buffer costs as much as a short transform
+    const Buffer& from = x.is(out) && !bfloat16 ? to : apart.emplace(x, reading(bfloat16));
     const i64 n = from.matrix.columns;
     if (n < 1 || (n & (n - 1))) throw nb::value_error("the length must be a power of two");
     to.expect_shape(from.matrix.rows, n);
@@ -188,6 +201,7 @@ NB_MODULE(_native, module) {
     if (count < 1 || count > 4096) throw nb::value_error("the thread count must be from 1 to 4096");
     set_threads(count);
   });
+  module.def("philox_blocks", philox_blocks);
   nb::class_<Engine>(module, "Engine")
       .def(nb::init<const std::string&, int>())
       .def("fwht", &Engine::fwht)

@@ -74,6 +74,9 @@ void gather_with(const Sparse& a, const Matrix& y, const Matrix& out) {
     P* const points = in_place ? pointer<P>(y, row, 0) : scratch<P>(Slot::tile, a.rows);
     P* __restrict const sums = scratch<P>(Slot::sums, sparse_chunk);
     if (!in_place) load_points<T, Group>(y, row, 0, a.rows, reinterpret_cast<T*>(points));
+    // A permutation within windows reads this range at random, which is quicker once it is cached.
+    if (in_place && width == 1 && 2 * a.rows > a.columns)
+      for (i64 i = start; i < min(a.rows, start + stretch); i += 64 / sizeof(T)) prefetch(points, i * sizeof(T));
     for (i64 first = start; first < min(a.columns, start + stretch); first += sparse_chunk) {
       const i64 count = min(sparse_chunk, min(a.columns, start + stretch) - first);
       const std::int32_t* index = a.indices + first * width;

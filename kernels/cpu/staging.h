@@ -142,7 +142,11 @@ template <class T>
 void load_block(const Matrix& x, i64 row, i64 rows, i64 column, i64 columns, T* to, i64 stride) {
   if (is_interleaved(x) && 2 * rows > lanes<T> && columns >= lanes<T>)
     return load_interleaved(x, row, rows, column, columns, to, stride);
-  for (i64 r = 0; r < rows; ++r) load_run(x, row + r, column, columns, to + r * stride);
+  const i64 bytes = x.column_stride == x.item_size && rows > 4 ? min(columns * x.item_size + 63, 2048) : 0;
+  for (i64 r = 0; r < rows; ++r) {
+    for (i64 at = 0; at < bytes; at += 64) prefetch(address(x, row + r, column), 4 * x.row_stride + at);
+    load_run(x, row + r, column, columns, to + r * stride);
+  }
 }
 
 template <class T>

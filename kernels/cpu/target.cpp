@@ -1,7 +1,7 @@
 // Compiled once per instruction set, with TARGET naming it.
 #include "fwht.h"
 #include "matmul.h"
-#include "normals.h"
+#include "philox.h"
 #include "sampling.h"
 #include "sparse.h"
 
@@ -37,6 +37,6 @@ template <class T>
 constexpr Kernels kernels{lanes<T>, pick_vectors, sample<T>, sample_adjoint<T>, fwht<T>,
                           matmul<T>, scatter<T>, gather<T>, normals<T>};
 
-const Target target{kernels<float>, kernels<double>, read_all};
+const Target target{kernels<float>, kernels<double>, philox_blocks, read_all};
 
 }  // namespace fastjl::TARGET

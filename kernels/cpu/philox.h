@@ -1,4 +1,4 @@
-// Gaussian entries from a Philox stream, by the formulas of docs/reproducibility.md.
+// Words and Gaussian entries of a Philox stream, by the formulas of docs/reproducibility.md.
 #pragma once
 #include "elementary.h"
 #include "staging.h"
@@ -18,6 +18,11 @@ INLINE void philox(const Stream& stream, u64 block, u64* words) {
     k1 += 0xBB67AE8584CAA73B;
   }
   words[0] = c0, words[1] = c1, words[2] = c2, words[3] = c3;
+}
+
+// The four words of each given block.
+void philox_blocks(const Stream& stream, const u64* blocks, i64 count, u64* words) {
+  parallel_items(count, 16, [&](i64 i) { philox(stream, blocks[i], words + 4 * i); });
 }
 
 // Fills the one row of `out` with the stream's normals from number `first` on.
