@@ -1,5 +1,8 @@
 """Fast Johnson-Lindenstrauss embeddings for NumPy and CuPy."""
 
+import importlib
+from types import ModuleType
+
 from fastjl import adapters, bounds
 from fastjl.backends import info
 from fastjl.backends.cpu import set_num_threads
@@ -48,3 +51,9 @@ __all__ = [
 ]
 
 adapters.register()
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name == "sklearn":  # imported on use, like every extra
+        return importlib.import_module("fastjl.sklearn")
+    raise AttributeError(f"module 'fastjl' has no attribute {name!r}")

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.sparse import csr_array
 
 import fastjl
 from fastjl.operators.families import FAMILIES
@@ -72,6 +73,7 @@ CALLS = [
     (lambda: A.matvec(np.ones(10, str)), TypeError, "a string array"),
     (lambda: A.matvec(np.ones(10, "m8[s]")), TypeError, "timedelta64"),
     (lambda: A.matvec(np.ones(10, "u1,u1")), TypeError, "expected booleans"),
+    (lambda: A.apply(csr_array(([1.0], [10], [0, 1]), (1, 10))), ValueError, r"in range\(10\)"),
     (lambda: A.columns(3, 3), ValueError, "stop must be at least 4"),
     (lambda: A.columns(-1, 3), ValueError, "start must be at least 0"),
     (lambda: A.columns(0, 11), ValueError, "stop must be at most 10"),

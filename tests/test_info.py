@@ -39,6 +39,11 @@ def test_info_says_why_there_is_no_gpu(monkeypatch):
     assert (cuda["available"], cuda["reason"], len(cuda["devices"])) == (True, None, 2)
 
 
+def test_the_estimator_is_imported_on_use():
+    code = "import fastjl; print(fastjl.sklearn.FastRandomProjection())"
+    assert run_python(code).stdout == "FastRandomProjection()\n"
+
+
 def test_import_loads_no_extra():
     code = "import sys, fastjl; fastjl.sors(2, 9) @ ([1] * 9); print(*sys.modules)"
     loaded = {name.split(".")[0] for name in run_python(code).stdout.split()}

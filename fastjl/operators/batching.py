@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastjl import checks
-from fastjl.backends import backend_for, is_sparse
+from fastjl.backends import backend_for, is_on_gpu, is_sparse
 from fastjl.backends.base import Backend
 from fastjl.backends.dtypes import Array, DType, in_precision_of, result_dtype
 from fastjl.operators.maps import Map
@@ -45,10 +45,7 @@ def _apply(
     direct = out is not None and natural == dtype and _can_write(xp, linear, points, target, sparse)
     result = target if direct else xp.empty((*points.shape[:-1], linear.m), natural)
     if result.size and sparse:
-        rows = (points.reshape(1, -1) if points.ndim == 1 else points).tocsr()
-        rows_dtype = in_precision_of(result, rows.dtype.kind == "c")
-        rows = rows if rows.dtype == rows_dtype else rows.astype(rows_dtype)
-        linear.forward_sparse(backend, rows, result.reshape(-1, linear.m))
+        linear.forward_sparse(backend, _as_csr(points, result), result.reshape(-1, linear.m))
     elif result.size:
         _fill(backend, linear, points, result)
     if out is None:
@@ -57,6 +54,17 @@ def _apply(
     if not direct:
         target[...] = result
     return out
+
+
+def _as_csr(points: Any, result: Array) -> Any:
+    if not is_on_gpu(points) and points.format in ("csr", "csc") and points.nnz:
+        # SciPy does not check these when it builds a matrix, and trusts them afterwards.
+        indices, length = points.indices[: points.nnz], points.shape[-1 if points.format == "csr" else 0]
+        if not 0 <= indices.min() <= indices.max() < length:
+            raise ValueError(f"the sparse matrix is damaged: expected indices in range({length})")
+    rows = (points.reshape(1, -1) if points.ndim == 1 else points).tocsr()
+    dtype = in_precision_of(result, rows.dtype.kind == "c")
+    return rows if rows.dtype == dtype else rows.astype(dtype)
 
 
 def _fill(backend: Backend, linear: Map, points: Array, result: Array) -> None:

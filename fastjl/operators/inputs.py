@@ -23,7 +23,10 @@ def on_host(x: Any) -> Any:
     """A NumPy array or SciPy sparse matrix with the values of `x`."""
     if is_on_gpu(x):
         return x.get()
-    return x if is_sparse(x) else np.asarray(x.detach().cpu() if hasattr(x, "detach") else x)
+    if hasattr(x, "detach"):  # a torch tensor
+        x = x.detach().cpu().resolve_conj()
+        x = x.float() if str(x.dtype) == "torch.bfloat16" else x
+    return x if is_sparse(x) else np.asarray(x)
 
 
 def as_input(x: Any) -> Any:

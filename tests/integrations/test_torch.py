@@ -51,6 +51,11 @@ def test_precisions_and_transforms():
     assert_close(torch.vmap(A.matvec, 1)(torch.eye(10)).numpy(), A.to_dense().T)
 
 
+def test_diagnostics_take_tensors():
+    A, x = fastjl.sors(4, 10), torch.eye(10, dtype=torch.bfloat16, requires_grad=True)
+    assert fastjl.distortion(A, x).max == fastjl.distortion(A, np.eye(10)).max
+
+
 def test_tensors_are_not_copied():
     setup = """
         import torch
