@@ -59,7 +59,10 @@ def _apply(
 def _as_csr(points: Any, result: Array) -> Any:
     if not is_on_gpu(points) and points.format in ("csr", "csc") and points.nnz:
         # SciPy does not check these when it builds a matrix, and trusts them afterwards.
-        indices, length = points.indices[: points.nnz], points.shape[-1 if points.format == "csr" else 0]
+        indices, length = (
+            points.indices[: points.nnz],
+            points.shape[-1 if points.format == "csr" else 0],
+        )
         if not 0 <= indices.min() <= indices.max() < length:
             raise ValueError(f"the sparse matrix is damaged: expected indices in range({length})")
     rows = (points.reshape(1, -1) if points.ndim == 1 else points).tocsr()
