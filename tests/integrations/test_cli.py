@@ -90,7 +90,7 @@ FAILURES = [
     (SPARSE[:-30], [], "truncated or damaged"),
     (SPARSE[:400] + bytes(9) + SPARSE[409:], [], "cannot read"),
     (saved(np.savez, format="csr", indptr=[0, 1, 1], **BAD_INDEX), [], "indices are damaged"),
-    (saved(np.savez, format="csc", indptr=[0] + [1] * 50, **BAD_INDEX), [], "indices"),
+    (saved(np.savez, format="csc", indptr=[0] + [1] * 50, **BAD_INDEX), [], "must be < 2"),
     (saved(np.savez, X), [], "save_npz"),
     (b"1,2,3\n", [], "expected a .npy"),
     (b"", [], "expected a .npy"),

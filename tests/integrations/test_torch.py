@@ -86,7 +86,13 @@ def test_cuda_work_goes_to_the_given_stream():
 
 class Exported:
     def __init__(self, tensor, device):
-        self.__dlpack__, self.__dlpack_device__ = tensor.__dlpack__, lambda: (device, 0)
+        self.tensor, self.device = tensor, device
+
+    def __dlpack__(self, **options):
+        return self.tensor.__dlpack__(**options)
+
+    def __dlpack_device__(self):
+        return self.device, 0
 
 
 def test_other_dlpack_arrays_work_or_are_refused_by_name():
