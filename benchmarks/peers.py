@@ -10,6 +10,7 @@ import fht_cpu
 import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
+from threadpoolctl import ThreadpoolController
 
 import fastjl
 from benchmarks.timing import Call, check_close, fastest
@@ -91,22 +92,32 @@ def best_pipeline(operator: Any, basis: str, x: NDArray[Any], library: str | Non
     trial = x[: max(2, _TRIAL_BYTES // x[0].nbytes)]
     best = fastest({name: partial(make(), trial) for name, make in candidates.items()})
 
-    def build() -> Embed:
-        inner = candidates[best]()
-        if hasattr(operator, "B"):
-            return partial(_then_dense, inner, operator.B.to_dense().T.astype(x.dtype))
-        return inner
-
+    build: Callable[[], Embed] = candidates[best]
+    if hasattr(operator, "B"):
+        # BLAS's idle threads hinder the next transform, so one thread may be quicker than all.
+        transposed = operator.B.to_dense().T.astype(x.dtype)
+        whole = {
+            f"{best}, BLAS threads: {count}": partial(_ThenDense, build, transposed, count)
+            for count in sorted({1, fastjl.info()["threads"]})
+        }
+        best = fastest({name: partial(make(), trial) for name, make in whole.items()}, settle=0.15)
+        build = whole[best]
     check_close(best, build()(x[:2]), operator.apply(x[:2]))
     return Tuned(best, build)
 
 
-def _then_dense(inner: Embed, transposed: NDArray[Any], x: NDArray[Any]) -> NDArray[Any]:
-    middle = inner(x)
-    if middle.dtype.kind != "c":
-        return np.asarray(middle @ transposed)
-    parts = np.concatenate([middle.real, middle.imag]) @ transposed  # half a complex product
-    return np.asarray(parts[: len(x)] + 1j * parts[len(x) :])
+class _ThenDense:
+    def __init__(self, build: Callable[[], Embed], transposed: NDArray[Any], threads: int) -> None:
+        self.inner, self.transposed, self.threads = build(), transposed, threads
+        self.blas = ThreadpoolController().select(user_api="blas")
+
+    def __call__(self, x: NDArray[Any]) -> NDArray[Any]:
+        middle = self.inner(x)
+        with self.blas.limit(limits=self.threads):
+            if middle.dtype.kind != "c":
+                return middle @ self.transposed
+            parts = np.concatenate([middle.real, middle.imag]) @ self.transposed  # all real
+        return parts[: len(x)] + 1j * parts[len(x) :]
 
 
 def read_limit(x: NDArray[Any]) -> Call:

@@ -52,6 +52,8 @@ def side_by_side(
     """Contenders take turns, so that a drift in the machine's speed reaches all alike."""
     samples: dict[str, list[float]] = {name: [] for name in calls}
     latest = dict.fromkeys(calls, 0.0)
+    if effort is FULL and all(_is_short(call, clock) for call in calls.values()):
+        effort = Effort("short turns", 500, 0.001, 0)  # no threads to settle, and drift dominates
     for turn in range(effort.turns):
         for name, call in calls.items():
             if turn >= 3 and latest[name] > 1:  # three samples of a long call will do
@@ -59,7 +61,7 @@ def side_by_side(
             time.sleep(effort.settle_seconds)
             if latest[name] < effort.turn_seconds or turn == 0:
                 latest[name] = clock(call, 1)  # a warm-up, not recorded
-            repeats = max(1, int(effort.turn_seconds / 50 / max(latest[name], 1e-7)))
+            repeats = max(1, int(min(effort.turn_seconds, 0.002) / max(latest[name], 1e-7)))
             deadline = time.perf_counter() + effort.turn_seconds
             samples[name].append(clock(call, repeats))
             while time.perf_counter() < deadline:
@@ -67,15 +69,19 @@ def side_by_side(
     return {name: _summary(values) for name, values in samples.items()}
 
 
+def _is_short(call: Call, clock: Clock) -> bool:
+    return clock(call, 1) < 0.01 and clock(call, 10) < 1e-4
+
+
 def _summary(samples: list[float]) -> Timing:
     low, median, high = map(float, np.percentile(samples, [25, 50, 75]))
     return Timing(median, low, high, len(samples))
 
 
-def fastest(calls: Mapping[str, Call]) -> str:
+def fastest(calls: Mapping[str, Call], settle: float = 0) -> str:
     if len(calls) == 1:
         return next(iter(calls))
-    timings = side_by_side(calls, Effort("trial", 2, 0.005, 0))
+    timings = side_by_side(calls, Effort("trial", 2, 0.005, settle))
     return min(timings, key=lambda name: timings[name].low)
 
 
