@@ -108,11 +108,11 @@ def measure(effort: Effort) -> Iterator[Record]:
     for work in WORKLOADS:
         for dtype in effort.choose(("float32", "float64"), ("float32",), ("float64",)):
             for threads in effort.choose(sorted({1, every_thread}), [every_thread], [1]):
-                yield from _compare(work.shrunk(effort.choose(1, 16, 4096)), dtype, threads, effort)
+                yield from _compare(work.shrunk(effort.choose(1, 64, 4096)), dtype, threads, effort)
 
 
 def growth(effort: Effort) -> Iterator[Record]:
-    base = Workload("base", 100, 2**16, 256).shrunk(effort.choose(1, 100, 4096))
+    base = Workload("base", 100, 2**16, 256).shrunk(effort.choose(1, 400, 4096))
     longer = replace(base, name="tenfold n", n=10 * base.n)
     for work in (base, longer, replace(base, name="tenfold batch", vectors=10 * base.vectors)):
         yield from _compare(work, "float32", fastjl.info()["threads"], effort)

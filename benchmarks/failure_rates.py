@@ -78,7 +78,7 @@ OPERATORS: dict[str, Callable[..., Any]] = {
 
 def measure(effort: Effort) -> Iterator[Record]:
     """A seed fails if any pair's distortion is over EPS. `min_dim` allows 1% for a Gaussian."""
-    sets, seeds = point_sets(), effort.choose(1000, 10, 1)
+    sets, seeds = point_sets(), effort.choose(1000, 3, 1)
     X = np.concatenate(list(sets.values())).astype(np.float32)
     distances = [pdist(points, "sqeuclidean") for points in sets.values()]
     m = fastjl.min_dim(POINTS, EPS)

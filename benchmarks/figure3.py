@@ -32,9 +32,9 @@ def operators(basis: str, m: int, n: int) -> dict[str, Any]:
 def measure(effort: Effort) -> Iterator[Record]:
     for power in effort.choose(range(12, 23, 2), range(12, 17, 2), [8]):
         n = 2**power
-        sizes = [m for m in effort.choose((64, 256, 1024), (64, 256), (16,)) if m * m <= n]
+        sizes = [m for m in effort.choose((64, 256, 1024), (64,), (16,)) if m * m <= n]
         grid = {(basis, m): operators(basis, m, n) for basis in BASES for m in sizes}
-        elements = effort.choose(2**32, 2**25, 2**16)
+        elements = effort.choose(2**32, 2**22, 2**16)
         yield from _errors(grid, n, max(2, min(PAPER_SETS, elements // (SET_SIZE * n))))
         for basis in BASES:
             yield from _times(basis, {m: grid[basis, m] for m in sizes}, n, effort)

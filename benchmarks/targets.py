@@ -173,7 +173,7 @@ CASES = [
 def measure(effort: Effort, matching: str = "") -> Iterator[Record]:
     for case in CASES:
         if matching in case.name:
-            timings = side_by_side(case.calls(effort.choose(1, 16, 4096)), effort)
+            timings = side_by_side(case.calls(effort.choose(1, 64, 4096)), effort)
             first = next(iter(timings.values())).median
             for name, timing in timings.items():
                 ratio = timing.median / first
