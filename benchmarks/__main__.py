@@ -50,7 +50,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         action="store_const",
         const=QUICK,
         default=FULL,
-        help="smaller inputs, in about a minute",
+        help="smaller inputs, in a minute or two",
     )
     add(
         "--smoke",
