@@ -4,17 +4,25 @@ VENV ?= .venv
 CUDA ?= cuda13
 BIN := $(VENV)/bin
 KERNELS := kernels/cpu
+IN_PARALLEL := -q -n auto --dist worksteal
+GPU_VENV := .venv-$(CUDA)
 SOURCES := pyproject.toml CMakeLists.txt $(wildcard $(KERNELS)/*)
 
-.PHONY: demo test lint bench bench-quick bench-suite test-gpu bench-gpu \
-	test-packaging test-aarch64 sanitize sanitize-address sanitize-threads
+.PHONY: demo test test-slow test-oldest-cupy lint bench bench-quick bench-suite \
+	gpu-environment test-gpu bench-gpu test-packaging test-aarch64 sanitize sanitize-address sanitize-threads
 .PRECIOUS: $(VENV)/.with-%
 
 demo: $(VENV)/.with-demo
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.with-test $(VENV)/.with-nvrtc
-	$(BIN)/python -m pytest -q -n auto --dist worksteal $(ARGS)
+	$(BIN)/python -m pytest $(IN_PARALLEL) -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.with-test $(VENV)/.with-nvrtc
+	$(BIN)/python -m pytest $(IN_PARALLEL) -m slow $(ARGS)
+
+test-oldest-cupy: | $(VENV)/.ready
+	$(BIN)/python -m tests.oldest_cupy $(IN_PARALLEL) $(ARGS)
 
 lint: $(VENV)/.with-test $(VENV)/.with-lint
 	$(BIN)/ruff check .
@@ -31,17 +39,19 @@ bench-quick:
 bench-suite: $(VENV)/.with-bench
 	$(BIN)/python -m pytest -q -s benchmarks/test_speed.py $(ARGS)
 
-# Apart from .venv, whose CuPy is there to compile kernels and may not match the driver.
-test-gpu:
-	$(MAKE) VENV=.venv-gpu .venv-gpu/.with-test .venv-gpu/.with-$(CUDA)
-	.venv-gpu/bin/python -m pytest -q --gpu $(ARGS)
+# Apart from .venv, whose CuPy and torch may not match the driver. One pip command installs both,
+# so that they agree on CUDA's libraries.
+gpu-environment:
+	$(MAKE) VENV=$(GPU_VENV) $(GPU_VENV)/.with-test-$(CUDA)
 
-bench-gpu:
-	$(MAKE) VENV=.venv-gpu .venv-gpu/.with-bench .venv-gpu/.with-$(CUDA)
-	.venv-gpu/bin/python -m benchmarks --device cuda $(ARGS)
+test-gpu: gpu-environment
+	$(GPU_VENV)/bin/python -m pytest -q --gpu $(ARGS)
+
+bench-gpu: gpu-environment
+	$(GPU_VENV)/bin/python -m benchmarks --device cuda $(ARGS)
 
 test-packaging: $(VENV)/.with-test
-	$(BIN)/python -m pytest -q -n auto tests/packaging_checks.py $(ARGS)
+	$(BIN)/python -m pytest -q -n auto --cpu tests/packaging_checks.py $(ARGS)
 
 # Editable, so that the checkout's own fastjl/ finds the compiled extension.
 $(VENV)/.with-%: $(SOURCES) | $(VENV)/.ready

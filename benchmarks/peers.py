@@ -15,8 +15,6 @@ from threadpoolctl import ThreadpoolController
 import fastjl
 from benchmarks.timing import Call, check_close, fastest
 from fastjl.backends import cpu
-from fastjl.backends.dtypes import FLOAT32
-from fastjl.backends.native import NativeBackend
 
 Transform = Callable[[NDArray[Any], int], NDArray[Any]]
 Embed = Callable[[NDArray[Any]], NDArray[Any]]
@@ -123,8 +121,6 @@ class _ThenDense:
 def read_limit(x: NDArray[Any]) -> Call:
     """One threaded SIMD sum over the bytes of `x`, on the widest instruction set."""
     backend = cpu.named(cpu.usable_kernels()[0])
-    assert isinstance(backend, NativeBackend)
-    engine, flat = backend.engines[FLOAT32], x.ravel().view(np.float32)
-    if engine.read_all(np.ones(1000003, np.float32)) != 1000003:
+    if backend.read_all(np.ones(1000003, np.float32)).sum() != 1000003:
         raise AssertionError("the read limit does not read everything")
-    return partial(engine.read_all, flat)
+    return partial(backend.read_all, x.ravel().view(np.float32))

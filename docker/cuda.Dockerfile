@@ -6,5 +6,5 @@ RUN apt-get update \
     && rm -rf /var/lib/apt/lists/*
 WORKDIR /fastjl
 COPY . .
-RUN make VENV=.venv-gpu .venv-gpu/.with-test .venv-gpu/.with-bench .venv-gpu/.with-cuda13
+RUN make gpu-environment
 CMD ["make", "test-gpu", "bench-gpu"]

@@ -1,7 +1,6 @@
 """One fixture, `device`, runs a test on every back end."""
 
-import importlib
-from contextlib import nullcontext
+import sys
 
 import numpy as np
 import pytest
@@ -10,7 +9,8 @@ from hypothesis import HealthCheck, settings
 import fastjl
 from fastjl import extension
 from fastjl.backends import cpu
-from tests.cuda import stand_in
+from fastjl.backends.cuda.libraries import version_of
+from tests import virtual_gpu
 
 settings.register_profile(
     "seeded",
@@ -22,26 +22,47 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+VIRTUAL_DEVICES = {
+    "virtual": virtual_gpu.SMALL,
+    "virtual-108": virtual_gpu.LIKE_A100,
+    "virtual-132": virtual_gpu.LIKE_H100,
+}
+
+
 def pytest_addoption(parser):
-    parser.addoption("--gpu", action="store_true", help="test on real CuPy; fails with no GPU")
+    parser.addoption("--gpu", action="store_true", help="test on a real GPU; fails with none")
+    parser.addoption("--cpu", action="store_true", help="leave out all that needs CuPy")
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "slow: takes more than a few seconds")
-    config.addinivalue_line("markers", "gpu: runs on real CuPy, and is selected by --gpu alone")
+    for marker in [
+        "slow: left to `make test-slow`",
+        "gpu: needs a real GPU, and is selected by --gpu alone",
+        "virtual: needs the virtual GPU",
+        "large_devices: also runs on virtual GPUs with 108 and 132 multiprocessors",
+    ]:
+        config.addinivalue_line("markers", marker)
     if extension.missing_reason:
         raise pytest.UsageError(
             f"the tests need the native kernels, but {extension.missing_reason}"
         )
-    if config.getoption("--gpu") and not (cuda := fastjl.info()["cuda"])["available"]:
+    if config.option.gpu and not (cuda := fastjl.info()["cuda"])["available"]:
         raise pytest.UsageError(f"--gpu needs a GPU: {cuda['reason']}")
+    if not config.option.gpu and not config.option.cpu:
+        virtual_gpu.install()  # now, before some other library imports CuPy
 
 
 def pytest_generate_tests(metafunc):
-    cuda = ["shim", pytest.param("gpu", marks=pytest.mark.gpu)]
+    large = metafunc.definition.get_closest_marker("large_devices")
+    virtual = [
+        pytest.param(name, marks=pytest.mark.virtual)
+        for name in (VIRTUAL_DEVICES if large else ["virtual"])
+    ]
+    cuda = [*virtual, pytest.param("gpu", marks=pytest.mark.gpu)]
     choices = {
         "device": [*cpu.usable_kernels(), *cuda],
         "cuda": cuda,
+        "virtual": virtual,
         "kernel": cpu.usable_kernels(),
     }
     for fixture, names in choices.items():
@@ -50,12 +71,18 @@ def pytest_generate_tests(metafunc):
 
 
 def pytest_collection_modifyitems(config, items):
-    items[:] = [item for item in items if bool(item.get_closest_marker("gpu")) == config.option.gpu]
+    items[:] = [
+        item
+        for item in items
+        if bool(item.get_closest_marker("gpu")) == config.option.gpu
+        if not (config.option.cpu and item.get_closest_marker("virtual"))
+    ]
 
 
 class Device:
     def __init__(self, name, xp):
         self.name, self.xp, self.is_cpu = name, xp, xp is np
+        self.has_bfloat16 = self.is_cpu or version_of(xp) >= (14, 0)
 
     def put(self, values):
         return np.array(values, order="K") if self.is_cpu else self.xp.asarray(values)
@@ -76,6 +103,11 @@ def cuda(request, monkeypatch):
 
 
 @pytest.fixture
+def virtual(request, monkeypatch):
+    yield from _selected(request.param, monkeypatch)
+
+
+@pytest.fixture
 def kernel(request, monkeypatch):
     yield from _selected(request.param, monkeypatch)
 
@@ -83,8 +115,13 @@ def kernel(request, monkeypatch):
 def _selected(name, monkeypatch):
     if name in cpu.KERNELS:
         monkeypatch.setattr(cpu, "_chosen", cpu.named(name))
-    with stand_in.installed() if name == "shim" else nullcontext():
-        yield Device(name, np if name in cpu.KERNELS else importlib.import_module("cupy"))
+        yield Device(name, np)
+    elif name == "gpu":
+        yield Device(name, sys.modules["cupy"])
+    else:
+        with sys.modules["cupy"].cuda.Device(VIRTUAL_DEVICES[name]):
+            yield Device(name, sys.modules["cupy"])
+        virtual_gpu.run_everything()  # so that a fault in deferred work fails this test
 
 
 @pytest.fixture(autouse=True)

@@ -1,5 +1,6 @@
 """Installs the project as a new user would. Slow, so only `make test-packaging` runs it."""
 
+import json
 import re
 import subprocess
 import sys
@@ -48,6 +49,7 @@ def test_the_first_example_runs_on_the_native_kernel(origin, tmp_path):
     result = first_example(python, tmp_path)
     assert result.stdout.split()[-1] in ("avx512", "avx2", "baseline")
     assert result.stderr == ""
+    assert subprocess.check_output([python.parent / "fastjl", "check"]).endswith(b"OK\n")
     assert b"CuPy cannot be imported" in subprocess.check_output([python.parent / "fastjl", "info"])
 
 
@@ -63,10 +65,34 @@ def test_the_oldest_numpy_and_scipy_pass_the_tests(tmp_path):
     assert len(oldest) == 2
     pins = [requirement.replace(">=", "==") for requirement in oldest]
     python = environment(tmp_path, "-e", f"{ROOT}[test]", *pins)
-    # CuPy 14, which compiles the kernels, needs NumPy 2. Other packages may warn about old ones.
-    left_out = [
-        "--ignore=tests/cuda/test_compile.py",
-        "--deselect=tests/test_info.py::test_info_says",
-    ]
-    command = [python, "-m", "pytest", "-q", "-n2", "-Wignore::DeprecationWarning", *left_out]
+    # CuPy 14 needs NumPy 2, and other packages may warn about old versions.
+    command = [python, "-m", "pytest", "-q", "-n2", "--cpu", "-Wignore::DeprecationWarning"]
     assert subprocess.run(command, cwd=ROOT).returncode == 0
+
+
+@pytest.mark.parametrize("cuda", ["cuda12", "cuda13"])
+def test_the_cuda_extra_brings_every_library(cuda, tmp_path):
+    python = environment(tmp_path, f"{ROOT}[{cuda}]")
+    code = """
+        import fastjl
+        assert fastjl.info()["cuda"]["missing_libraries"] == []
+        from cuda.pathfinder import find_nvidia_header_directory as find
+        loaded = [line.split()[-1] for line in open("/proc/self/maps")]
+        for name in ["libnvrtc.so", "libcublas.so", "libcufft.so", "libcusparse.so"]:
+            print(next(path for path in loaded if name in path))
+        print(find("cudart"))
+    """
+    places = run_python(code, python=python, cwd=tmp_path).stdout.split()
+    assert [place.startswith(str(tmp_path)) for place in places] == [True] * 5
+
+
+@pytest.mark.parametrize("major", ["12", "13"])
+def test_the_gpu_tests_get_torch_and_cupy_for_one_cuda(major, tmp_path):
+    python, report = environment(tmp_path, "pip>=23.1"), tmp_path / "report.json"
+    options = "-q", "--dry-run", "--report", report, f"{ROOT}[test-cuda{major}]"
+    subprocess.run([python, "-m", "pip", "install", *options], check=True)
+    chosen = [entry["metadata"] for entry in json.loads(report.read_text())["install"]]
+    runtimes = [p["version"] for p in chosen if re.match("nvidia.cuda.runtime", p["name"])]
+    assert [version.split(".")[0] for version in runtimes] == [major]
+    (torch,) = (package for package in chosen if package["name"] == "torch")
+    assert re.search("nvidia|cuda", " ".join(torch["requires_dist"]))

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 ROOT = Path(__file__).parents[1]
+ON_VIRTUAL_GPU = "from tests import virtual_gpu; cupy = virtual_gpu.install()\n"
 
 
 def normal(shape, dtype=np.float64, seed=0):

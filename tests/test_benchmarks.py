@@ -7,7 +7,6 @@ import pytest
 
 from benchmarks.__main__ import SECTIONS, main
 from benchmarks.timing import check_close
-from tests.cuda import stand_in
 
 
 def records_of(folder, section):
@@ -24,9 +23,8 @@ def test_cpu_sections(section, tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == {"figure3": 3, "peers": 1}.get(section, 0)
 
 
-def test_cuda_section_through_the_stand_in(tmp_path):
-    with stand_in.installed():
-        main(["--smoke", "--device", "cuda", "--out", str(tmp_path)])
+def test_cuda_section(virtual, tmp_path):
+    main(["--smoke", "--device", "cuda", "--out", str(tmp_path)])
     names = {record["name"] for record in records_of(tmp_path, "cuda")}
     assert names >= {"sors dct", "CuPy hadamard", "CuPy dft", "cuBLAS dense", "device copy"}
 

@@ -95,19 +95,17 @@ def test_every_input_type(factory, device):
     A, matrix = factory.make()
     large = 1e6 * np.sign(normal((2, 300), np.float32))
     halves = normal((2, 300)) * 10.0 ** np.arange(-7, 3).repeat(30)
-    cases = [
-        (large, "f"),
-        (halves.astype(np.float16), "f"),
-        (halves.astype(ml_dtypes.bfloat16), "f"),
-    ]
+    sixteen_bits = [np.float16, ml_dtypes.bfloat16] if device.has_bfloat16 else [np.float16]
+    cases = [(large, "f"), *((halves.astype(dtype), "f") for dtype in sixteen_bits)]
     cases += [(np.full((2, 300), np.iinfo(code).max, code), "d") for code in "bBhHiIqQ"]
     cases += [((30 * normal((2, 300))).astype(code), "d") for code in "bhiq"] + [(large > 0, "d")]
     for X, precision in cases:
         result = device.get(A.apply(device.put(X)))
         assert result.real.dtype == precision
         assert_close(result, X.astype(float) @ matrix.T)
-    Y = normal((2, A.shape[0])).astype(ml_dtypes.bfloat16)
-    assert_close(device.get(A.H.apply(device.put(Y))), Y.astype(float) @ matrix.conj())
+    for dtype in sixteen_bits:
+        Y = normal((2, A.shape[0])).astype(dtype)
+        assert_close(device.get(A.H.apply(device.put(Y))), Y.astype(float) @ matrix.conj())
 
 
 def test_dtype_sets_the_precision(factory, device):
@@ -154,7 +152,7 @@ def test_each_row_is_independent_of_its_batch(factory, device):
     A, matrix = factory.make(8, 40)
     X = normal((8193, 40), np.float32)
     expected = X @ matrix.T
-    for count in [*range(1, 18), 8193] if device.name != "shim" else [1, 2, 17, 130]:
+    for count in [*range(1, 18), 8193]:
         assert_close(device.get(A.apply(device.put(X[:count]))), expected[:count])
 
 

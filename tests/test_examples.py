@@ -5,7 +5,7 @@ import re
 import pytest
 
 from examples import demo, gradients, least_squares, manifolds, photograph_recovery
-from tests.support import ROOT, run_python
+from tests.support import ON_VIRTUAL_GPU, ROOT, run_python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -41,14 +41,17 @@ def test_gradients():
     assert gradients.main() < 0.15
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if python_blocks(page)], ids=lambda page: page.name
-)
+def with_marks(page):
+    uses_cupy = "import cupy" in "".join(python_blocks(page))
+    return pytest.param(page, id=page.name, marks=[pytest.mark.virtual] * uses_cupy)
+
+
+@pytest.mark.parametrize("page", [with_marks(page) for page in PAGES if python_blocks(page)])
 def test_docs_run(page, tmp_path):
-    """A page's blocks share one interpreter. Those that use CuPy get the stand-in."""
+    """A page's blocks share one interpreter. Those that use CuPy get the virtual GPU."""
     code = "\n".join(python_blocks(page))
     if "import cupy" in code:
-        code = f"from tests.cuda import stand_in\nwith stand_in.installed():\n    exec({code!r})"
+        code = ON_VIRTUAL_GPU + code
     assert run_python(code, cwd=tmp_path, PYTHONPATH=str(ROOT)).stderr == ""
 
 

@@ -14,7 +14,7 @@ def test_known_values(device):
 
 @pytest.mark.parametrize("dtype", "fd")
 def test_every_length_in_and_out_of_place(device, dtype):
-    for level in range(18 if device.name in ("shim", "numpy") else 23):
+    for level in range(18 if device.name == "numpy" else 21 if device.name == "virtual" else 23):
         X = normal((3 if level < 17 else 1, 2**level), dtype)
         x, expected = device.put(X), transform("hadamard", X.astype(float))
         assert_close(device.get(fastjl.fwht(x)), expected)

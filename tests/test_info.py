@@ -2,7 +2,6 @@ import pytest
 
 import fastjl
 from fastjl.backends import cpu
-from tests.cuda import stand_in
 from tests.support import run_python
 
 WITHOUT = "import sys; sys.modules['{}'] = None; import fastjl, numpy as np; "
@@ -29,14 +28,17 @@ def test_falling_back_to_numpy_warns_once():
     assert result.stderr.count("fastjl is running on NumPy") == 1
 
 
-def test_info_says_why_there_is_no_gpu(monkeypatch):
+def test_info_says_why_there_is_no_gpu():
     result = run_python(WITHOUT.format("cupy") + "print(fastjl.info()['cuda'])")
     assert "CuPy cannot be imported" in result.stdout
+
+
+def test_info_says_why_cupy_finds_no_gpu(virtual):
     result = run_python("import fastjl; print(fastjl.info()['cuda'])", CUDA_VISIBLE_DEVICES="")
     assert "CuPy finds no" in result.stdout
-    with stand_in.installed():
-        cuda = fastjl.info()["cuda"]
-    assert (cuda["available"], cuda["reason"], len(cuda["devices"])) == (True, None, 2)
+    cuda = fastjl.info()["cuda"]
+    assert (cuda["available"], cuda["reason"], cuda["missing_libraries"]) == (True, None, [])
+    assert cuda["devices"] == ["Virtual GPU"] * 4
 
 
 def test_the_estimator_is_imported_on_use():

@@ -86,6 +86,7 @@ def test_blocks(device, basis, m1, n):
     check_against_scipy(device, E.C, E, basis, E.block_size, count, (n // 3 + 1, n - 7))
 
 
+@pytest.mark.large_devices
 @every_basis
 @pytest.mark.parametrize("m", [100, 4500])
 def test_column_ranges_of_a_long_vector(device, basis, m):

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from fastjl.backends.cuda.libraries import version_of
 from fastjl.backends.dtypes import BFLOAT16_BITS, DType, result_dtype
 from fastjl.operators.operator import Operator
 
@@ -67,7 +68,7 @@ def _run(operator: Operator, X: torch.Tensor, axis: int, out: torch.Tensor, dtyp
 
 
 def _reads_bfloat16(cupy: Any) -> bool:
-    return int(cupy.__version__.split(".")[0]) >= 14 and bool(importlib.util.find_spec("ml_dtypes"))
+    return version_of(cupy) >= (14, 0) and bool(importlib.util.find_spec("ml_dtypes"))
 
 
 @contextmanager
@@ -80,8 +81,13 @@ def on_stream(cupy: Any, device: int, pointer: int) -> Iterator[None]:
             )
         else:
             stream = cupy.cuda.ExternalStream(pointer, device)
-        with stream:
+        # Up to CuPy 14.2, leaving `with stream:` would undo the caller's earlier `use()`.
+        previous = cupy.cuda.get_current_stream()
+        stream.use()
+        try:
             yield
+        finally:
+            previous.use()
 
 
 class _Linear(torch.autograd.Function):

@@ -9,6 +9,8 @@ import numpy as np
 from fastjl.backends import tables
 from fastjl.backends.dtypes import Array, DType, is_bfloat16
 
+_MOST_TILES_PER_SUM = 256  # beyond this, a running sum in float32 loses too much
+
 
 class Kernel(Protocol):
     """A real matrix, ready to multiply rows in one precision."""
@@ -29,12 +31,43 @@ class Backend(ABC):
     chunk_elements: int  # what an intermediate array should stay under
 
     @abstractmethod
-    def run(self, function: Any, *arguments: Any) -> Any:
-        """Calls `function` in the context that the primitives need, such as their device."""
+    def run(self, function: Any, *arguments: Any, reading: object = None) -> Any:
+        """Calls `function` in the context that the primitives need, such as their device.
+
+        `reading` holds the tables that it uses. Arrays that it makes may be gone afterwards if a
+        CUDA graph is being captured: one for the caller comes from `new_result`.
+        """
+
+    @abstractmethod
+    def new_result(self, shape: tuple[int, ...], dtype: DType) -> Array:
+        """An empty array for the caller to keep. Call this outside `run`."""
+
+    @abstractmethod
+    def refuse_capture(self, reason: str) -> None:
+        """Raises, giving the reason, if the work is being recorded for a CUDA graph."""
+
+    @abstractmethod
+    def require_library(self, name: str) -> None:
+        """Raises if this back end would need that CUDA library, and cannot use it now."""
+
+    @abstractmethod
+    def may_overlap(self, a: Array, b: Array) -> bool:
+        """Whether the ranges of addresses that the two arrays span have a byte in common."""
+
+    @abstractmethod
+    def address(self, x: Array) -> int: ...
 
     @abstractmethod
     def upload(self, values: Any) -> Array:
         """A host array as this back end's, ready for any stream."""
+
+    @abstractmethod
+    def wait(self) -> None:
+        """Returns once the work asked for so far is done."""
+
+    @abstractmethod
+    def read_all(self, x: Array) -> Array:
+        """Numbers that add up to the sum of a whole float32 array: the yardstick for speed."""
 
     @abstractmethod
     def fwht(self, x: Array, out: Array, scale: float) -> None:
@@ -54,7 +87,14 @@ class Backend(ABC):
     def _dense_kernel(self, table: tables.Dense, columns: range, dtype: DType) -> Kernel: ...
 
     @abstractmethod
-    def _sparse_kernel(self, table: tables.Sparse, columns: range, dtype: DType) -> Kernel: ...
+    def _sparse_product(self, transposed: Any, dtype: DType) -> Kernel:
+        """For the SciPy sparse matrix whose transpose is given."""
+
+    def _sparse_kernel(self, table: tables.Sparse, columns: range, dtype: DType) -> Kernel:
+        return self._sparse_product(table.entries(columns), dtype)
+
+    def given_sparse(self, table: tables.GivenSparse, dtype: DType) -> Kernel:
+        return table.derived((self, dtype), lambda _: self._sparse_product(table.matrix.T, dtype))
 
     def sampling(self, table: tables.Sampling, dtype: DType) -> Kernel:
         return table.derived((self, dtype), self._sampling_kernel, dtype)
@@ -62,19 +102,24 @@ class Backend(ABC):
     def multiply(self, table: tables.Columns, x: Array, out: Array, adjoint: bool) -> None:
         build: Any = self._sparse_kernel if isinstance(table, tables.Sparse) else self._dense_kernel
         step, stored = self._tiling(table)
-        partial = None
-        for first in range(0, len(table.columns), step):
+        starts = range(0, len(table.columns), step)
+        total, partial = out, None
+        if not adjoint and len(starts) > _MOST_TILES_PER_SUM:
+            total = self.xp.zeros(out.shape, np.float64)
+        for first in starts:
             held = slice(first, first + step)
             tile = table.columns[held], out.dtype
             kernel = table.derived((self, *tile), build, *tile) if stored else build(table, *tile)
             if adjoint:
                 kernel.adjoint(x, out[:, held])
-            elif first == 0:
+            elif first == 0 and total is out:
                 kernel.forward(x[:, held], out)
             else:
                 partial = self.xp.empty(out.shape, out.dtype) if partial is None else partial
                 kernel.forward(x[:, held], partial)
-                out += partial
+                total += partial
+        if total is not out:
+            out[...] = total
 
     def _tiling(self, table: tables.Columns) -> tuple[int, bool]:
         """The columns per tile, and whether tiles are kept."""

@@ -26,6 +26,9 @@ class NativeBackend(NumpyBackend):
         self.name = name
         self.engines = {dtype: Engine(name, dtype.itemsize) for dtype in (FLOAT32, FLOAT64)}
 
+    def read_all(self, x: Array) -> Array:
+        return np.array([self.engines[FLOAT32].read_all(x.ravel())])
+
     def fwht(self, x: Array, out: Array, scale: float) -> None:
         engine = self.engines[out.dtype]
         bfloat16 = x.dtype.kind == "V"

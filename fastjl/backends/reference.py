@@ -17,12 +17,33 @@ class NumpyBackend(Backend):
     xp = np
     chunk_elements = 2**21
 
-    def run(self, function: Any, *arguments: Any) -> Any:
+    def run(self, function: Any, *arguments: Any, reading: object = None) -> Any:
         with np.errstate(all="ignore"):  # NaN and infinity pass quietly, as in the kernels
             return function(*arguments)
 
+    def new_result(self, shape: tuple[int, ...], dtype: DType) -> Array:
+        return np.empty(shape, dtype)
+
+    def refuse_capture(self, reason: str) -> None:
+        pass
+
+    def require_library(self, name: str) -> None:
+        pass
+
+    def may_overlap(self, a: Array, b: Array) -> bool:
+        return bool(np.may_share_memory(a, b))
+
+    def address(self, x: Array) -> int:
+        return int(x.ctypes.data)
+
     def upload(self, values: Any) -> Array:
         return values
+
+    def wait(self) -> None:
+        pass
+
+    def read_all(self, x: Array) -> Array:
+        return x.sum(keepdims=True)
 
     def fwht(self, x: Array, out: Array, scale: float) -> None:
         for rows in self.row_chunks(len(x), x.shape[1]):
@@ -50,9 +71,9 @@ class NumpyBackend(Backend):
     def _dense_kernel(self, table: tables.Dense, columns: range, dtype: DType) -> Kernel:
         return _Product(self, table.entries(columns).astype(dtype, copy=False))
 
-    def _sparse_kernel(self, table: tables.Sparse, columns: range, dtype: DType) -> Kernel:
+    def _sparse_product(self, transposed: Any, dtype: DType) -> Kernel:
         # SciPy adds terms one by one, which loses too much in single precision.
-        return _Product(self, table.entries(columns).astype(np.float64))
+        return _Product(self, transposed.astype(np.float64))
 
 
 class _Product:

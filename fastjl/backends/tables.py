@@ -166,3 +166,10 @@ class Sparse(Columns):
         rows, values = self.build(columns)
         starts = as_array(range(len(columns) + 1)) * self.width
         return csr_array((values.ravel(), rows.ravel(), starts), shape=(len(columns), self.m))
+
+
+@dataclass(frozen=True, eq=False)
+class GivenSparse(Table):
+    """A caller's real SciPy sparse matrix."""
+
+    matrix: Any

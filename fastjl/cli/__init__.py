@@ -8,8 +8,11 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from fastjl.backends import info
+from fastjl.cli.check import run_checks
 from fastjl.cli.embed import embed
 from fastjl.operators.families import FAMILIES
+
+_DEVICES = "cpu (default), cuda or cuda:N"
 
 
 def _option(text: str) -> tuple[str, Any]:
@@ -24,6 +27,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("fastjl", description="Fast Johnson-Lindenstrauss embeddings.")
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("info", help="show the kernel, threads and GPUs in use")
+    checking = commands.add_parser("check", help="test the kernels against NumPy, and time them")
+    checking.add_argument("--device", default="cpu", help=_DEVICES)
     add = commands.add_parser("embed", help="embed the rows of a file").add_argument
     add("source", metavar="IN", help="a .npy file, or a sparse .npz from SciPy")
     add("target", metavar="OUT", help="the .npy to write; the operator goes to OUT.operator.json")
@@ -41,7 +46,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--operator", metavar="FILE", help="use this saved operator, so that results are comparable"
     )
-    add("--device", default="cpu", help="cpu (default), cuda or cuda:N")
+    add("--device", default="cpu", help=_DEVICES)
     add("--dtype", choices=["float32", "float64"], help="the precision (default: the input's)")
     return parser
 
@@ -54,11 +59,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     previous = signal.signal(signal.SIGTERM, _terminate)
     try:
+        if options.command == "check":
+            return 0 if run_checks(options.device) else 1
         print(json.dumps(info(), indent=2) if options.command == "info" else embed(options))
     except KeyboardInterrupt:
         print("fastjl: interrupted", file=sys.stderr)
         return 130
-    except (OSError, ValueError, TypeError, RuntimeError, MemoryError) as error:
+    except (OSError, ValueError, TypeError, RuntimeError, MemoryError, ImportError) as error:
         print("fastjl:", " ".join(str(error).split()) or "out of memory", file=sys.stderr)
         return 1
     finally:

@@ -3,7 +3,6 @@
 import importlib
 import math
 import os
-import re
 import signal
 import sys
 from argparse import Namespace
@@ -15,7 +14,8 @@ import numpy as np
 from numpy.lib import format as npy
 
 from fastjl.backends import is_sparse
-from fastjl.backends.cuda.status import status
+from fastjl.backends.cuda import libraries
+from fastjl.backends.cuda.status import device_index
 from fastjl.backends.dtypes import result_dtype
 from fastjl.cli.sources import open_source
 from fastjl.files import replaced_atomically
@@ -98,18 +98,12 @@ def _operator(options: Namespace, n: int) -> Operator:
 def _uploader(device: str) -> Callable[[Any], Any]:
     if device == "cpu":
         return lambda piece: piece
-    match = re.fullmatch(r"cuda(?::(\d+))?", device)
-    if not match:
-        raise ValueError(f"--device must be cpu, cuda or cuda:N, got {device!r}")
-    index, cuda = int(match[1] or 0), status()
-    if index >= len(cuda["devices"]):
-        reason = cuda["reason"] or f"there are {len(cuda['devices'])} devices"
-        raise RuntimeError(f"cannot use --device {device}: {reason}")
-    cupy = importlib.import_module("cupy")
+    index, cupy = device_index(device), importlib.import_module("cupy")
 
     def upload(piece: Any) -> Any:
         with cupy.cuda.Device(index):
             if is_sparse(piece):
+                libraries.require(cupy, "cuSPARSE")
                 sparse = importlib.import_module("cupyx.scipy.sparse")
                 return sparse.csr_matrix(piece.astype(result_dtype(piece.dtype, False)))
             return cupy.asarray(piece.astype(piece.dtype.newbyteorder("="), copy=False))

@@ -28,32 +28,41 @@ def apply_along(linear: Map, x: Any, axis: int, out: Array, wanted: "DType | Non
     if sparse and x.ndim > 2:
         raise ValueError(f"a sparse array must have one or two dimensions, got {x.shape}")
     backend = backend_for(x)
-    if out is not None:
-        _check_out(backend, out, (*x.shape[:axis], linear.m, *x.shape[axis + 1 :]), dtype)
-    return backend.run(_apply, backend, linear, x, axis, out, dtype, sparse)
+    xp, moved = backend.xp, axis != x.ndim - 1
+    before, after, is_new = x.shape[:axis], x.shape[axis + 1 :], out is None
+    if is_new:
+        target = backend.new_result((*before, *after, linear.m), dtype)
+        out = xp.moveaxis(target, -1, axis) if moved else target
+    else:
+        _check_out(backend, out, (*before, linear.m, *after), dtype)
+        target = xp.moveaxis(out, axis, -1) if moved else out
+    if target.size:
+        backend.run(_apply, backend, linear, x, axis, target, is_new, sparse, reading=linear)
+    return out
 
 
 def _apply(
-    backend: Backend, linear: Map, x: Any, axis: int, out: Array, dtype: DType, sparse: bool
-) -> Array:
-    xp, moved = backend.xp, axis != x.ndim - 1
-    points = x if not moved else x.T if sparse else xp.moveaxis(x, axis, -1)
-    natural = dtype
-    if dtype.kind == "c":  # which the caller may have asked of a real result
-        natural = result_dtype(x.dtype, linear.is_complex, np.finfo(dtype).dtype)
-    target = xp.moveaxis(out, axis, -1) if moved and out is not None else out
-    direct = out is not None and natural == dtype and _can_write(xp, linear, points, target, sparse)
-    result = target if direct else xp.empty((*points.shape[:-1], linear.m), natural)
-    if result.size and sparse:
-        linear.forward_sparse(backend, _as_csr(points, result), result.reshape(-1, linear.m))
-    elif result.size:
+    backend: Backend, linear: Map, x: Any, axis: int, target: Array, is_new: bool, sparse: bool
+) -> None:
+    """`target` is the result, with the mapped axis last."""
+    if sparse:
+        backend.require_library("cuSPARSE")
+        points = _as_csr(x if axis == x.ndim - 1 else x.T, target)
+    else:
+        points = x if axis == x.ndim - 1 else backend.xp.moveaxis(x, axis, -1)
+    natural = target.dtype
+    if natural.kind == "c":  # which the caller may have asked of a real result
+        natural = result_dtype(points.dtype, linear.is_complex, np.finfo(natural).dtype)
+    direct = natural == target.dtype and (
+        is_new or _can_write(backend, linear, points, target, sparse)
+    )
+    result = target if direct else backend.xp.empty(target.shape, natural)
+    if sparse:
+        linear.forward_sparse(backend, points, result.reshape(-1, linear.m))
+    else:
         _fill(backend, linear, points, result)
-    if out is None:
-        result = result if natural == dtype else result.astype(dtype)
-        return xp.moveaxis(result, -1, axis) if moved else result
     if not direct:
         target[...] = result
-    return out
 
 
 def _as_csr(points: Any, result: Array) -> Any:
@@ -94,18 +103,18 @@ def _leading_axes_merge(points: Array) -> bool:
     return all(outer == stride * length for (outer, _), (stride, length) in pairwise(axes))
 
 
-def _can_write(xp: Any, linear: Map, points: Any, target: Array, sparse: bool) -> bool:
+def _can_write(backend: Backend, linear: Map, points: Any, target: Array, sparse: bool) -> bool:
     """Whether the map may work straight into `target`."""
-    if not target.flags.c_contiguous or (xp is np and not target.flags.aligned):
+    if not target.flags.c_contiguous or (backend.xp is np and not target.flags.aligned):
         return False
-    if not xp.may_share_memory(points.data if sparse else points, target):
+    if sparse:
+        parts = points.data, points.indices, points.indptr
+        return not any(backend.may_overlap(part, target) for part in parts)
+    if not backend.may_overlap(points, target):
         return True
-    same_view = not sparse and points.dtype == target.dtype and points.flags.c_contiguous
-    return bool(linear.works_in_place and same_view and _address(points) == _address(target))
-
-
-def _address(x: Array) -> int:
-    return int(x.ctypes.data if isinstance(x, np.ndarray) else x.data.ptr)
+    same_layout = points.dtype == target.dtype and points.flags.c_contiguous
+    same_view = same_layout and backend.address(points) == backend.address(target)
+    return bool(linear.works_in_place and same_view)
 
 
 def _check_out(backend: Backend, out: Any, shape: tuple[int, ...], dtype: DType) -> None:

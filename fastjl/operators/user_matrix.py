@@ -1,15 +1,17 @@
 """A caller's own array, sparse matrix or linear operator, as an Operator."""
 
+import sys
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fastjl import checks
 from fastjl.backends import is_sparse, tables
 from fastjl.backends.base import Backend
 from fastjl.backends.dtypes import Array, precision_of, result_dtype
 from fastjl.operators.inputs import as_input, on_host
-from fastjl.operators.maps import Adjoint, Map
+from fastjl.operators.maps import Adjoint, Map, RealMap
 from fastjl.operators.matrices import Matrix
 from fastjl.operators.operator import Operator, composed
 from fastjl.operators.recipes import builds
@@ -30,30 +32,38 @@ class _ComplexMatrix(Map):
         out -= Adjoint(self.imaginary).applied(backend, y, out) * out.dtype.type(1j)
 
 
+class _SparseMatrix(RealMap):
+    def __init__(self, matrix: Any) -> None:
+        self.table, (self.m, self.n) = tables.GivenSparse(matrix), map(int, matrix.shape)
+
+    def multiply(self, backend: Backend, x: Array, out: Array, adjoint: bool) -> None:
+        kernel = backend.given_sparse(self.table, out.dtype)
+        (kernel.adjoint if adjoint else kernel.forward)(x, out)
+
+
 class _Foreign(Map):
-    """Another library's matrix or operator. It decides which arrays it can take."""
+    """Another library's linear operator. It decides which arrays it can take."""
 
     def __init__(self, matrix: Any) -> None:
         self.matrix, (self.m, self.n) = matrix, map(int, matrix.shape)
         self.is_complex = np.dtype(matrix.dtype).kind == "c"
+        self.packages = {kind.__module__.partition(".")[0] for kind in type(matrix).__mro__}
 
     def forward(self, backend: Backend, x: Array, out: Array) -> None:
-        columns = self._columns_of(backend, x, out)
-        out[...] = (
-            self.matrix @ columns if is_sparse(self.matrix) else self.matrix.matmat(columns)
-        ).T
+        self._multiply(backend, self.matrix.matmat, x, out)
 
     def adjoint(self, backend: Backend, y: Array, out: Array) -> None:
-        columns = self._columns_of(backend, y, out)
-        if is_sparse(self.matrix):
-            out[...] = (self.matrix.T @ columns.conj()).conj().T
-        else:
-            out[...] = self.matrix.rmatmat(columns).T
+        self._multiply(backend, self.matrix.rmatmat, y, out)
 
-    def _columns_of(self, backend: Backend, x: Array, out: Array) -> Array:
+    def _multiply(self, backend: Backend, product: Any, x: Array, out: Array) -> None:
+        backend.refuse_capture("it holds another library's operator")
         if backend.xp is not np and type(self.matrix).__module__.startswith("scipy."):
-            raise TypeError("this operator holds a SciPy matrix, which cannot act on CuPy arrays")
-        return backend.xp.array(backend.cast(x, out.dtype).T)  # a copy, which it is free to change
+            raise TypeError("this operator holds a SciPy operator, which cannot act on CuPy arrays")
+        columns = backend.cast(x, out.dtype).T  # copied below, so that it is free to change them
+        if backend.xp is np and "cupyx" in self.packages:  # as in to_dense and the diagnostics
+            out[...] = product(sys.modules["cupy"].array(columns)).get().T
+        else:
+            out[...] = product(backend.xp.array(columns)).T
 
 
 def as_operator(name: str, value: Any) -> Operator:
@@ -62,19 +72,27 @@ def as_operator(name: str, value: Any) -> Operator:
 
 @builds("matrix")
 def _matrix(values: Any, name: str = "the matrix") -> Operator:
-    foreign = is_sparse(values) or (hasattr(values, "matmat") and hasattr(values, "rmatmat"))
+    foreign = hasattr(values, "matmat") and hasattr(values, "rmatmat")
     if not foreign:
         values = on_host(as_input(values))
-        precision_of(values.dtype)
+        if not is_sparse(values):
+            precision_of(values.dtype)
     if len(values.shape) != 2 or 0 in values.shape:
         raise ValueError(f"{name} must be a matrix or an operator, got {checks.described(values)}")
     if foreign:
-        values = values.copy() if is_sparse(values) else values
         return composed("matrix", _Foreign(values), values=values)
 
-    # A copy, so that a later change to the caller's array cannot reach the operator.
-    values = np.array(values, result_dtype(values.dtype, False), order="F")
-    parts = [values.real, values.imag] if values.dtype.kind == "c" else [values]
-    m, n = values.shape
-    maps = [Matrix(tables.GivenDense(m, range(n), part.transpose)) for part in parts]
+    # A copy, so that a later change to the caller's matrix cannot reach the operator.
+    sparse, is_complex = is_sparse(values), values.dtype.kind == "c"
+    if sparse:
+        values = values.tocsr().astype(complex if is_complex else float)
+    else:
+        values = np.array(values, result_dtype(values.dtype, False), order="F")
+    parts = [values.real, values.imag] if is_complex else [values]
+    maps = [_SparseMatrix(part) if sparse else _dense_matrix(part) for part in parts]
     return composed("matrix", maps[0] if len(maps) == 1 else _ComplexMatrix(*maps), values=values)
+
+
+def _dense_matrix(values: NDArray[Any]) -> Matrix:
+    m, n = values.shape
+    return Matrix(tables.GivenDense(m, range(n), values.transpose))

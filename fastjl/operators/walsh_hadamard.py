@@ -33,11 +33,11 @@ def fwht(X: Array, axis: int = -1, *, norm: str | None = "ortho", out: Array = N
             return out
     X = as_input(X)
     n = X.shape[checked_axis(axis, tuple(X.shape))]
-    return _walsh_hadamard(n, norm).apply(X, axis, out=out)
+    return walsh_hadamard(n, norm).apply(X, axis, out=out)
 
 
 @builds("walsh_hadamard")
-def _walsh_hadamard(n: int, norm: str) -> Operator:
+def walsh_hadamard(n: int, norm: str) -> Operator:
     n = checks.integer("the length", n, high=checks.MAX_COLUMNS)
     if n & (n - 1):
         raise ValueError(f"the length must be a power of two, got {n}")

@@ -29,3 +29,18 @@ KERNEL sparse_product(const char* __restrict__ x, Layout x_layout, char* out, La
   if (team > 1) sum = warp_sum(sum);
   if (member == 0) element(out, out_layout, row, k) = sum;
 }
+
+// The yardstick for speed: reads `count` numbers once, 16 bytes at a time. Each warp leaves a sum.
+KERNEL read_all(const Real* __restrict__ x, i64 count, Real* sums) {
+  constexpr int IN_FLIGHT = 4, WIDTH = Packet<Real>::COUNT;
+  const i64 threads = (i64)gridDim.x * THREADS, packets = count / WIDTH;
+  Real sum = global_thread() < count % WIDTH ? x[count - 1 - global_thread()] : 0;
+  for (i64 first = global_thread(); first < packets; first += IN_FLIGHT * threads) {
+    Packet<Real> loaded[IN_FLIGHT] = {};
+    UNROLL for (int p = 0; p < IN_FLIGHT; ++p)
+      if (first + p * threads < packets) loaded[p] = ((const Packet<Real>*)x)[first + p * threads];
+    UNROLL for (int i = 0; i < IN_FLIGHT * WIDTH; ++i) sum += loaded[i / WIDTH].values[i % WIDTH];
+  }
+  sum = warp_sum(sum);
+  if (threadIdx.x % 32 == 0) sums[global_thread() / 32] = sum;
+}

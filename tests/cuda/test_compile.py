@@ -1,17 +1,14 @@
 """Every module that the launcher can ask for compiles under NVRTC, as CuPy would compile it."""
 
-import importlib
 import io
 import re
-import warnings
 from functools import cache
-from types import ModuleType
 
 import pytest
 
 from fastjl.backends.cuda import kernels
-from tests.cuda import shim, stand_in
 
+pytestmark = pytest.mark.virtual
 ARCHITECTURES = (75, 80, 86, 90, 100, 120)
 SHARED_WITHOUT_OPT_IN = 48 * 1024  # under every architecture's limit
 every_variant = pytest.mark.parametrize(
@@ -50,6 +47,7 @@ TARGETS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("variant", "architecture"), TARGETS, ids=str)
 def test_compiles_without_spills(variant, architecture):
     _, log = compiled(kernels.source(variant), architecture, "cubin")
@@ -61,17 +59,6 @@ def test_compiles_without_spills(variant, architecture):
     assert len(local_memory) >= 3 * len(kernels.KERNELS[variant.file])
     assert set(local_memory) == {"0"}, log
     assert all(int(size) <= SHARED_WITHOUT_OPT_IN for size in re.findall(r"(\d+) bytes smem", log))
-
-
-@every_variant
-def test_the_shim_has_the_argument_widths_of_the_device_code(variant):
-    library = shim.module(kernels.source(variant), "plain")
-    for name, text in entries(variant).items():
-        parameters = re.findall(
-            r"\.param .*?\.[a-z](\d+) .*?_param_\d+(?:\[(\d+)\])?", text.split(")")[0]
-        )
-        widths = [int(bits) // 8 * int(count or 1) for bits, count in parameters]
-        assert widths == [int(kind[1:]) for kind in shim.signature(library, name)]
 
 
 @every_variant
@@ -88,17 +75,3 @@ def test_a_source_that_only_gcc_accepts_fails():
 
     with pytest.raises(CompileException, match="M_PI"):
         compiled(kernels.source(kernels.VARIANTS[0]) + "__device__ double pi = M_PI;", 80, "ptx")
-
-
-def test_the_stand_in_has_only_names_that_cupy_has():
-    def compare(fake, real):
-        for name, member in vars(fake).items():
-            if not name.startswith("_"):
-                assert hasattr(real, name), f"{real} has no {name}"
-                if isinstance(member, ModuleType | type) and name != "csr_matrix":
-                    compare(member, getattr(real, name))
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # cupyx announces experimental parts when imported
-        for name, module in stand_in.MODULES.items():
-            compare(module, importlib.import_module(name))

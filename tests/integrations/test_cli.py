@@ -13,7 +13,7 @@ import scipy.sparse
 import fastjl
 from fastjl import cli
 from fastjl.cli import sources
-from tests.cuda import stand_in
+from tests import virtual_gpu
 from tests.support import assert_close, normal, run_python
 
 X = np.round(20 * abs(normal((11, 50))))
@@ -68,11 +68,11 @@ def test_the_saved_operator_gives_later_data_the_same_map():
     )
 
 
-def test_cuda_device():
+def test_cuda_device(virtual):
     np.save("in.npy", X.astype(">f4"))
-    with stand_in.installed():
+    with virtual_gpu.recording() as record:
         assert_close(embed("in.npy", "--dim", "8", "--seed", "3", "--device", "cuda:1"), A.apply(X))
-    assert {launch.device for launch in stand_in.launches} == {1}
+    assert {launch.device for launch in record.launches} == {1}
 
 
 def saved(save, *arguments, **options):

@@ -3,8 +3,6 @@ import pytest
 import torch
 
 import fastjl
-from fastjl.adapters.torch_tensors import on_stream
-from tests.cuda import stand_in
 from tests.factories import every_operator
 from tests.support import assert_close, normal, peak_growth
 
@@ -76,12 +74,6 @@ def test_refusals():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             call()
-
-
-def test_cuda_work_goes_to_the_given_stream():
-    with stand_in.installed() as cupy, on_stream(cupy, 1, 1234):
-        fastjl.fwht(cupy.asarray(np.ones(8)))
-    assert [(launch.device, launch.stream) for launch in stand_in.launches] == [(1, 1234)]
 
 
 class Exported:

@@ -12,5 +12,5 @@ FILES = ["contract", "sors", "fwht", "families", "properties", "native"]
 spec = importlib.util.spec_from_file_location("fastjl._native", library)
 sys.modules[spec.name] = extension = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(extension)
-options = ["-q", "--capture=sys", "-k", "not shim and not numpy", "-m", "not slow and not gpu"]
+options = ["-q", "--capture=sys", "--cpu", "-k", "not numpy", "-m", "not slow"]
 sys.exit(pytest.main([*options, *(f"tests/test_{name}.py" for name in FILES), *sys.argv[2:]]))

@@ -18,7 +18,7 @@ KERNELS = {
     "hadamard": ("hadamard_forward", "hadamard_adjoint", "hadamard_tiles", "hadamard_levels"),
     "fourier": ("fourier_forward", "fourier_adjoint"),
     "padding": ("flip_and_pad", "flip_and_trim"),
-    "sums": ("add_splits", "sparse_product"),
+    "sums": ("add_splits", "sparse_product", "read_all"),
     "random": ("random_entries",),
 }
 _FILES = {kernel: file for file, kernels in KERNELS.items() for kernel in kernels}

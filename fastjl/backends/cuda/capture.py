@@ -1,0 +1,54 @@
+"""Keeps calls safe while their stream is being captured into a CUDA graph.
+
+A graph replays addresses, long after the call that recorded them has returned. So no memory that a
+captured call touches may go back to CuPy's pool, which would hand it to the caller's next array.
+"""
+
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+# Tables and results that some graph may use. Nothing tells us when a graph is destroyed.
+_held: dict[int, object] = {}
+
+
+def is_active(cupy: Any) -> bool:
+    stream = cupy.cuda.get_current_stream()
+    return bool(stream.ptr) and bool(stream.is_capturing())  # stream 0 cannot be captured
+
+
+def refusal(reason: str) -> RuntimeError:
+    return RuntimeError(f"this call cannot be captured in a CUDA graph: {reason}")
+
+
+def hold_for_good(thing: object) -> None:
+    _held[id(thing)] = thing
+
+
+class _Lease:
+    """Lives as long as a work array does."""
+
+
+@contextmanager
+def work_arrays_in_the_graph(cupy: Any) -> Iterator[None]:
+    """Records CuPy's allocations as steps of the graph, which then owns their memory.
+
+    Unlike cudaMalloc, this is allowed in every capture mode. No such array may outlive the block.
+    """
+    cuda, stream, device = cupy.cuda, cupy.cuda.get_current_stream().ptr, cupy.cuda.Device()
+    releases = []
+
+    def allocate(size: int) -> Any:
+        if not device.attributes.get("MemoryPoolsSupported"):
+            raise refusal("it needs a work array, and this device has no cudaMallocAsync")
+        lease, pointer = _Lease(), cuda.runtime.mallocAsync(max(size, 1), stream)
+        releases.append(weakref.finalize(lease, cuda.runtime.freeAsync, pointer, stream))
+        return cuda.MemoryPointer(cuda.UnownedMemory(pointer, size, lease, device.id), 0)
+
+    try:
+        with cuda.using_allocator(allocate):
+            yield
+    finally:
+        for release in releases:  # a traceback may still hold the arrays
+            release()

@@ -1,0 +1,170 @@
+"""`fastjl check`: tests this machine's kernels against the NumPy back end, and times them."""
+
+import importlib
+import platform
+import statistics
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastjl.backends import cpu, threads
+from fastjl.backends.base import Backend
+from fastjl.backends.cuda.backend import on_device
+from fastjl.backends.cuda.status import device_index, status
+from fastjl.backends.dtypes import FLOAT64, Array, result_dtype
+from fastjl.cli.check_cases import Case, accuracy_cases, timed_operators
+from fastjl.operators.inputs import on_host
+from fastjl.operators.operator import Operator
+from fastjl.operators.sors import sors
+
+TOLERANCES = {32: 2e-6, 64: 1e-13}  # relative error, by the result's bits
+TIMED_SHAPE = (1024, 2**16)  # 256 MB of float32, which no cache holds
+_TURNS, _CALLS_PER_TURN = 5, 3
+
+# Each comparison gives a result, and what it should have been.
+Comparison = Callable[[], tuple[NDArray[Any], NDArray[Any]]]
+
+
+def run_checks(device: str) -> bool:
+    """Prints the report, and returns whether all was right."""
+    versions = (f"{name} {metadata.version(name)}" for name in ("fastjl", "numpy", "scipy"))
+    print(*versions, f"Python {platform.python_version()}", platform.platform(), sep=", ")
+    backends = _cpu_backends() if device == "cpu" else _cuda_backend(device)
+    failures = 0
+    for name, backend in backends.items():
+        failures += _report_accuracy(name, _comparisons(backend))
+    if not failures:
+        _report_speed(*next(iter(backends.items())))
+    print(f"FAILED: {failures} comparisons" if failures else "OK")
+    return not failures
+
+
+def _cpu_backends() -> dict[str, Backend]:
+    """The one in use, then the other compiled ones."""
+    print(f"CPU kernel {cpu.backend().name}, {threads.count} threads")
+    names = [cpu.backend().name, *(name for name in cpu.usable_kernels() if name != "numpy")]
+    return {name: cpu.named(name) for name in names}
+
+
+def _cuda_backend(device: str) -> dict[str, Backend]:
+    index, cuda = device_index(device), status()
+    if not cuda["available"]:
+        raise RuntimeError(cuda["reason"])
+    cupy = importlib.import_module("cupy")
+    about = cupy.cuda.Device(index)
+    print(
+        f"{cuda['devices'][index]}, sm_{about.compute_capability}, "
+        f"{about.attributes['MultiProcessorCount']} multiprocessors, CuPy {cuda['cupy']}, "
+        f"driver {cupy.cuda.runtime.driverGetVersion()}, "
+        f"NVRTC {'.'.join(map(str, cupy.cuda.nvrtc.getVersion()))}"
+    )
+    return {device: on_device(cupy, index)}
+
+
+def _report_accuracy(name: str, comparisons: Iterator[tuple[str, Comparison]]) -> int:
+    """Prints a line for each failure, and one in all. Returns the number of failures."""
+    passed, failed, worst = 0, 0, dict.fromkeys(TOLERANCES, 0.0)
+    for label, compare in comparisons:
+        try:
+            result, expected = compare()
+            bits = np.finfo(result.dtype).bits
+            error = float(np.linalg.norm(result - expected) / np.linalg.norm(expected))
+            problem = None if error <= TOLERANCES[bits] else f"relative error {error:.1e}"
+        except Exception as exception:  # the report should show whatever a driver can raise
+            problem = f"{type(exception).__name__}: {' '.join(str(exception).split())[:200]}"
+        if problem:
+            failed += 1
+            print(f"  MISMATCH on {name}: {label}: {problem}", flush=True)
+        else:
+            passed, worst[bits] = passed + 1, max(worst[bits], error)
+    print(
+        f"{name}: {passed} of {passed + failed} results match NumPy, within {worst[32]:.1e} "
+        f"in float32 and {worst[64]:.1e} in float64",
+        flush=True,
+    )
+    return failed
+
+
+def _comparisons(backend: Backend) -> Iterator[tuple[str, Comparison]]:
+    for case in accuracy_cases():
+        for direction, operator in [("forward", case.operator), ("adjoint", case.operator.H)]:
+            for dtype in case.dtypes:
+                label = f"{case.name}, {direction}, {dtype}"
+                yield label, partial(_compare, backend, operator, case, dtype)
+    if backend.xp is not np:
+        yield "a CUDA graph", partial(backend.run, _compare_replay, backend)
+
+
+def _points(count: int, n: int, dtype: str) -> NDArray[Any]:
+    real, imaginary = 20 * np.random.default_rng(0).standard_normal((2, count, n))
+    by_kind = {"c": real + 1j * imaginary, "u": abs(real)}
+    return by_kind.get(np.dtype(dtype).kind, real).astype(dtype)
+
+
+def _apply(backend: Backend, operator: Operator, x: Array, wanted: Any = None) -> Array:
+    """On a chosen back end, where `Operator.apply` would let the array choose."""
+    dtype = result_dtype(x.dtype, operator.dtype.kind == "c", wanted)
+    out = backend.new_result((x.shape[0], operator.shape[0]), dtype)
+    backend.run(operator._map.forward, backend, x, out)
+    return out
+
+
+def _expected(operator: Operator, points: NDArray[Any]) -> NDArray[Any]:
+    return _apply(cpu.named("numpy"), operator, points, FLOAT64)
+
+
+def _compare(
+    backend: Backend, operator: Operator, case: Case, dtype: str
+) -> tuple[NDArray[Any], NDArray[Any]]:
+    points = _points(case.points, operator.shape[1], dtype)
+    stored = backend.run(backend.upload, points if case.order == "C" else points.T.copy())
+    result = _apply(backend, operator, stored if case.order == "C" else stored.T)
+    return on_host(result), _expected(operator, points)
+
+
+def _compare_replay(backend: Backend) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Captures as torch does: in the strictest mode, on another stream than the first call's."""
+    cuda, operator, points = backend.xp.cuda, sors(256, 100_000, seed=0), _points(4, 100_000, "f")
+    x = backend.upload(points)
+    out = operator.apply(x)
+    out.fill(0)
+    cuda.Device().synchronize()
+    with cuda.Stream(non_blocking=True) as stream:
+        stream.begin_capture(cuda.runtime.streamCaptureModeGlobal)
+        operator.apply(x, out=out)
+        graph = stream.end_capture()
+        graph.launch(stream)
+        return out.get(), _expected(operator, points)
+
+
+def _report_speed(name: str, backend: Backend) -> None:
+    host = np.random.default_rng(0).random(TIMED_SHAPE, np.float32)
+    x = backend.run(backend.upload, host)
+    calls: dict[str, Callable[[], Array]] = {"read": partial(backend.run, backend.read_all, x)}
+    for label, operator in timed_operators(TIMED_SHAPE[1]).items():
+        calls[label] = partial(_apply, backend, operator, x)
+    samples: dict[str, list[float]] = {label: [] for label in calls}
+    for _ in range(1 + _TURNS):  # in turns, so that a drift reaches all alike
+        for label, call in calls.items():
+            samples[label].append(_seconds(backend, call))
+    seconds = {label: statistics.median(times[1:]) for label, times in samples.items()}
+    read = seconds.pop("read")
+    print(
+        f"{name}: a plain read of {' x '.join(map(str, TIMED_SHAPE))} float32 takes "
+        f"{1000 * read:.3g} ms ({host.nbytes / read / 1e9:.3g} GB/s). As multiples of that:"
+    )
+    for label, taken in seconds.items():
+        print(f"  {label:<20}{taken / read:6.2f}")
+
+
+def _seconds(backend: Backend, call: Callable[[], Array]) -> float:
+    start = time.perf_counter()
+    for _ in range(_CALLS_PER_TURN):
+        call()
+    backend.run(backend.wait)
+    return (time.perf_counter() - start) / _CALLS_PER_TURN

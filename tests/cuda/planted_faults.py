@@ -1,0 +1,202 @@
+"""Faults that the tests must notice. As a pytest plug-in, this plants the one that is named in
+PLANTED_FAULT, without touching any file.
+"""
+
+import importlib.machinery
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Fault:
+    path: str
+    right: str
+    wrong: str
+    noticed_by: str  # a test file, and then a -k expression
+
+    def planted_in(self, text):
+        assert text.count(self.right) >= 1, f"{self.path} no longer has {self.right!r}"
+        return text.replace(self.right, self.wrong)
+
+
+KERNELS, BACKEND = "kernels/cuda/", "fastjl/backends/cuda/"
+FAULTS = {
+    "add_splits steps by 64": Fault(
+        KERNELS + "sums.cu",
+        "split += 32",
+        "split += 64",
+        "cuda/test_kernels.py whole_device and 108-hadamard",
+    ),
+    "no wait for a generated table": Fault(
+        BACKEND + "backend.py",
+        "self._finished(entries) if table.stored else entries",
+        "entries",
+        "cuda/test_streams.py two_streams and gaussian",
+    ),
+    "a shuffle mask of 0xffff": Fault(
+        KERNELS + "common.cuh",
+        "ALL_LANES = 0xffffffffu",
+        "ALL_LANES = 0xffffu",
+        "cuda/test_kernels.py whole_device and virtual-hadamard",
+    ),
+    "float16 infinity becomes finite": Fault(
+        KERNELS + "common.cuh",
+        "magnitude >= 0x7c00u",
+        "magnitude > 0x7c00u",
+        "cuda/test_kernels.py 16_bit and 1-float16",
+    ),
+    "a 32-bit Philox counter": Fault(
+        KERNELS + "random.cu",
+        "Stream stream, u64 block",
+        "Stream stream, unsigned block",
+        "cuda/test_kernels.py far_into and gaussian",
+    ),
+    "no barrier between Hadamard steps": Fault(
+        KERNELS + "hadamard.cu",
+        "__syncthreads();  // the next step overwrites the tile",
+        "",
+        "cuda/test_kernels.py whole_device and virtual-hadamard",
+    ),
+    "no barrier between FFT steps": Fault(
+        KERNELS + "fourier.cu",
+        "__syncthreads();  // the next step overwrites the tile",
+        "",
+        "cuda/test_kernels.py whole_device and virtual-dct",
+    ),
+    "misaligned packets": Fault(
+        KERNELS + "common.cuh",
+        "((u64)base + at) % sizeof(Packet<T>) == 0",
+        "true",
+        "cuda/test_kernels.py types_of_the_parameters and virtual-f",
+    ),
+    "a read past the last sign byte": Fault(
+        KERNELS + "common.cuh",
+        "if (shift + chunk.last - chunk.first > 8) bits",
+        "bits",
+        "test_sors.py long_vectors and 4096-hadamard",
+    ),
+    "a 32-bit row offset": Fault(
+        KERNELS + "common.cuh",
+        "const char* at = x + (row * layout.row_stride",
+        "const char* at = x + ((unsigned)(row * layout.row_stride)",
+        "cuda/test_kernels.py past_2_to_the_32",
+    ),
+    "a 32-bit tile sign": Fault(
+        KERNELS + "hadamard.cu",
+        "step & row >> levels",
+        "step & (unsigned)row >> levels",
+        "test_sors.py huge_operator",
+    ),
+    "float16 denormals are flushed": Fault(
+        KERNELS + "common.cuh",
+        "magnitude * 5.9604644775390625e-8f",
+        "0.0f",
+        "cuda/test_kernels.py 16_bit and 1-float16",
+    ),
+    "twiddles lose their low bits": Fault(
+        KERNELS + "fourier.cu",
+        "(Real)(i64)(turn.high * q + __umul64hi(turn.low, q))",
+        "(Real)(i64)((turn.high >> 16 << 16) * q)",
+        "test_sors.py long_vectors and 150528-dct",
+    ),
+    "one random entry too many": Fault(
+        KERNELS + "random.cu",
+        "at < count",
+        "at <= count",
+        "cuda/test_kernels.py types_of_the_parameters and virtual-f",
+    ),
+    "the seed's high word is ignored": Fault(
+        KERNELS + "random.cu",
+        "c[0] = block + 1,",
+        "stream.key_high = 0, c[0] = block + 1,",
+        "cuda/test_kernels.py far_into and rademacher",
+    ),
+    "every lane writes a sum": Fault(
+        KERNELS + "sums.cu",
+        "if (threadIdx.x % 32 == 0) element",
+        "element",
+        "cuda/test_kernels.py races and virtual-f",
+    ),
+    "an argument of the wrong width": Fault(
+        BACKEND + "sparse.py",
+        "np.int32(self.team)",
+        "np.int64(self.team)",
+        "cuda/test_kernels.py types_of_the_parameters and virtual-f",
+    ),
+    "no wait for an upload": Fault(
+        BACKEND + "backend.py",
+        "self._finished(self.xp.asarray(np.ascontiguousarray(values)))",
+        "self.xp.asarray(np.ascontiguousarray(values))",
+        "cuda/test_streams.py two_streams and sors-hadamard",
+    ),
+    "work arrays of a graph come from the pool": Fault(
+        BACKEND + "capture.py",
+        "cuda.using_allocator(allocate)",
+        "device",
+        "cuda/test_capture.py partial_sums and virtual-hadamard",
+    ),
+    "a graph's tables are freed": Fault(
+        BACKEND + "backend.py",
+        "capture.hold_for_good(reading)",
+        "pass",
+        "cuda/test_capture.py outlives",
+    ),
+    "streams share an FFT plan": Fault(
+        BACKEND + "fft.py",
+        "cupy.cuda.get_current_stream().ptr)",
+        "0)",
+        "cuda/test_streams.py two_streams and partial_circulant",
+    ),
+    "overlap ignores negative strides": Fault(
+        BACKEND + "backend.py",
+        "first + min(reach, 0), last + max(reach, 0)",
+        "first, last + abs(reach)",
+        "cuda/test_dlpack.py either_end",
+    ),
+    "one long sum in cuBLAS": Fault(
+        BACKEND + "dense.py",
+        "_MOST_TERMS = 4096",
+        "_MOST_TERMS = 2**30",
+        "cuda/test_kernels.py long_sums and 524365",
+    ),
+    "the device stays as it is": Fault(
+        BACKEND + "backend.py",
+        "self.xp.cuda.Device(self.device)",
+        "self.xp.cuda.Device()",
+        "cuda/test_streams.py not_current and sors-hadamard",
+    ),
+    "a long vector is never split": Fault(
+        BACKEND + "pruned.py",
+        "splits = max(filling,",
+        "splits = max(1,",
+        "cuda/test_kernels.py fill_the_device and hadamard",
+    ),
+    "the caller's stream is lost": Fault(
+        "fastjl/adapters/torch_tensors.py",
+        "previous.use()",
+        "cupy.cuda.Stream.null.use()",
+        "cuda/test_dlpack.py restores",
+    ),
+}
+
+
+def _plant(fault):
+    """Edits the text on its way to NVRTC or to Python's compiler."""
+    read_text, loader = Path.read_text, importlib.machinery.SourceFileLoader
+    get_code = loader.get_code
+
+    def read_planted(path, *arguments, **options):
+        text = read_text(path, *arguments, **options)
+        return fault.planted_in(text) if path.match(fault.path) else text
+
+    def get_planted_code(self, name):
+        if not Path(self.path).match(fault.path):
+            return get_code(self, name)
+        return compile(Path(self.path).read_text(), self.path, "exec")
+
+    Path.read_text, loader.get_code = read_planted, get_planted_code
+
+
+if name := os.environ.get("PLANTED_FAULT"):
+    _plant(FAULTS[name])

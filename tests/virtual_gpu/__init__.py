@@ -1,0 +1,43 @@
+"""A virtual GPU under the real CuPy and NVRTC. docs/virtual-gpu.md says how it works."""
+
+import os
+import sys
+
+from tests.virtual_gpu import build, driver, libraries, patching, pool, runtime
+from tests.virtual_gpu.devices import LIKE_A100, LIKE_H100, SECOND_SMALL, SMALL
+from tests.virtual_gpu.errors import DeviceFault
+from tests.virtual_gpu.log import recording
+from tests.virtual_gpu.streams import run_everything
+
+__all__ = [
+    "LIKE_A100",
+    "LIKE_H100",
+    "SECOND_SMALL",
+    "SMALL",
+    "DeviceFault",
+    "install",
+    "recording",
+    "run_everything",
+]
+
+
+def install():
+    """Imports CuPy on the virtual devices, and returns it. This cannot be undone."""
+    if "cupy" in sys.modules:
+        raise RuntimeError("the virtual GPU must be installed before CuPy is imported")
+    os.environ.update(
+        CUPY_COMPILE_WITH_PTX="1",
+        CUPY_CACHE_DIR=str(build.FOLDER / "cupy"),
+        CUPY_ACCELERATORS="",  # CUB is machine code
+    )
+    from cupy_backends.cuda.api import driver as driver_bindings
+    from cupy_backends.cuda.api import runtime as runtime_bindings
+
+    patching.redirect(runtime_bindings, runtime)
+    patching.redirect(driver_bindings, driver)
+    libraries.install()
+    import cupy
+
+    libraries.attach(cupy)
+    pool.watch(cupy)
+    return cupy

@@ -1,0 +1,13 @@
+"""In place of cupy.cuda.thrust, which holds machine code and a CUDA runtime of its own."""
+
+import numpy as np
+
+from tests.virtual_gpu.libraries.calls import Call
+
+available = True
+
+
+def lexsort(dtype, order, keys, key_count, length):
+    call = Call("Thrust")
+    given = call.array(keys, dtype, (key_count, length))
+    call.queue_copy(call.array(order, "l", (length,)), lambda: np.lexsort(given))
