@@ -70,9 +70,9 @@ def test_the_oldest_numpy_and_scipy_pass_the_tests(tmp_path):
     assert subprocess.run(command, cwd=ROOT).returncode == 0
 
 
-@pytest.mark.parametrize("cuda", ["cuda12", "cuda13"])
-def test_the_cuda_extra_brings_every_library(cuda, tmp_path):
-    python = environment(tmp_path, f"{ROOT}[{cuda}]")
+@pytest.mark.parametrize("extra", ["cuda12", "cuda13"])
+def test_the_cuda_extra_brings_every_library(extra, tmp_path):
+    python = environment(tmp_path, f"{ROOT}[{extra}]")
     code = """
         import fastjl
         assert fastjl.info()["cuda"]["missing_libraries"] == []
