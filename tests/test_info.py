@@ -38,7 +38,7 @@ def test_info_says_why_cupy_finds_no_gpu(virtual):
     assert "CuPy finds no" in result.stdout
     cuda = fastjl.info()["cuda"]
     assert (cuda["available"], cuda["reason"], cuda["missing_libraries"]) == (True, None, [])
-    assert cuda["devices"] == ["Virtual GPU"] * 4
+    assert cuda["devices"] == ["Virtual GPU"] * 5
 
 
 def test_the_estimator_is_imported_on_use():

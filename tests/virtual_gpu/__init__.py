@@ -2,9 +2,11 @@
 
 import os
 import sys
+from contextlib import contextmanager
+from functools import cache
 
 from tests.virtual_gpu import build, driver, libraries, patching, pool, runtime
-from tests.virtual_gpu.devices import LIKE_A100, LIKE_H100, SECOND_SMALL, SMALL
+from tests.virtual_gpu.devices import LIKE_A100, LIKE_H100, LITTLE_SHARED, SECOND_SMALL, SMALL
 from tests.virtual_gpu.errors import DeviceFault
 from tests.virtual_gpu.log import recording
 from tests.virtual_gpu.streams import run_everything
@@ -12,15 +14,18 @@ from tests.virtual_gpu.streams import run_everything
 __all__ = [
     "LIKE_A100",
     "LIKE_H100",
+    "LITTLE_SHARED",
     "SECOND_SMALL",
     "SMALL",
     "DeviceFault",
     "install",
     "recording",
     "run_everything",
+    "stubbed",
 ]
 
 
+@cache
 def install():
     """Imports CuPy on the virtual devices, and returns it. This cannot be undone."""
     if "cupy" in sys.modules:
@@ -41,3 +46,17 @@ def install():
     libraries.attach(cupy)
     pool.watch(cupy)
     return cupy
+
+
+@contextmanager
+def stubbed(warm_up):
+    """Makes every CUDA call return at once, for timing what the host does on device 0.
+
+    Arrays come from a plain CuPy pool, which `warm_up` must fill first.
+    """
+    cupy = install()
+    with cupy.cuda.using_allocator(cupy.cuda.MemoryPool().malloc):
+        warm_up()
+        run_everything()
+        with patching.doing_nothing():
+            yield

@@ -8,6 +8,7 @@ MOST_THREADS_PER_BLOCK = 1024
 MOST_BLOCK = (1024, 1024, 64)
 MOST_GRID = (2**31 - 1, 65535, 65535)
 SHARED_WITHOUT_OPT_IN = 48 * KB
+REGISTERS, RESIDENT_THREADS = 65536, 2048  # per multiprocessor
 MEMORY_BYTES = 8 * 2**30
 
 
@@ -16,6 +17,11 @@ class Specification:
     architecture: int
     multiprocessors: int
     shared_with_opt_in: int
+
+    def blocks_with(self, shared_bytes):
+        """How many fit a multiprocessor. From sm_80, CUDA reserves 1 KB for each."""
+        reserved = KB if self.architecture >= 80 else 0
+        return (self.shared_with_opt_in + reserved) // max(1, shared_bytes + reserved)
 
     def attribute(self, code):
         """By the numbers of cudaDeviceAttr. Features that are not listed are absent."""
@@ -34,13 +40,14 @@ class Specification:
 
 
 # On the small ones a block takes many steps even on a short input. The others split work as an
-# A100 and an H100 would.
-SMALL, SECOND_SMALL, LIKE_A100, LIKE_H100 = range(4)
+# A100 and an H100 would, or have the least shared memory of any device.
+SMALL, SECOND_SMALL, LIKE_A100, LIKE_H100, LITTLE_SHARED = range(5)
 DEVICES = (
     Specification(80, 4, 163 * KB),
     Specification(80, 4, 163 * KB),
     Specification(80, 108, 163 * KB),
     Specification(90, 132, 227 * KB),
+    Specification(75, 4, 64 * KB),
 )
 
 

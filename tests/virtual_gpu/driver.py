@@ -85,6 +85,15 @@ def funcSetAttribute(handle, attribute, value):
     function.most_dynamic_shared = value
 
 
+def occupancyMaxActiveBlocksPerMultiprocessor(handle, threads, dynamic_shared):
+    """There is no machine code, so a kernel is taken to use all the registers that it may."""
+    function = handles[handle]
+    program, device = function.program, devices.DEVICES[function.module.device]
+    by_registers = max(program.least_resident_blocks, devices.REGISTERS // (256 * threads))
+    shared = program.static_shared_bytes + dynamic_shared
+    return min(by_registers, device.blocks_with(shared), devices.RESIDENT_THREADS // threads)
+
+
 def launchKernel(handle, *arguments):
     function, grid, block = handles[handle], arguments[:3], arguments[3:6]
     dynamic_shared, stream_handle, parameters, _extra = arguments[6:]
@@ -103,7 +112,8 @@ def launchKernel(handle, *arguments):
     if any(allocation.device != device for allocation in allocations):
         raise DeviceFault(f"{program.name} on device {device} was given another device's memory")
     described = tuple((variable.kind, variable.size) for _, variable in program.parameters)
-    shape = math.prod(grid), math.prod(block), described
+    resident = occupancyMaxActiveBlocksPerMultiprocessor(handle, math.prod(block), dynamic_shared)
+    shape = math.prod(grid), math.prod(block), resident, described
     entry = log.note_launch(log.Launch(program.name, device, stream_handle, *shape))
     fields = {"grid": grid, "block": block, "dynamic_shared_bytes": dynamic_shared}
     fields |= {"arguments": packed, "watch": log.is_watching()}

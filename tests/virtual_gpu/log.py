@@ -16,6 +16,7 @@ class Launch:
     stream: int  # CuPy's pointer
     blocks: int = 0
     threads: int = 0
+    resident: int = 0  # the blocks that fit a multiprocessor
     parameters: tuple[tuple[str, int], ...] = ()  # "integer", "float" or "bytes", and the size
     counts: Counter = field(default_factory=Counter)  # by the names of `native.Counts`
     # By each allocation's address: its size, and the bytes moved in it.

@@ -8,6 +8,7 @@ capsule's name is its C signature, and from that a trampoline into Python is gen
 import atexit
 import ctypes
 import re
+from contextlib import contextmanager
 
 from tests.virtual_gpu import build, log
 
@@ -39,6 +40,7 @@ _RETURN_NUMBER = """if (!object) return {error};
   return value;"""
 
 _targets = []  # the trampolines hold no reference
+_switches = []  # while one is set, its module's functions return 0
 
 
 def _c_type(cython_type):
@@ -99,9 +101,21 @@ def redirect(bindings, replacement):
     library = build.library("".join([_PRELUDE, *trampolines.values(), "}"]))
 
     closed = ctypes.c_int.in_dll(library, "closed")
+    _switches.append(closed)
     atexit.register(setattr, closed, "value", 1)  # CuPy frees things after our modules are gone
     for name in trampolines:
         _targets.append(target := _target(name, replacement, closed))
         ctypes.c_void_p.in_dll(library, f"target_{name}").value = id(target)
         api.PyCapsule_SetPointer(ctypes.py_object(capsules[name]), library[f"trampoline_{name}"])
         setattr(bindings, name, target)
+
+
+@contextmanager
+def doing_nothing():
+    for switch in _switches:
+        switch.value = 1
+    try:
+        yield
+    finally:
+        for switch in _switches:
+            switch.value = 0

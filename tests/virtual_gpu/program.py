@@ -38,6 +38,7 @@ class Program:
 
         kernel = module.functions[name]
         self.most_threads = kernel.most_threads
+        self.least_resident_blocks = kernel.least_resident_blocks
         self.parameters = [(self._reserve_local(p), p) for p in kernel.parameters]
         self.argument_bytes = self.local_bytes
         self._inline(kernel, [self.constant(offset) for offset, _ in self.parameters])

@@ -79,7 +79,8 @@ class Function:
     name: str
     results: list[Variable]
     parameters: list[Variable]
-    most_threads: int | None  # from __launch_bounds__
+    most_threads: int | None  # these two are from __launch_bounds__
+    least_resident_blocks: int
     statements: list[str]
 
 
@@ -123,4 +124,6 @@ def _function(header, statements):
         for part in ("result", "parameters")
     )
     bound = re.search(r"\.maxntid (\d+)", header["attributes"])
-    return Function(header["name"], results, parameters, bound and int(bound[1]), statements)
+    resident = re.search(r"\.minnctapersm (\d+)", header["attributes"])
+    bounds = bound and int(bound[1]), int(resident[1]) if resident else 1
+    return Function(header["name"], results, parameters, *bounds, statements)

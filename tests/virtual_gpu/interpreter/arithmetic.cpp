@@ -220,6 +220,13 @@ u32 permuted(u32 low, u32 high, u32 selectors) {
   return result;
 }
 
+// Each bit of the result is bit 4 a + 2 b + c of the table.
+u32 looked_up(u32 a, u32 b, u32 c, u32 table) {
+  u32 result = 0;
+  for (int i = 0; i < 8; ++i) result |= -(table >> i & 1) & (i & 4 ? a : ~a) & (i & 2 ? b : ~b) & (i & 1 ? c : ~c);
+  return result;
+}
+
 void define_all() {
   using Word = Integer<u32>;
   define_integer<u16, u64>("u16"), define_integer<u32, u64>("u32"), define_integer<u64, unsigned __int128>("u64");
@@ -231,6 +238,7 @@ void define_all() {
   });
   DEFINE("mov", Bits, Bits, a);
   DEFINE("selp", Bits, Bits, c ? a : b);
+  DEFINE("lop3.u32", Word, Word, looked_up(a, b, c, raw_d));
   DEFINE("prmt.u32", Word, Word, permuted(a, b, c));
   DEFINE("shf.l.wrap.u32", Word, Word, (u64(b) << 32 | a) << (c & 31) >> 32);
   DEFINE("shf.r.wrap.u32", Word, Word, (u64(b) << 32 | a) >> (c & 31));
