@@ -106,9 +106,23 @@ def _ratios(records: list[Record]) -> Iterator[tuple[str, str]]:
         yield f"Time over that of {names[0]}", table
 
 
+def _counts(records: list[Record]) -> Iterator[tuple[str, str]]:
+    formats = {
+        "Instructions": "{instructions:.1f}",
+        "Sector bytes": "{sector_bytes:.2f}",
+        "Wavefronts": "{wavefronts:.2f}",
+        "Launches": "{launches}",
+    }
+    cells = [{**record, "heading": heading} for record in records for heading in formats]
+    table = pivot(cells, _name, lambda r: r["heading"], lambda r: formats[r["heading"]].format(**r))
+    yield "Counts on the virtual GPU, not times", table
+
+
 def markdown(section: str, records: list[Record]) -> str:
     writers = {
         "figure3": _figure3,
+        "cuda-figure3": _figure3,
+        "counts": _counts,
         "peers": _peers,
         "growth": _peers,
         "failure-rates": _failure_rates,

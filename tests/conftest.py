@@ -39,6 +39,7 @@ def pytest_configure(config):
         "slow: left to `make test-slow`",
         "gpu: needs a real GPU, and is selected by --gpu alone",
         "virtual: needs the virtual GPU",
+        "many_variants: slow on the virtual GPU, where it compiles many kernels",
         "large_devices: also runs on virtual GPUs with 108 and 132 multiprocessors",
     ]:
         config.addinivalue_line("markers", marker)
@@ -54,10 +55,11 @@ def pytest_configure(config):
 
 def pytest_generate_tests(metafunc):
     large = metafunc.definition.get_closest_marker("large_devices")
-    virtual = [
-        pytest.param(name, marks=pytest.mark.virtual)
-        for name in (VIRTUAL_DEVICES if large else ["virtual"])
-    ]
+    marks = [pytest.mark.virtual]
+    if metafunc.definition.get_closest_marker("many_variants"):
+        marks.append(pytest.mark.slow)
+    names = VIRTUAL_DEVICES if large else ["virtual"]
+    virtual = [pytest.param(name, marks=marks) for name in names]
     cuda = [*virtual, pytest.param("gpu", marks=pytest.mark.gpu)]
     choices = {
         "device": [*cpu.usable_kernels(), *cuda],

@@ -14,7 +14,7 @@ TOOLKITS = {
 }
 TOOLS = ["pytest", "pytest-xdist", "hypothesis", "ml_dtypes"]
 SUITES = ["contract", "sors", "fwht", "families", "sparse_input", "properties", "threads"]
-CUDA_SUITES = ["kernels", "streams", "capture", "dlpack", "cupyx"]
+CUDA_SUITES = ["kernels", "plans", "streams", "capture", "dlpack", "cupyx"]
 
 
 def run(major, oldest, pytest_options):
@@ -31,7 +31,7 @@ def run(major, oldest, pytest_options):
     places = {"CUDA_PATH": str(toolkit), "LD_LIBRARY_PATH": str(toolkit / "lib")}
     files = [f"tests/test_{name}.py" for name in SUITES]
     files += [f"tests/cuda/test_{name}.py" for name in CUDA_SUITES]
-    selection = "-m", "virtual and not slow", "-k", "not torch"
+    selection = "-m", "virtual", "-k", "not torch"
     command = [python, "-m", "pytest", *files, *selection, *pytest_options]
     return subprocess.run(command, cwd=ROOT, env={**os.environ, **places}).returncode
 

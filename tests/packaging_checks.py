@@ -12,7 +12,8 @@ from tests.test_examples import python_blocks
 
 REPORT = """
 from fastjl.backends.cuda import kernels
-assert all("KERNEL" in kernels.source(variant) for variant in kernels.VARIANTS)
+for name in kernels.KERNELS:
+    assert f"KERNEL {name}(" in kernels.source(kernels.variant(name, np.dtype("f")))
 assert "site-packages" in str(kernels.source_folder())
 assert (kernels.source_folder().parents[2] / "py.typed").exists()
 print(fastjl.info()["cpu_kernel"])

@@ -12,6 +12,7 @@ def test_known_values(device):
     assert device.get(fastjl.fwht(x, norm="backward")).tolist() == [4, 2, 0, -2, 0, 2, 0, 2]
 
 
+@pytest.mark.many_variants
 @pytest.mark.parametrize("dtype", "fd")
 def test_every_length_in_and_out_of_place(device, dtype):
     for level in range(18 if device.name == "numpy" else 21 if device.name == "virtual" else 23):

@@ -1,6 +1,7 @@
 """Random combinations of operator, shape, type, strides, axis, out and threads."""
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -9,6 +10,7 @@ from tests.factories import FACTORIES
 from tests.support import assert_close, normal
 
 
+@pytest.mark.many_variants
 @settings(max_examples=250)
 @given(data=st.data())
 def test_apply_equals_the_dense_definition(device, data):

@@ -13,6 +13,7 @@ from tests import definitions
 from tests.factories import BASES
 from tests.support import assert_close, normal
 
+pytestmark = pytest.mark.many_variants
 every_basis = pytest.mark.parametrize("basis", BASES)
 
 

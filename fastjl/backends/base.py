@@ -8,6 +8,7 @@ import numpy as np
 
 from fastjl.backends import tables
 from fastjl.backends.dtypes import Array, DType, is_bfloat16
+from fastjl.backends.repeats import Repeat
 
 _MOST_TILES_PER_SUM = 256  # beyond this, a running sum in float32 loses too much
 
@@ -72,6 +73,20 @@ class Backend(ABC):
     @abstractmethod
     def fwht(self, x: Array, out: Array, scale: float) -> None:
         """scale * H x. `out` may be `x`, and if native, both may be single contiguous vectors."""
+
+    def shuffled_fwht(self, shuffle: tables.Sparse, x: Array, out: Array, scale: float) -> None:
+        """`fwht` of the adjoint of `shuffle`, whose columns each hold one entry: 1, -1 or 0."""
+        self.multiply(shuffle, x, out, True)
+        self.fwht(out, out, scale)
+
+    def repeatable(
+        self, table: tables.Sampling, x: Array, out: Array, result: Array
+    ) -> Repeat | None:
+        """A quick way to sample other arrays of x's form, if there is one.
+
+        Call this after a `forward` from `x` to `out`, which is a view of the caller's `result`.
+        """
+        return None
 
     @abstractmethod
     def dct(self, table: tables.Transform, x: Array, out: Array, inverse: bool) -> None: ...

@@ -40,7 +40,7 @@ def run_checks(device: str) -> bool:
         failures += _report_accuracy(name, _comparisons(backend))
     if not failures:
         _report_speed(*next(iter(backends.items())))
-    print(f"FAILED: {failures} comparisons" if failures else "OK")
+    print(f"FAILED: {failures} of the comparisons" if failures else "OK")
     return not failures
 
 
@@ -92,10 +92,9 @@ def _report_accuracy(name: str, comparisons: Iterator[tuple[str, Comparison]]) -
 
 def _comparisons(backend: Backend) -> Iterator[tuple[str, Comparison]]:
     for case in accuracy_cases():
-        for direction, operator in [("forward", case.operator), ("adjoint", case.operator.H)]:
-            for dtype in case.dtypes:
-                label = f"{case.name}, {direction}, {dtype}"
-                yield label, partial(_compare, backend, operator, case, dtype)
+        for operator, dtype in case.calls():
+            label = f"{case.name}, {'forward' if operator is case.operator else 'adjoint'}, {dtype}"
+            yield label, partial(_compare, backend, operator, case, dtype)
     if backend.xp is not np:
         yield "a CUDA graph", partial(backend.run, _compare_replay, backend)
 
@@ -129,7 +128,7 @@ def _compare(
 
 def _compare_replay(backend: Backend) -> tuple[NDArray[Any], NDArray[Any]]:
     """Captures as torch does: in the strictest mode, on another stream than the first call's."""
-    cuda, operator, points = backend.xp.cuda, sors(256, 100_000, seed=0), _points(4, 100_000, "f")
+    cuda, operator, points = backend.xp.cuda, sors(1024, 100_000, seed=0), _points(4, 100_000, "f")
     x = backend.upload(points)
     out = operator.apply(x)
     out.fill(0)

@@ -1,4 +1,7 @@
-"""The calls that `fastjl check` makes. Between them they reach every kernel."""
+"""The calls that `fastjl check` makes. Between them they reach every kernel.
+
+On a GPU most of them compile a variant of their own, which takes a second or two, so they are few.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,37 +17,44 @@ from fastjl.operators.walsh_hadamard import walsh_hadamard
 
 @dataclass(frozen=True)
 class Case:
-    """Run in both directions, for each type."""
-
     name: str
     operator: Operator
     points: int
-    dtypes: tuple[str, ...] = ("float32", "float64")
+    forward: tuple[str, ...] = ("float32",)  # the input types to try
+    adjoint: tuple[str, ...] = ()
     order: str = "C"  # "F" puts the points in columns
+
+    def calls(self) -> Iterator[tuple[Operator, str]]:
+        yield from ((self.operator, dtype) for dtype in self.forward)
+        yield from ((self.operator.H, dtype) for dtype in self.adjoint)
 
 
 def accuracy_cases() -> Iterator[Case]:
-    for basis in BASES:
-        usual = sors(1024, 70_000, basis=basis, seed=0)
-        yield Case(f"sors {basis}", usual, 3, ("float32", "float64", "float16", "uint8", "int32"))
-        yield Case(f"sors {basis}, points as columns", usual, 9, ("float32",), "F")
-        yield Case(f"sors {basis}, one long vector", sors(64, 2**20, basis=basis, seed=1), 1)
-        yield Case(f"sors {basis}, short vectors", sors(12, 100, basis=basis, seed=2), 300)
-        yield Case(f"sors {basis}, m = 3000", sors(3000, 20_000, basis=basis, seed=3), 2)
-        yield Case(f"sors {basis}, m = 9000", sors(9000, 40_000, basis=basis, seed=4), 2)
-        yield Case(f"sors {basis}, a column range", usual.columns(4099, 60_001), 2, ("complex64",))
-        yield Case(f"block_sors {basis}", block_sors(32, 50_000, basis=basis, seed=5), 3)
-    yield Case("sors, two rounds", sors(100, 9000, seed=6, rounds=2), 3)
-    yield Case("fwht, length 64", walsh_hadamard(64, "ortho"), 100)
-    yield Case("fwht, length 2**17", walsh_hadamard(2**17, "ortho"), 2)
-    yield Case("gaussian", gaussian(64, 50_000, seed=7), 3)
-    yield Case("rademacher", rademacher(33, 1000, seed=8), 3)
-    yield Case("sparse_sign", sparse_sign(100, 9000, seed=9), 3)
-    yield Case("partial_circulant", partial_circulant(100, 9000, seed=10), 3)
+    single, both = ("float32",), ("float32", "float64")
+    hadamard, dct, dft = (sors(1024, 60_000, basis=basis, seed=0) for basis in BASES)
+    yield Case("sors hadamard", hadamard, 3, (*both, "float16", "uint8"), both)
+    yield Case("sors hadamard, points as columns", hadamard, 9, order="F")
+    yield Case("sors hadamard, a column range", hadamard.columns(4099, 50_001), 2, ("complex64",))
+    yield Case("sors hadamard, one long vector", sors(1024, 2**21, seed=1), 1)
+    yield Case("sors hadamard, short vectors", sors(12, 100, seed=2), 300)
+    yield Case("sors hadamard, m = 20000", sors(20_000, 60_000, seed=3), 2)
+    yield Case("sors hadamard, two rounds", sors(1024, 9000, seed=4, rounds=2), 3)
+    yield Case("sors dct", dct, 3, both, single)
+    yield Case("sors dct, points as columns", dct, 9, order="F")
+    yield Case("sors dft", dft, 3)
+    exact = sors(20, 20_000, basis="dct", seed=5, padded_size=20_000)
+    yield Case("sors dct, an exact length", exact, 2, single, single)
+    yield Case("sors dft, m = 9000", sors(9000, 40_000, basis="dft", seed=6), 2, single, single)
+    yield Case("block_sors dct", block_sors(32, 50_000, basis="dct", seed=7), 3)
+    yield Case("fwht", walsh_hadamard(2**17, "ortho"), 2)
+    yield Case("gaussian", gaussian(64, 50_000, seed=8), 3, both, single)
+    yield Case("rademacher", rademacher(33, 1000, seed=9), 3)
+    yield Case("sparse_sign", sparse_sign(100, 9000, seed=10), 3, single, single)
+    yield Case("partial_circulant", partial_circulant(100, 9000, seed=11), 3)
 
 
 def timed_operators(n: int) -> dict[str, Operator]:
     operators: dict[str, Operator] = {
         f"sors {basis}": sors(1024, n, basis=basis, seed=0) for basis in BASES
     }
-    return {**operators, "block_sors hadamard": block_sors(256, n, m1=256, seed=0)}
+    return {**operators, "block_sors hadamard": block_sors(512, n, seed=0)}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastjl import checks
-from fastjl.backends import backend_for, is_on_gpu, is_sparse
+from fastjl.backends import backend_for, is_cupy, is_on_gpu, is_sparse
 from fastjl.backends.base import Backend
 from fastjl.backends.dtypes import Array, DType, in_precision_of, result_dtype
 from fastjl.operators.maps import Map
@@ -38,7 +38,18 @@ def apply_along(linear: Map, x: Any, axis: int, out: Array, wanted: "DType | Non
         target = xp.moveaxis(out, axis, -1) if moved else out
     if target.size:
         backend.run(_apply, backend, linear, x, axis, target, is_new, sparse, reading=linear)
+        may_repeat = linear.repeats is not Map.repeats and wanted is None and is_cupy(x)
+        if may_repeat and x.ndim <= 2 and x.dtype.kind != "c":
+            backend.run(_remember, backend, linear, x, axis, out, is_new)
     return out
+
+
+def _remember(backend: Backend, linear: Map, x: Array, axis: int, out: Array, is_new: bool) -> None:
+    points, target = (a[None] if a.ndim == 1 else a if axis else a.T for a in (x, out))
+    if target.flags.c_contiguous and not backend.may_overlap(x, out):
+        repeat = linear.repeatable(backend, points, target, out)
+        if repeat:
+            linear.repeats.remember(x, axis, None if is_new else out, repeat)
 
 
 def _apply(

@@ -5,6 +5,7 @@ from typing import Any
 
 from fastjl.backends.base import Backend
 from fastjl.backends.dtypes import Array, DType, in_precision_of
+from fastjl.backends.repeats import Repeat, Repeats
 
 
 class Map(ABC):
@@ -19,6 +20,7 @@ class Map(ABC):
     is_complex = False
     works_in_place = False  # a square, real map whose `out` may be `x`
     is_one_kernel = False  # if native: it then takes plain vectors, and needs no `Backend.run`
+    repeats = Repeats()  # stays empty, unless a map has its own
 
     @abstractmethod
     def forward(self, backend: Backend, x: Array, out: Array) -> None: ...
@@ -30,6 +32,10 @@ class Map(ABC):
         """`forward` for a CSR matrix in `out`'s precision."""
         for rows in backend.row_chunks(x.shape[0], self.n):
             self.forward(backend, x[rows].toarray(), out[rows])
+
+    def repeatable(self, backend: Backend, x: Array, out: Array, result: Array) -> Repeat | None:
+        """`Backend.repeatable`, after `forward` on real points."""
+        return None
 
     def columns(self, start: int, stop: int) -> "Map":
         return Product(self, Padding(self.n, start, stop))

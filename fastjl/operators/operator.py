@@ -55,6 +55,11 @@ class Operator:
         self, X: Array, axis: int = -1, *, out: Array = None, dtype: DTypeLike | None = None
     ) -> Array:
         """Maps every vector along `axis` from length n to m. `dtype` sets the precision."""
+        repeats = self._map.repeats
+        if type(X) is repeats.array_type and type(axis) is int and dtype is None:
+            is_plain = out is None or type(out) is type(X)
+            if is_plain and (result := repeats.run(X, axis, out)) is not None:
+                return result
         X = as_input(X)
         shape = tuple(X.shape)
         axis = checked_axis(axis, shape)
@@ -78,6 +83,10 @@ class Operator:
             else:
                 backend.run(linear.forward, backend, x[None], y[None])
             return y
+        repeats = self._map.repeats
+        is_known = type(x) is repeats.array_type
+        if is_known and len(x.shape) == 1 and (result := repeats.run(x, 0)) is not None:
+            return result
         x = as_input(x)
         if tuple(x.shape) not in ((n,), (n, 1)):
             raise ValueError(f"got shape {tuple(x.shape)}; expected ({n},) or ({n}, 1)")

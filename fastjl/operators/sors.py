@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 from fastjl import checks
 from fastjl.backends import tables
 from fastjl.operators import transforms
-from fastjl.operators.maps import Adjoint, Map, chain
-from fastjl.operators.matrices import Matrix
+from fastjl.operators.maps import chain
 from fastjl.operators.operator import Operator
 from fastjl.operators.recipes import Recipe, builds
 from fastjl.streams import Indices, Seed, Stream, as_array, resolve_seed
@@ -106,15 +105,15 @@ def sors(
     stages = [transforms.sampled(table)]
     for index in reversed(range(rounds - 1)):
         shuffle = _signed_shuffle(seed, index, size, size if index else n)
-        stages += [transforms.whole(basis, size), shuffle]
+        stages.append(transforms.shuffled(basis, shuffle))
     options = {"basis": basis, "seed": seed, "replace": replace, "rounds": rounds}
     recipe = Recipe("sors", {"m": m, "n": n, **options, "padded_size": size})
     members = {"padded_size": size, "_rows": table.rows, "_signs": listed_signs(seed, n)}
     return Sors(recipe, chain(*stages), seed, **members)
 
 
-def _signed_shuffle(seed: int, round_index: int, size: int, n: int) -> Map:
-    """Flips n signs, pads to `size` and permutes within windows. Output i reads one input."""
+def _signed_shuffle(seed: int, round_index: int, size: int, n: int) -> tables.Sparse:
+    """Flips n signs, pads to `size` and permutes within windows. Column i is output i's source."""
 
     def window(first: int) -> tuple[NDArray[np.int32], NDArray[np.int8]]:
         members = range(first, min(size, first + _PERMUTATION_WINDOW))
@@ -130,4 +129,4 @@ def _signed_shuffle(seed: int, round_index: int, size: int, n: int) -> Map:
         sources, signs = map(np.concatenate, zip(*windows, strict=True))
         return sources[wanted - first], signs[wanted - first]
 
-    return Adjoint(Matrix(tables.Sparse(n, range(size), 1, build)))
+    return tables.Sparse(n, range(size), 1, build)

@@ -8,8 +8,10 @@ import numpy as np
 from fastjl.backends import tables
 from fastjl.backends.base import Backend
 from fastjl.backends.dtypes import Array, precision_of
+from fastjl.backends.repeats import Repeat, Repeats
 from fastjl.operators import sparse_input
-from fastjl.operators.maps import Map, Padding, Product, RealMap
+from fastjl.operators.maps import Adjoint, Map, Padding, Product, RealMap
+from fastjl.operators.matrices import Matrix
 
 BASES = ("hadamard", "dct", "dft")
 MAX_WHOLE = 2**30  # the longest transform that is computed in full
@@ -62,9 +64,35 @@ def whole(basis: str, size: int) -> Map:
     return _Cosine(size) if basis == "dct" else _Fourier(size)
 
 
+class _ShuffledHadamard(Product):
+    """A back end can shuffle the input as it loads it for the transform."""
+
+    def __init__(self, shuffle: tables.Sparse) -> None:
+        self.shuffle, self.scale = shuffle, len(shuffle.columns) ** -0.5
+        super().__init__(Hadamard(len(shuffle.columns), self.scale), Adjoint(Matrix(shuffle)))
+
+    def forward(self, backend: Backend, x: Array, out: Array) -> None:
+        if x.dtype.kind == "c":
+            super().forward(backend, x, out)
+            return
+        for rows in backend.row_chunks(x.shape[0], self.m):
+            backend.shuffled_fwht(self.shuffle, x[rows], out[rows], self.scale)
+
+
+def shuffled(basis: str, shuffle: tables.Sparse) -> Map:
+    """U times the adjoint of `shuffle`."""
+    if basis == "hadamard":
+        return _ShuffledHadamard(shuffle)
+    return Product(whole(basis, len(shuffle.columns)), Adjoint(Matrix(shuffle)))
+
+
 class _Sampled(Map):
     def __init__(self, table: tables.Sampling) -> None:
         self.table, self.m, self.n = table, len(table.blocks) * table.m, len(table.columns)
+        self.repeats = Repeats()
+
+    def repeatable(self, backend: Backend, x: Array, out: Array, result: Array) -> Repeat | None:
+        return backend.repeatable(self.table, x, out.view(precision_of(out.dtype)), result)
 
     def columns(self, start: int, stop: int) -> Map:
         part = type(self)(replace(self.table, columns=self.table.columns[start:stop]))

@@ -1,207 +1,64 @@
-// Loads, stores and geometry for all kernels. The launcher puts `Real` and `KEPT` in front of
-// this file and one .cu file after it. No header is included, so NVRTC alone compiles them.
+// Types and element access for all kernels. The launcher defines `Real`, `THREADS` and each
+// kernel's own settings in front. No NVIDIA header is included, so NVRTC alone compiles them.
 
 typedef long long i64;
 typedef unsigned long long u64;
+typedef unsigned u32;
+typedef unsigned short u16;
 typedef unsigned char u8;
+typedef signed char i8;
 
-#define KERNEL extern "C" __global__ __launch_bounds__(THREADS, 1) void
+#define KERNEL extern "C" __global__ __launch_bounds__(THREADS, RESIDENT_BLOCKS) void
 #define DEVICE __device__ __forceinline__
 #define UNROLL _Pragma("unroll")
 #define ROLLED _Pragma("unroll 1")
 
-constexpr int THREADS = 256;
-constexpr int CHUNK = 8;  // neighbouring numbers that a thread moves together
-constexpr int TILE = 2 * CHUNK * THREADS;
-constexpr unsigned ALL_LANES = 0xffffffffu;
+constexpr u32 ALL_LANES = 0xffffffffu;
 
-// These three mirror fastjl/backends/cuda/kernels.py.
-enum Kind { F32, F64, F16, BF16, BOOL, I8, U8, I16, U16, I32, U32, I64, U64 };
+DEVICE constexpr int log2_of(int power) { return power > 1 ? 1 + log2_of(power / 2) : 0; }
 
-struct Layout {
-  i64 row_stride, stride, kind;  // strides in bytes
-};
+DEVICE i64 global_thread() { return (i64)blockIdx.x * THREADS + threadIdx.x; }
 
-// A unit is one block of one input row. A thread block works on as many units as fill a tile,
-// over its share (one of `splits`) of their steps.
-struct Geometry {
-  i64 units, blocks, first_block, size;
-  i64 start, stop;  // the columns that the input holds
-  i64 m, levels;    // kept rows; log2 of the transforms' length
-  i64 first_step, last_step, splits;
-  i64 cosine;
-};
-
-struct Unit {
-  i64 row, block, low, high;  // `block` counts from the first; [low, high) are its columns
-};
-
-DEVICE Unit unit_at(const Geometry& g, i64 index) {
-  if (index >= g.units) return {0, 0, 0, 0};
-  const i64 row = g.blocks == 1 ? index : index / g.blocks, block = index - row * g.blocks;
-  const i64 low = (g.first_block + block) * g.size;
-  return {row, block, low, low + g.size};
+// The value of the lane whose number differs in those bits. The intrinsic would pass it through an int.
+DEVICE float from_lane_xor(float value, int bits) {
+  float result;
+  asm volatile("shfl.sync.bfly.b32 %0, %1, %2, 31, %3;" : "=f"(result) : "f"(value), "r"(bits), "n"(ALL_LANES));
+  return result;
 }
 
-struct Share {
-  i64 first_unit, split, first_step, last_step;
-};
+DEVICE double from_lane_xor(double value, int bits) { return __shfl_xor_sync(ALL_LANES, value, bits); }
 
-DEVICE Share share_of(const Geometry& g, int units_per_tile) {
-  const i64 group = blockIdx.x / (unsigned)g.splits, split = blockIdx.x % (unsigned)g.splits;
-  const i64 steps = g.last_step - g.first_step;
-  return {group * units_per_tile, split, g.first_step + steps * split / g.splits,
-          g.first_step + steps * (split + 1) / g.splits};
+// The same order of additions on every run, unlike atomics.
+DEVICE Real warp_sum(Real value) {
+  UNROLL for (int lane = 16; lane > 0; lane /= 2) value += from_lane_xor(value, lane);
+  return value;
 }
 
-// CHUNK columns of which the input holds [first, last). `offset` is the first one's place there.
-struct Chunk {
-  i64 offset;
-  int first, last;
-};
-
-DEVICE int clamp_to_chunk(i64 value) { return value < 0 ? 0 : value > CHUNK ? CHUNK : (int)value; }
-
-DEVICE Chunk chunk_at(const Geometry& g, i64 column, i64 low, i64 high) {
-  return {column - g.start, clamp_to_chunk((low > g.start ? low : g.start) - column),
-          clamp_to_chunk((high < g.stop ? high : g.stop) - column)};
-}
-
-// Bit patterns become numbers without NVIDIA's half-precision headers.
 struct Half {
-  unsigned short bits;
+  u16 bits;
   DEVICE operator float() const {
-    const unsigned magnitude = bits & 0x7fffu, bias = magnitude >= 0x7c00u ? 224u << 23 : 112u << 23;
-    const float value = magnitude < 0x400u ? magnitude * 5.9604644775390625e-8f : __uint_as_float((magnitude << 13) + bias);
-    return bits & 0x8000u ? -value : value;
+    float value;
+    asm("cvt.f32.f16 %0, %1;" : "=f"(value) : "h"(bits));
+    return value;
   }
 };
 
 struct Bfloat {
-  unsigned short bits;
-  DEVICE operator float() const { return __uint_as_float((unsigned)bits << 16); }
+  u16 bits;
+  DEVICE operator float() const { return __uint_as_float((u32)bits << 16); }
 };
 
-// What one load or store instruction moves: 16 bytes, or a whole chunk if that is shorter.
-template <class T>
-struct alignas(sizeof(T) == 1 ? 8 : 16) Packet {
-  static constexpr int COUNT = sizeof(T) == 1 ? 8 : 16 / sizeof(T);
-  T values[COUNT];
+// The 16 bytes that the widest load or store moves.
+constexpr int VECTOR = 16 / sizeof(Real);
+struct alignas(16) Vector {
+  Real values[VECTOR];
 };
 
-template <class T>
-DEVICE bool moves_as_packets(const char* base, i64 at, const Layout& layout, const Chunk& chunk) {
-  return chunk.last - chunk.first == CHUNK && layout.stride == sizeof(T) && ((u64)base + at) % sizeof(Packet<T>) == 0;
-}
-
-template <class T>
-DEVICE void load_as(const char* x, const Layout& layout, i64 row, const Chunk& chunk, Real* v) {
-  const i64 at = row * layout.row_stride + chunk.offset * layout.stride;
-  if (moves_as_packets<T>(x, at, layout, chunk)) {
-    UNROLL for (int p = 0; p < CHUNK / Packet<T>::COUNT; ++p) {
-      const Packet<T> packet = ((const Packet<T>*)(x + at))[p];
-      UNROLL for (int i = 0; i < Packet<T>::COUNT; ++i) v[p * Packet<T>::COUNT + i] = (Real)packet.values[i];
-    }
-  } else {
-    UNROLL for (int i = 0; i < CHUNK; ++i)
-      v[i] = chunk.first <= i && i < chunk.last ? (Real) * (const T*)(x + (at + i * layout.stride)) : 0;
-  }
-}
-
-DEVICE Real load_one(const char* x, const Layout& layout, i64 row, i64 column) {
-  const char* at = x + (row * layout.row_stride + column * layout.stride);
-  switch ((int)layout.kind) {
-    case F32: return (Real) * (const float*)at;
-    case F64: return (Real) * (const double*)at;
-    case F16: return (Real) * (const Half*)at;
-    case BF16: return (Real) * (const Bfloat*)at;
-    case I8: return (Real) * (const signed char*)at;
-    case I16: return (Real) * (const short*)at;
-    case U16: return (Real) * (const unsigned short*)at;
-    case I32: return (Real) * (const int*)at;
-    case U32: return (Real) * (const unsigned*)at;
-    case I64: return (Real) * (const i64*)at;
-    case U64: return (Real) * (const u64*)at;
-    default: return (Real) * (const u8*)at;
-  }
-}
-
-// Drops the first value and appends one. This lets a rolled loop walk through registers, where an
-// index that is not a constant would send the array to local memory.
-template <int Count, class T>
-DEVICE void shift_in(T* values, T last) {
-  UNROLL for (int i = 0; i + 1 < Count; ++i) values[i] = values[i + 1];
-  values[Count - 1] = last;
-}
-
-// Columns that the input does not hold become zero. Rarer types share one short loop, which keeps
-// the kernels quick to compile.
-DEVICE void load_chunk(const char* x, const Layout& layout, i64 row, const Chunk& chunk, Real* v) {
-  if (layout.kind == (sizeof(Real) == 4 ? F32 : F64)) return load_as<Real>(x, layout, row, chunk, v);
-  if (sizeof(Real) == 4 && layout.kind == F16) return load_as<Half>(x, layout, row, chunk, v);
-  if (sizeof(Real) == 4 && layout.kind == BF16) return load_as<Bfloat>(x, layout, row, chunk, v);
-  if (layout.kind == U8) return load_as<u8>(x, layout, row, chunk, v);
-  UNROLL for (int i = 0; i < CHUNK; ++i) v[i] = 0;
-  ROLLED for (int i = 0; i < CHUNK; ++i)
-    shift_in<CHUNK>(v, chunk.first <= i && i < chunk.last ? load_one(x, layout, row, chunk.offset + i) : (Real)0);
-}
-
-DEVICE Real& element(char* out, const Layout& layout, i64 row, i64 column) {
-  return *(Real*)(out + (row * layout.row_stride + column * layout.stride));
-}
-
-DEVICE void store_chunk(char* out, const Layout& layout, i64 row, const Chunk& chunk, const Real* v) {
-  const i64 at = row * layout.row_stride + chunk.offset * layout.stride;
-  if (moves_as_packets<Real>(out, at, layout, chunk)) {
-    UNROLL for (int p = 0; p < CHUNK / Packet<Real>::COUNT; ++p) {
-      Packet<Real> packet;
-      UNROLL for (int i = 0; i < Packet<Real>::COUNT; ++i) packet.values[i] = v[p * Packet<Real>::COUNT + i];
-      ((Packet<Real>*)(out + at))[p] = packet;
-    }
-  } else {
-    UNROLL for (int i = 0; i < CHUNK; ++i)
-      if (chunk.first <= i && i < chunk.last) element(out, layout, row, chunk.offset + i) = v[i];
-  }
-}
-
-// `signs` has a bit per column from the multiple of 64 at or below g.start.
-DEVICE void flip_chunk(const u8* signs, const Geometry& g, const Chunk& chunk, Real* v) {
-  if (chunk.first >= chunk.last) return;
-  const i64 bit = (g.start & 63) + chunk.offset + chunk.first;
-  const int shift = (int)(bit & 7);
-  unsigned bits = signs[bit >> 3];
-  if (shift + chunk.last - chunk.first > 8) bits |= (unsigned)signs[(bit >> 3) + 1] << 8;
-  bits = bits >> shift << chunk.first;
-  UNROLL for (int i = 0; i < CHUNK; ++i) v[i] = bits >> i & 1 ? -v[i] : v[i];
-}
-
-// A place in shared memory. A warp that walks at stride 1 or 8 meets each bank once.
-DEVICE int swizzled(int index) { return index ^ (index >> 3 & 31); }
-
-DEVICE void clear_tile(Real* tile) {
-  UNROLL for (int i = 0; i < TILE / THREADS; ++i) tile[i * THREADS + threadIdx.x] = 0;
-}
-
-DEVICE i64 global_thread() { return (i64)blockIdx.x * THREADS + threadIdx.x; }
-
-// The same order of additions on every run, unlike atomics.
-DEVICE Real warp_sum(Real value) {
-  UNROLL for (int lane = 16; lane > 0; lane /= 2) value += __shfl_xor_sync(ALL_LANES, value, lane);
-  return value;
-}
-
-// A tile's outputs are numbered unit by unit, and dealt to the threads in turn.
-struct Slot {
-  int unit, k;
+struct alignas(2 * sizeof(Real)) Complex {
+  Real re, im;
+  DEVICE Complex operator+(Complex b) const { return {re + b.re, im + b.im}; }
+  DEVICE Complex operator-(Complex b) const { return {re - b.re, im - b.im}; }
+  DEVICE Complex operator*(Complex b) const { return {re * b.re - im * b.im, re * b.im + im * b.re}; }
+  DEVICE Complex conjugate() const { return {re, -im}; }
+  DEVICE Complex times_i() const { return {-im, re}; }
 };
-
-DEVICE Slot slot_at(int index, int m, int units_per_tile) {
-  const int unit = units_per_tile == 1 ? index >= m : index / m;
-  return {unit, index - unit * m};
-}
-
-// Where a thread block's sums go: split after split within each unit's place.
-DEVICE Real& output(char* out, const Layout& layout, const Geometry& g, const Share& share, const Unit& unit,
-                    i64 outputs, i64 index) {
-  return element(out, layout, unit.row, (unit.block * g.splits + share.split) * outputs + index);
-}

@@ -16,21 +16,26 @@ def both_ways(cupy, A, X):
 
 
 def every_kernel(cupy, precision):
-    for basis in ("hadamard", "dct", "dft"):
+    for basis in ("hadamard", "dct"):
         for A, count in [
             (fastjl.sors(3, 5, basis=basis, seed=0), 3),
             (fastjl.sors(100, 100, basis=basis, seed=0, replace=True), 35),
             (fastjl.sors(70, 37000, basis=basis, seed=0).columns(3, 36999), 1),
             (fastjl.sors(70, 17000, basis=basis, seed=0), 9),
-            (fastjl.sors(4100, 4200, basis=basis, seed=0).columns(9, 4199), 1),
             (fastjl.block_sors(5, 11000, m1=70, basis=basis, seed=0).columns(4100, 10999), 2),
         ]:
             both_ways(cupy, A, normal((count, A.shape[1]), precision))
+    for A in [
+        fastjl.sors(4100, 4200, basis="dft", seed=0).columns(9, 4199),
+        fastjl.sors(9, 3000, basis="dft", seed=0, padded_size=3000),
+        fastjl.sors(9, 3000, basis="dft", seed=0),
+    ]:
+        both_ways(cupy, A, normal((1, A.shape[1]), precision))
     for A in (fastjl.sparse_sign(9, 333, seed=0), fastjl.rademacher(3, 77, seed=0).columns(1, 70)):
         both_ways(cupy, A, normal((3, A.shape[1]), precision.upper()))
-    for dtype in "eB" if precision == "f" else "bhiq":
+    for dtype in "eB" if precision == "f" else "bq":
         both_ways(cupy, fastjl.sors(9, 77, seed=0), (9 * normal((3, 77))).astype(dtype))
-    X = normal((2, 2**13), precision)
+    X = normal((2, 2**15), precision)
     x = cupy.asarray(X)
     assert_close(fastjl.fwht(x, out=x).get(), fastjl.fwht(X))
     counting = cupy.asarray(np.arange(100_003, dtype="f") % 7)

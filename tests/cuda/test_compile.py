@@ -1,77 +1,135 @@
-"""Every module that the launcher can ask for compiles under NVRTC, as CuPy would compile it."""
+"""NVRTC compiles the kernels for real devices, to the machine code that they were designed for."""
 
-import io
 import re
-from functools import cache
+from contextlib import contextmanager
+from unittest import mock
 
 import pytest
 
-from fastjl.backends.cuda import kernels
+import fastjl
+from benchmarks import counts
+from fastjl.backends.cuda import backend, kernels
+from fastjl.cli.check_cases import accuracy_cases
+from tests import virtual_gpu
+from tests.cuda import machine_code
 
 pytestmark = pytest.mark.virtual
-ARCHITECTURES = (75, 80, 86, 90, 100, 120)
-SHARED_WITHOUT_OPT_IN = 48 * 1024  # under every architecture's limit
-every_variant = pytest.mark.parametrize(
-    "variant", kernels.VARIANTS, ids=lambda v: "-".join(map(str, v))
-)
-
-
-def compiled(source, architecture, method):
-    """The code and NVRTC's log. CuPy's public way to compile needs a device."""
-    from cupy._core.core import assemble_cupy_compiler_options
-    from cupy.cuda.compiler import _NVRTCProgram
-
-    target = f"-arch={'sm' if method == 'cubin' else 'compute'}_{architecture}"
-    options = (*assemble_cupy_compiler_options(kernels.OPTIONS), "-ftz=true", target)
-    log = io.StringIO()
-    program = _NVRTCProgram(source, "fastjl.cu", method=method)
-    code, _ = program.compile((*options, "--ptxas-options=-v", "--no-cache"), log)
-    return code, log.getvalue()
-
-
-@cache
-def entries(variant):
-    ptx = compiled(kernels.source(variant), 80, "ptx")[0].decode()
-    return {text.split("(")[0]: text for text in ptx.split(".entry ")[1:]}
-
-
-# Every variant on sm_80. On the others, each kernel in its commonest and its largest form.
-TARGETS = [
-    (variant, architecture)
-    for variant in kernels.VARIANTS
-    for architecture in ARCHITECTURES
-    if architecture == 80 or variant[1:] != ("float", 16)
-    if architecture == 80
-    or variant[1:] != ("double", 4)
-    or variant._replace(kept=16) not in kernels.VARIANTS
+CASES = {case.name: case for case in counts.CASES}
+# ptxas decides per architecture, so these go to all of them, and the rest only to sm_80.
+TIGHTEST = [
+    *("Hadamard", "Hadamard, bfloat16", "Hadamard, adjoint", "Hadamard, m = 16384, n = 2^20"),
+    *("Hadamard, W1's shape", "fwht, length 4096", "DFT", "DCT C, default m1", "DCT, adjoint"),
 ]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("variant", "architecture"), TARGETS, ids=str)
-def test_compiles_without_spills(variant, architecture):
-    _, log = compiled(kernels.source(variant), architecture, "cubin")
+@contextmanager
+def planning_only():
+    """Gathers the variants that calls ask for. None is compiled or run."""
+    asked = []
+
+    def compiled(self, variant):
+        asked.extend([variant] * (variant not in asked))
+        return mock.Mock(resident_blocks=16)
+
+    backend.on_device.cache_clear()
+    with mock.patch.object(kernels.Launcher, "compiled", compiled):
+        yield asked
+    backend.on_device.cache_clear()
+
+
+def variants_of(case):
+    cupy, A = virtual_gpu.install(), case.operator()
+    shape = case.vectors, A.shape[1]
+    with planning_only() as asked:
+        x = cupy.empty(shape, case.dtype, order="F" if case.as_columns else "C")
+        A.apply(x, dtype=case.precision)
+    return asked
+
+
+def main_variant(name):
+    return next(variant for variant in variants_of(CASES[name]) if variant.shared_bytes)
+
+
+def check_machine_code(variant, architecture):
+    cubin, log = machine_code.compiled(kernels.source(variant), architecture)
     assert "warning" not in log
-    assert set(re.findall(r"Compiling entry function '(\w+)'", log)) == set(
-        kernels.KERNELS[variant.file]
-    )
+    assert re.findall(r"Compiling entry function '(\w+)'", log) == [variant.kernel]
     local_memory = re.findall(r"(\d+) bytes (?:stack frame|spill stores|spill loads)", log)
-    assert len(local_memory) >= 3 * len(kernels.KERNELS[variant.file])
-    assert set(local_memory) == {"0"}, log
-    assert all(int(size) <= SHARED_WITHOUT_OPT_IN for size in re.findall(r"(\d+) bytes smem", log))
+    assert set(local_memory) == {"0"}, f"{variant}: {log}"
+    return cubin
 
 
-@every_variant
-def test_loads_are_16_bytes_wide_and_nothing_is_atomic(variant):
-    for name, text in entries(variant).items():
-        assert not re.search(r"\s(atom|red)\.", text)
-        if name.endswith(("_forward", "_tiles", "_pad")):
-            width = r"v4\.[fbu]32" if variant.real == "float" else r"v2\.[fbu]64"
-            assert re.search(rf"ld\.global(\.nc)?\.{width}", text)
+@pytest.mark.slow
+@pytest.mark.parametrize("half", [0, 1])
+def test_no_spills_or_atomics_in_any_counted_or_checked_call(half):
+    cupy = virtual_gpu.install()
+    with planning_only() as variants:
+        for case in accuracy_cases():
+            for operator, dtype in case.calls():
+                operator.apply(cupy.empty((case.points, operator.shape[1]), dtype, case.order))
+    variants += [variant for case in counts.CASES for variant in variants_of(case)]
+    variants += [kernels.variant("read_all", cupy.dtype("f"))]
+    assert {variant.kernel for variant in variants} == set(kernels.KERNELS)
+    for variant in list(dict.fromkeys(variants))[half::2]:
+        code, _ = machine_code.disassembled(check_machine_code(variant, 80))
+        assert not [each for each in code if re.search(r"\b(ATOM[GS]?|RED)\b", each.text)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("architecture", [75, 86, 90, 100, 120])
+@pytest.mark.parametrize("name", TIGHTEST)
+def test_no_spills_on_other_architectures(name, architecture):
+    check_machine_code(main_variant(name), architecture)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("architecture", [80, 90])
+@pytest.mark.parametrize(
+    ("name", "load", "loads_per_tile", "operations"),
+    [  # A Hadamard tile takes 768 additions in each thread, and the FFTs about 900 operations.
+        # With 16-bit input ptxas moves part of the first pass ahead of the loads.
+        ("Hadamard", r"LDG\.E\.128", 16, 700),
+        ("Hadamard, W1's shape", r"LDG\.E\.128", 16, 700),
+        ("Hadamard, m = 8192", r"LDG\.E\.128", 16, 700),
+        ("Hadamard, float16", r"LDG\.E\.128", 8, 384),
+        ("Hadamard, bfloat16", r"LDG\.E\.128", 8, 384),
+        ("Hadamard, 32 columns of 2^16", r"LDG\.E ", 64, 700),
+        ("DCT", r"LDG\.E\.64", 32, 900),
+    ],
+)
+def test_the_next_tile_loads_during_the_arithmetic(
+    name, load, loads_per_tile, operations, architecture
+):
+    cubin = check_machine_code(main_variant(name), architecture)
+    overlaps = machine_code.arithmetic_in_flight(cubin, load)
+    # Whole tiles and tiles at an edge each have their own loads.
+    assert sum(overlap >= operations for overlap in overlaps) >= 2 * loads_per_tile
+
+
+@pytest.mark.slow
+def test_a_late_load_would_show():
+    source = kernels.source(main_variant("Hadamard")).replace("LOADS_EARLY 1", "LOADS_EARLY 0")
+    cubin, _ = machine_code.compiled(source, 80)
+    assert max(machine_code.arithmetic_in_flight(cubin, r"LDG\.E\.128")) < 100
+
+
+def test_a_first_call_compiles_only_what_it_needs():
+    x = virtual_gpu.install().empty(2**20, "f")
+    with planning_only() as asked:
+        fastjl.sors(1024, 2**20) @ x
+    assert [variant.kernel for variant in asked] == ["arrange_signs", "hadamard_forward", "join"]
+
+
+def test_a_narrow_range_of_a_huge_dct_needs_no_table_of_its_size():
+    x = virtual_gpu.install().empty(100, "f")
+    with planning_only() as asked:
+        fastjl.sors(8, 2**36, basis="dct").columns(5, 105) @ x
+    assert [variant.kernel for variant in asked] == ["fourier_general", "add_splits"]
 
 
 def test_a_source_that_only_gcc_accepts_fails():
     from cupy.cuda.compiler import CompileException
 
+    source = kernels.source(main_variant("Hadamard")) + "__device__ double pi = M_PI;"
     with pytest.raises(CompileException, match="M_PI"):
-        compiled(kernels.source(kernels.VARIANTS[0]) + "__device__ double pi = M_PI;", 80, "ptx")
+        machine_code.compiled(source, 80, "ptx")

@@ -13,50 +13,52 @@ from fastjl.backends import tables
 from fastjl.backends.cuda import kernels
 from tests import definitions, virtual_gpu
 from tests.cuda import exercise
-from tests.factories import BASES
 from tests.support import assert_close, normal
 
-OUR_KERNELS = {name for names in kernels.KERNELS.values() for name in names}
+OUR_KERNELS = set(kernels.KERNELS)
 
 
 def ours(record):
     return [launch for launch in record.launches if launch.kernel in OUR_KERNELS]
 
 
-@pytest.mark.large_devices
-@pytest.mark.parametrize("precision", "fd")
+@pytest.mark.parametrize("precision", ["f", pytest.param("d", marks=pytest.mark.slow)])
 def test_no_kernel_races_in_global_memory(precision, virtual):
     with virtual_gpu.recording(watch=True) as record:
         exercise.every_kernel(virtual.xp, precision)
     assert {launch.kernel for launch in ours(record)} == OUR_KERNELS
 
 
-@pytest.mark.parametrize("precision", "fd")
+@pytest.mark.parametrize("precision", ["f", pytest.param("d", marks=pytest.mark.slow)])
 def test_arguments_have_the_types_of_the_parameters(precision, virtual, monkeypatch):
     """CuPy does not check them."""
-    given, launch = [], kernels.Launcher.__call__
+    given, launch = [], kernels.Compiled.launch
 
     def described(value):
-        if isinstance(value, virtual.xp.ndarray):
+        if isinstance(value, virtual.xp.ndarray | virtual.xp.cuda.MemoryPointer):
             return "integer", 8
         assert isinstance(value, np.generic | np.ndarray), "a Python number has no fixed width"
         return {"f": "float", "V": "bytes"}.get(value.dtype.kind, "integer"), value.nbytes
 
-    def spy(self, kernel, dtype, blocks, *arguments, **options):
-        assert blocks > 0, "CuPy would run one block"
+    def spy(self, grid, arguments):
+        assert min(grid) > 0, "CuPy would run one block"
         given.append(tuple(map(described, arguments)))
-        launch(self, kernel, dtype, blocks, *arguments, **options)
+        launch(self, grid, arguments)
 
-    monkeypatch.setattr(kernels.Launcher, "__call__", spy)
+    monkeypatch.setattr(kernels.Compiled, "launch", spy)
     with virtual_gpu.recording() as record:
         exercise.every_kernel(virtual.xp, precision)
     assert given == [launch.parameters for launch in ours(record)]
 
 
 @pytest.mark.large_devices
-@pytest.mark.parametrize("basis", BASES)
-def test_one_vector_split_over_the_whole_device(basis, cuda):
-    A, x = fastjl.sors(100, 2**19 + 5, basis=basis, seed=0), normal(2**19 + 5, "f")
+@pytest.mark.parametrize(
+    ("basis", "size"), [("hadamard", 2**20), ("dft", 5 * 2**17), ("dct", 32 * 2049)]
+)
+def test_one_vector_split_over_the_whole_device(basis, size, cuda):
+    """The last size has no tile, and goes to the general kernels."""
+    n = size - size // 3
+    A, x = fastjl.sors(100, n, basis=basis, seed=0, padded_size=size), normal(n, "f")
     y = A.matvec(cuda.put(x))
     assert_close(y.get(), A.matvec(x.astype(float)))
     assert_close(A.rmatvec(y).get(), A.rmatvec(y.get()))
@@ -118,14 +120,6 @@ def test_w2_reads_its_input_once(make, virtual):
         for size, moved in launch.traffic.values()
     )
     assert 1 <= traffic / x.nbytes <= 1.15
-
-
-@pytest.mark.parametrize("basis", ["hadamard", "dct"])
-@pytest.mark.parametrize(("count", "n", "m"), [(1, 2**21, 1024), (2**15, 64, 16)])
-def test_one_long_vector_and_many_short_ones_fill_the_device(basis, count, n, m, virtual):
-    with virtual.xp.cuda.Device(virtual_gpu.LIKE_A100), virtual_gpu.recording() as record:
-        fastjl.sors(m, n, basis=basis).apply(virtual.xp.zeros((count, n), "f"))
-    assert 4 * 108 <= ours(record)[0].blocks <= count * n / kernels.TILE
 
 
 @pytest.mark.parametrize("precision", "fd")

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 import fastjl
 from fastjl.backends import tables
 from tests import virtual_gpu
-from tests.factories import every_operator
+from tests.factories import BASES, every_operator
 from tests.support import assert_close, normal, run_python
 
 
@@ -45,6 +45,14 @@ def test_streams_share_no_fft_plan_with_us_or_the_caller(basis, cuda):
     ours, theirs = on_two_streams(cuda.xp, lambda: next(calls)())
     assert_close(ours, A.apply(X))
     assert_close(theirs, np.fft.rfft(X))
+
+
+@pytest.mark.parametrize("basis", BASES)
+def test_two_streams_share_the_tables_of_long_vectors(basis, cuda):
+    A, X = fastjl.sors(64, 2**14, basis=basis, seed=0), normal((2, 2**14), "f")
+    x = cuda.put(X)
+    for result in on_two_streams(cuda.xp, lambda: A.apply(x)):
+        assert_close(result, A.apply(X))
 
 
 def stalls(record):

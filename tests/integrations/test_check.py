@@ -1,6 +1,5 @@
 """`fastjl check`."""
 
-import itertools
 import re
 import sys
 
@@ -36,7 +35,7 @@ def test_it_reaches_every_cuda_kernel(virtual, capsys):
     assert "Virtual GPU, sm_80, 4 multiprocessors" in capsys.readouterr().out
     assert {launch.device for launch in record.launches} == {1}
     launched = {launch.kernel for launch in record.launches}
-    assert launched >= {"cuBLAS", "cuFFT", *itertools.chain(*kernels.KERNELS.values())}
+    assert launched >= {"cuBLAS", "cuFFT", *kernels.KERNELS}
 
 
 @pytest.mark.parametrize("where", ["cpu", pytest.param("cuda", marks=pytest.mark.virtual)])
@@ -52,10 +51,10 @@ def test_a_fault_is_shown_and_fails_the_command(where, fault, shown, monkeypatch
             raise RuntimeError("an illegal\nmemory access")
         right(x, out, scale * 1.00001)
 
-    cases = [case for case in check.accuracy_cases() if case.name == "fwht, length 64"]
+    cases = [case for case in check.accuracy_cases() if case.name == "fwht"]
     monkeypatch.setattr(check, "accuracy_cases", lambda: cases)
     monkeypatch.setattr(backend, "fwht", wrong)
     assert cli.main(["check", "--device", where]) == 1
     report = capsys.readouterr().out
-    assert f"fwht, length 64, adjoint, float64: {shown}" in report
-    assert report.endswith("FAILED: 4 comparisons\n")
+    assert f"fwht, forward, float32: {shown}" in report
+    assert report.endswith("FAILED: 1 of the comparisons\n")

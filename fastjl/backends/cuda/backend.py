@@ -10,20 +10,15 @@ from fastjl.backends.base import Backend, Kernel
 from fastjl.backends.cuda import capture, libraries
 from fastjl.backends.cuda.dense import DenseProduct
 from fastjl.backends.cuda.fft import Transforms
-from fastjl.backends.cuda.kernels import (
-    CHUNK,
-    THREADS,
-    TILE,
-    Geometry,
-    Launcher,
-    blocks_for,
-    struct,
-    with_layout,
-)
-from fastjl.backends.cuda.pruned import PrunedSampling, can_prune
+from fastjl.backends.cuda.fourier import FourierSampling
+from fastjl.backends.cuda.fwht import WholeHadamard
+from fastjl.backends.cuda.hadamard import MOST_ROWS, HadamardSampling
+from fastjl.backends.cuda.kernels import THREADS, Launcher, blocks_for, struct, variant
+from fastjl.backends.cuda.launch import PlannedSampling
 from fastjl.backends.cuda.sparse import SparseProduct
 from fastjl.backends.cuda.whole import WholeSampling
 from fastjl.backends.dtypes import Array, DType
+from fastjl.backends.repeats import Repeat
 
 
 @cache
@@ -38,8 +33,8 @@ class CudaBackend(Backend):
         libraries.require(cupy, "NVRTC")
         libraries.require(cupy, "the CUDA headers")
         self.xp, self.device, self.launch = cupy, device, Launcher(cupy)
-        self.resident_blocks = 4 * cupy.cuda.Device(device).attributes["MultiProcessorCount"]
-        self._transforms = Transforms(cupy)
+        self.shared_limit = cupy.cuda.Device(device).attributes["MaxSharedMemoryPerBlockOptin"]
+        self._transforms, self._hadamard = Transforms(cupy), WholeHadamard(self)
 
     def run(self, function: Any, *arguments: Any, reading: object = None) -> Any:
         with self.xp.cuda.Device(self.device):
@@ -93,26 +88,44 @@ class CudaBackend(Backend):
         self.xp.cuda.get_current_stream().synchronize()
 
     def read_all(self, x: Array) -> Array:
-        blocks = 2 * self.resident_blocks
+        blocks = self.launch.compiled(variant("read_all", x.dtype)).resident_blocks
         sums = self.xp.empty(blocks * THREADS // 32, x.dtype)
         self.launch("read_all", x.dtype, blocks, x, np.int64(x.size), sums)
         return sums
 
     def fwht(self, x: Array, out: Array, scale: float) -> None:
-        rows, n = x.shape
-        size, total = min(n, TILE), n.bit_length() - 1
-        length = max(size, CHUNK)
-        levels = length.bit_length() - 1
-        geometry = Geometry(rows * n // size, n // size, 0, size, 0, n, levels=levels)
-        arguments = *with_layout(x), *with_layout(out), struct(geometry), out.dtype.type(scale)
-        self.launch("hadamard_tiles", out.dtype, -(-geometry.units * length // TILE), *arguments)
-        for done in range(levels, total, 4):
-            now = min(4, total - done)
-            threads = rows * n >> now
-            sizes = np.int64(threads), *map(np.int32, (total, done, now))
-            self.launch(
-                "hadamard_levels", out.dtype, blocks_for(threads), *with_layout(out), *sizes
-            )
+        self._hadamard(x, out, scale)
+
+    def shuffled_fwht(self, shuffle: tables.Sparse, x: Array, out: Array, scale: float) -> None:
+        shuffle.derived((self, "fwht"), lambda _: WholeHadamard(self, shuffle))(x, out, scale)
+
+    def repeatable(
+        self, table: tables.Sampling, x: Array, out: Array, result: Array
+    ) -> Repeat | None:
+        kernel = self.sampling(table, out.dtype)
+        launches = kernel.launches(x, out) if isinstance(kernel, PlannedSampling) else []
+        if len(launches) != 1:
+            return None
+        # Looked up once, because every microsecond of a repeated call counts.
+        launch, device, new_array = launches[0], self.device, self.xp.ndarray
+        current_device = self.xp.cuda.runtime.getDevice
+        current_stream = self.xp.cuda.get_current_stream
+        layout = result.shape, result.dtype, None, None, "C" if result.flags.c_contiguous else "F"
+        first, end = (address - x.data.ptr for address in _byte_range(x))
+        overlapping = range(first - result.nbytes + 1, end)  # distances from x to such an `out`
+
+        def repeat(x: Array, out: Array) -> "Array | None":
+            stream = current_stream(device)
+            if current_device() != device or (stream.ptr and stream.is_capturing()):
+                return None
+            if out is None:
+                out = new_array(*layout)
+            elif out.data.ptr - x.data.ptr in overlapping:
+                return None
+            launch(x, out)
+            return out
+
+        return repeat
 
     def dct(self, table: tables.Transform, x: Array, out: Array, inverse: bool) -> None:
         kernel = self.sampling(table.derived("all rows", _all_rows), out.dtype)
@@ -128,7 +141,9 @@ class CudaBackend(Backend):
         return len(table.columns), True  # the host builds the others, and only once
 
     def _sampling_kernel(self, table: tables.Sampling, dtype: DType) -> Kernel:
-        return (PrunedSampling if can_prune(table) else WholeSampling)(self, table, dtype)
+        if table.basis != "hadamard":
+            return FourierSampling(self, table, dtype)
+        return (HadamardSampling if table.m <= MOST_ROWS else WholeSampling)(self, table, dtype)
 
     def _sparse_product(self, transposed: Any, dtype: DType) -> Kernel:
         return SparseProduct(self, transposed, dtype)

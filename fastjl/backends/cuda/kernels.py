@@ -1,5 +1,6 @@
 """Assembles, compiles and launches the sources in kernels/cuda."""
 
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -7,53 +8,69 @@ import numpy as np
 
 from fastjl.backends.dtypes import Array, DType, is_bfloat16
 
-THREADS = 256
-CHUNK = 8
-TILE = 4096
-KEPT_CHOICES = (4, 16)  # sums per thread; fewer leave registers for more thread blocks
+THREADS = 256  # per block, unless a variant says otherwise
 OPTIONS = ("--std=c++17",)
 _MOST_BLOCKS = 2**31 - 1
+_SHARED_WITHOUT_OPT_IN = 48 * 1024
 
-KERNELS = {
-    "hadamard": ("hadamard_forward", "hadamard_adjoint", "hadamard_tiles", "hadamard_levels"),
-    "fourier": ("fourier_forward", "fourier_adjoint"),
-    "padding": ("flip_and_pad", "flip_and_trim"),
-    "sums": ("add_splits", "sparse_product", "read_all"),
-    "random": ("random_entries",),
+# Each has a file of its name, which is compiled when that kernel is first needed.
+KERNELS = (
+    *("hadamard_forward", "hadamard_short", "hadamard_adjoint", "hadamard_tiles"),
+    *("hadamard_levels", "fourier_forward", "fourier_adjoint", "fourier_general"),
+    *(
+        "fourier_general_adjoint",
+        "join",
+        "add_splits",
+        "arrange_signs",
+        "flip_and_pad",
+        "flip_and_trim",
+    ),
+    *("sparse_product", "random_entries", "read_all"),
+)
+_C_TYPES = {  # in the order of layout.cuh's `Kind`
+    "f4": "float",
+    "f8": "double",
+    "f2": "Half",
+    "bfloat16": "Bfloat",
+    "b1": "u8",
+    "i1": "i8",
+    "u1": "u8",
+    "i2": "short",
+    "u2": "u16",
+    "i4": "int",
+    "u4": "u32",
+    "i8": "i64",
+    "u8": "u64",
 }
-_FILES = {kernel: file for file, kernels in KERNELS.items() for kernel in kernels}
-_KINDS = ("f4", "f8", "f2", "bfloat16", "b1", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8")
 
 
 class Variant(NamedTuple):
-    """One compiled module."""
+    """One compiled kernel."""
 
-    file: str
-    real: str
-    kept: int
+    kernel: str
+    settings: tuple[tuple[str, int | str], ...]  # macros, by name
+    shared_bytes: int  # of dynamic shared memory
+
+    def __str__(self) -> str:
+        return " ".join([self.kernel, *(f"{name}={value}" for name, value in self.settings)])
+
+    @property
+    def threads(self) -> int:
+        return int(dict(self.settings)["THREADS"])
 
 
-VARIANTS = tuple(
-    Variant(file, real, kept)
-    for file in KERNELS
-    for real in ("float", "double")
-    for kept in (KEPT_CHOICES if file in ("hadamard", "fourier") else KEPT_CHOICES[:1])
-)
+def variant(kernel: str, real: DType, shared_bytes: int = 0, **settings: int | str) -> Variant:
+    usual = {"Real": c_type(real), "THREADS": THREADS, "RESIDENT_BLOCKS": 1}
+    texts = {name: v if isinstance(v, str) else int(v) for name, v in settings.items()}
+    return Variant(kernel, tuple((usual | texts).items()), shared_bytes)  # type: ignore[arg-type]
 
 
-class Geometry(NamedTuple):
-    units: int
-    blocks: int
-    first_block: int
-    size: int
-    start: int
-    stop: int
-    m: int = 0
-    levels: int = 0
-    first_step: int = 0
-    last_step: int = 1
-    splits: int = 1
-    cosine: int = 0
+def _kind(dtype: DType) -> str:
+    return "bfloat16" if is_bfloat16(dtype) else f"{dtype.kind}{dtype.itemsize}"
+
+
+def c_type(dtype: DType) -> str:
+    return _C_TYPES[_kind(dtype)]
 
 
 def source_folder() -> Path:
@@ -62,11 +79,19 @@ def source_folder() -> Path:
     return here / "sources" if (here / "sources").is_dir() else checkout
 
 
-def source(variant: Variant) -> str:
+def source(chosen: Variant) -> str:
     """One text, because CuPy's compile cache would miss a change to an included file."""
-    names = "common.cuh", f"{variant.file}.cu"
-    texts = ((source_folder() / name).read_text(encoding="utf-8") for name in names)
-    return f"typedef {variant.real} Real;\n#define KEPT {variant.kept}\n" + "\n".join(texts)
+    included = set()
+
+    def expanded(name: str) -> str:
+        if name in included:
+            return ""
+        included.add(name)
+        text = (source_folder() / name).read_text(encoding="utf-8")
+        return re.sub(r'^#include "(.+)"$', lambda found: expanded(found[1]), text, flags=re.M)
+
+    macros = (f"#define {name} {value}\n" for name, value in chosen.settings)
+    return "".join(macros) + expanded(f"{chosen.kernel}.cu")
 
 
 def struct(fields: tuple[int, ...], dtype: type = np.int64) -> Any:
@@ -76,12 +101,31 @@ def struct(fields: tuple[int, ...], dtype: type = np.int64) -> Any:
 
 def with_layout(x: Array) -> tuple[Array, Any]:
     """A view passes only its pointer, so its strides and type go beside it."""
-    kind = "bfloat16" if is_bfloat16(x.dtype) else f"{x.dtype.kind}{x.dtype.itemsize}"
-    return x, struct((*x.strides, _KINDS.index(kind)))
+    return x, struct((*x.strides, list(_C_TYPES).index(_kind(x.dtype))))
 
 
 def blocks_for(threads: int) -> int:
     return -(-threads // THREADS)
+
+
+class Compiled:
+    """A variant, loaded on the current device."""
+
+    def __init__(self, cupy: Any, chosen: Variant) -> None:
+        kernel = cupy.RawKernel(source(chosen), chosen.kernel, options=OPTIONS)
+        if chosen.shared_bytes > _SHARED_WITHOUT_OPT_IN:
+            kernel.max_dynamic_shared_size_bytes = chosen.shared_bytes
+        self._function, self._block = kernel.kernel, (chosen.threads,)
+        self.variant, self._shared_bytes = chosen, chosen.shared_bytes
+        per_multiprocessor = cupy.cuda.driver.occupancyMaxActiveBlocksPerMultiprocessor(
+            self._function.ptr, chosen.threads, chosen.shared_bytes
+        )
+        multiprocessors = cupy.cuda.Device().attributes["MultiProcessorCount"]
+        self.resident_blocks: int = per_multiprocessor * multiprocessors
+
+    def launch(self, grid: tuple[int, ...], arguments: tuple[Any, ...]) -> None:
+        """Scalars must be NumPy's, of the kernel's exact types: CuPy does not check them."""
+        self._function(grid, self._block, arguments, self._shared_bytes)
 
 
 class Launcher:
@@ -89,22 +133,17 @@ class Launcher:
 
     def __init__(self, cupy: Any) -> None:
         self._cupy = cupy
-        self._modules: dict[Variant, Any] = {}
-        self._functions: dict[tuple[Variant, str], Any] = {}
+        self._compiled: dict[Variant, Compiled] = {}
+
+    def compiled(self, chosen: Variant) -> Compiled:
+        if chosen not in self._compiled:
+            self._compiled.setdefault(chosen, Compiled(self._cupy, chosen))
+        return self._compiled[chosen]
 
     def __call__(
-        self, kernel: str, dtype: DType, blocks: int, *arguments: Any, kept: int = KEPT_CHOICES[0]
+        self, kernel: str, real: DType, blocks: int, *arguments: Any, **settings: int
     ) -> None:
-        """Scalars must be NumPy's, of the kernel's exact types: CuPy does not check them."""
+        """For the kernels that need no plan."""
         if blocks > _MOST_BLOCKS:
             raise ValueError(f"this call needs {blocks} thread blocks; split the batch")
-        variant = Variant(_FILES[kernel], "float" if dtype.itemsize == 4 else "double", kept)
-        function = self._functions.get((variant, kernel))
-        if function is None:
-            assert variant in VARIANTS, "the compile checks cover only those"
-            if variant not in self._modules:
-                module = self._cupy.RawModule(code=source(variant), options=OPTIONS)
-                self._modules.setdefault(variant, module)
-            function = self._modules[variant].get_function(kernel)
-            self._functions[variant, kernel] = function
-        function((blocks,), (THREADS,), arguments)
+        self.compiled(variant(kernel, real, 0, **settings)).launch((blocks,), arguments)

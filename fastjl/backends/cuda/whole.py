@@ -10,7 +10,8 @@ import numpy as np
 import scipy.sparse
 
 from fastjl.backends import tables
-from fastjl.backends.cuda.kernels import CHUNK, Geometry, blocks_for, struct, with_layout
+from fastjl.backends.cuda.chunks import CHUNK, Geometry
+from fastjl.backends.cuda.kernels import blocks_for, struct, with_layout
 from fastjl.backends.cuda.sparse import SparseRows
 from fastjl.backends.dtypes import Array, DType, result_dtype
 from fastjl.backends.reference import parity

@@ -1,4 +1,5 @@
 // Dense random entries from a Philox stream, by the formulas of docs/reproducibility.md.
+#include "common.cuh"
 
 struct Stream {
   u64 key_low, key_high, label, part;

@@ -1,34 +1,25 @@
-"""Plans the fused kernels, which keep up to 4096 outputs per tile."""
+"""Plans the general DCT and DFT kernels, which take any size and keep up to 4096 outputs."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fastjl.backends import tables
-from fastjl.backends.cuda.kernels import (
-    CHUNK,
-    KEPT_CHOICES,
-    THREADS,
-    TILE,
-    Geometry,
-    blocks_for,
-    struct,
-    with_layout,
-)
+from fastjl.backends.cuda.chunks import CHUNK, Geometry
+from fastjl.backends.cuda.fourier_tables import turns
+from fastjl.backends.cuda.kernels import THREADS, blocks_for, struct, variant, with_layout
 from fastjl.backends.dtypes import Array, DType
 
 if TYPE_CHECKING:
     from fastjl.backends.cuda.backend import CudaBackend
 
-_PLANE = TILE // CHUNK
+_PLANE = 2 * THREADS
+KEPT_CHOICES = (4, 16)  # sums per thread; fewer leave registers for more thread blocks
 _MOST_STEPS_PER_SUM = 1024  # bounds the rounding error of a running sum
 
 
 def _tiling(table: tables.Sampling) -> tuple[int, int]:
     """The length of the transforms actually computed, and how many blocks share a tile."""
-    if table.basis == "hadamard":
-        length = min(TILE, max(CHUNK, table.size))
-        return length, TILE // length
     length = min(_PLANE, table.size & -table.size)
     while length > 1 and table.size // length <= CHUNK // 2:  # else half of each chunk is empty
         length //= 2
@@ -39,7 +30,7 @@ def can_prune(table: tables.Sampling) -> bool:
     return _tiling(table)[1] * table.m <= KEPT_CHOICES[-1] * THREADS
 
 
-class PrunedSampling:
+class GeneralSampling:
     def __init__(self, backend: "CudaBackend", table: tables.Sampling, dtype: DType) -> None:
         self.backend, self.dtype, self.outputs = backend, dtype, table.outputs
         self.scale = dtype.type(table.scale)
@@ -48,17 +39,9 @@ class PrunedSampling:
         self.kept = next(kept for kept in KEPT_CHOICES if slots <= kept * THREADS)
 
         rows, columns, blocks = table.rows(), table.columns, table.blocks
-        contents: list[Any] = [table.packed_signs(), rows]
-        if table.basis == "hadamard":
-            self.family, places = "hadamard", rows % length
-            held = range(table.size)
-            if len(blocks) == 1:
-                held = range(columns.start % table.size, (columns.stop - 1) % table.size + 1)
-            steps = held.start // length, -(-held.stop // length)
-        else:
-            self.family, places = "fourier", np.minimum(rows % length, -rows % length)
-            steps = 0, -(-table.size // length // CHUNK)
-            contents += _fourier_tables(table, dtype)
+        contents = table.packed_signs(), rows, *_fourier_tables(table, dtype)
+        places = np.minimum(rows % length, -rows % length)
+        steps = 0, -(-table.size // length // CHUNK)
         self.tables = [backend.upload(values) for values in contents]
         self.order = backend.upload(np.argsort(places, kind="stable").astype(np.int32))
         window = len(blocks), blocks.start, table.size, columns.start, columns.stop
@@ -67,30 +50,29 @@ class PrunedSampling:
         )
 
     def forward(self, x: Array, out: Array) -> None:
-        geometry, blocks = self._plan(x.shape[0])
+        geometry, blocks = self._plan(x.shape[0], "fourier_general", KEPT=self.kept)
         sums = out
         if geometry.splits > 1:
             sums = self.backend.xp.empty((x.shape[0], geometry.splits * out.shape[1]), self.dtype)
         arguments = self._arguments(x, sums, geometry)
-        self.backend.launch(
-            f"{self.family}_forward", self.dtype, blocks, *arguments, kept=self.kept
-        )
+        self.backend.launch("fourier_general", self.dtype, blocks, *arguments, KEPT=self.kept)
         if geometry.splits > 1:
             sizes = map(np.int64, (out.size, geometry.blocks, geometry.splits, self.outputs))
             blocks = blocks_for(32 * out.size)
             self.backend.launch("add_splits", self.dtype, blocks, sums, *with_layout(out), *sizes)
 
     def adjoint(self, y: Array, out: Array) -> None:
-        geometry, blocks = self._plan(y.shape[0])
+        geometry, blocks = self._plan(y.shape[0], "fourier_general_adjoint")
         arguments = self._arguments(y, out, geometry)
-        self.backend.launch(f"{self.family}_adjoint", self.dtype, blocks, *arguments, self.order)
+        self.backend.launch("fourier_general_adjoint", self.dtype, blocks, *arguments, self.order)
 
-    def _plan(self, rows: int) -> tuple[Geometry, int]:
+    def _plan(self, rows: int, kernel: str, **settings: int) -> tuple[Geometry, int]:
         """Splits long blocks until there are enough thread blocks to fill the device."""
         units = rows * self.geometry.blocks
         groups = -(-units // self.units_per_tile)
         steps = self.geometry.last_step - self.geometry.first_step
-        filling = min(steps, -(-self.backend.resident_blocks // groups))
+        compiled = self.backend.launch.compiled(variant(kernel, self.dtype, 0, **settings))
+        filling = min(steps, max(1, compiled.resident_blocks // groups))
         splits = max(filling, -(-steps // _MOST_STEPS_PER_SUM))
         return self.geometry._replace(units=units, splits=splits), groups * splits
 
@@ -105,6 +87,6 @@ def _fourier_tables(table: tables.Sampling, dtype: DType) -> list[Any]:
     angles = -2j * np.pi * (rows / period)
     first = np.exp(angles / 2) * np.where(rows == 0, 0.5**0.5, 1) if cosine else np.ones(table.m)
     weights = np.stack([first / 2, np.exp(angles)], axis=1)
-    turns = np.array([divmod((row << 128) // period, 2**64) for row in rows.tolist()], np.uint64)
     roots = np.exp(-2j * np.pi * np.arange(_PLANE // 2) / _PLANE)
-    return [weights.view(np.float64).astype(dtype), turns, roots.view(np.float64).astype(dtype)]
+    weights, roots = (values.view(np.float64).astype(dtype) for values in (weights, roots))
+    return [weights, turns(rows, period), roots]

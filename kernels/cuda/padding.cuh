@@ -1,5 +1,6 @@
 // The two ends of a whole transform: flip, convert and pad into a work array, and the way back.
 // For the DCT the work array holds the even entries, then the odd ones backwards (Makhoul).
+#include "chunks.cuh"
 
 struct Piece {
   Unit unit;
@@ -19,20 +20,3 @@ struct Piece {
     return index * g.size + (!g.cosine ? j : i % 2 ? g.size - 1 - j / 2 : j / 2);
   }
 };
-
-KERNEL flip_and_pad(const char* __restrict__ x, Layout layout, Real* work, Geometry g, const u8* __restrict__ signs) {
-  const Piece piece(g);
-  Real v[CHUNK];
-  load_chunk(x, layout, piece.unit.row, piece.chunk, v);
-  flip_chunk(signs, g, piece.chunk, v);
-  UNROLL for (int i = 0; i < CHUNK; ++i)
-    if (piece.has(g, i)) work[piece.place(g, i)] = v[i];
-}
-
-KERNEL flip_and_trim(char* out, Layout layout, const Real* __restrict__ work, Geometry g, const u8* __restrict__ signs) {
-  const Piece piece(g);
-  Real v[CHUNK];
-  UNROLL for (int i = 0; i < CHUNK; ++i) v[i] = piece.has(g, i) ? work[piece.place(g, i)] : 0;
-  flip_chunk(signs, g, piece.chunk, v);
-  store_chunk(out, layout, piece.unit.row, piece.chunk, v);
-}

@@ -1,0 +1,98 @@
+"""What the CUDA kernels execute, counted on the virtual GPU. These are counts, not times."""
+
+import importlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import ml_dtypes
+import numpy as np
+
+import fastjl
+from benchmarks.timing import Effort, Record, check_close
+from benchmarks.workloads import gaussian_rows
+from fastjl.operators.walsh_hadamard import walsh_hadamard
+
+N = 2**18
+WARP, SECTOR_BYTES = 32, 32
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    operator: Callable[[], fastjl.Operator]
+    vectors: int = 8
+    dtype: Any = np.float32
+    as_columns: bool = False
+    precision: str | None = None
+
+
+def _sors(m: int = 1024, n: int = N, **options: Any) -> Callable[[], fastjl.Operator]:
+    return partial(fastjl.sors, m, n, seed=0, **options)
+
+
+def _blockwise(m1: int | None, basis: str = "hadamard") -> Callable[[], fastjl.Operator]:
+    return lambda: fastjl.block_sors(1024, N, m1=m1, basis=basis, seed=0).C
+
+
+CASES = (
+    Case("Hadamard", _sors()),
+    Case("Hadamard, float16", _sors(), dtype=np.float16),
+    Case("Hadamard, bfloat16", _sors(), dtype=ml_dtypes.bfloat16),
+    Case("Hadamard, uint8 to float32", _sors(), dtype=np.uint8, precision="f"),
+    Case("Hadamard, uint8 to float64", _sors(), dtype=np.uint8),
+    Case("Hadamard, W1's shape", _sors(256, 4096), vectors=512),
+    Case("Hadamard C, default m1", _blockwise(None)),
+    Case("Hadamard C, m1 = 256", _blockwise(256)),
+    Case("Hadamard C, m1 = 64", _blockwise(64)),
+    Case("Hadamard, adjoint", lambda: _sors()().H),
+    Case("Hadamard, 32 columns of 2^16", _sors(n=2**16), vectors=32, as_columns=True),
+    Case("Hadamard, m = 8192", _sors(8192)),
+    Case("Hadamard, m = 16384, n = 2^20", _sors(16384, 2**20)),
+    Case("Hadamard, m = 32768, n = 2^20", _sors(32768, 2**20)),
+    Case("Hadamard, n = 150528", _sors(n=150528)),
+    Case("Hadamard, n = 10^6", _sors(n=10**6)),
+    Case("Hadamard, columns(12345, 2^18)", lambda: _sors()().columns(12345, N)),
+    Case("Hadamard, n = 768, m = 128", _sors(128, 768), vectors=2048),
+    Case("Hadamard, rounds=2", _sors(rounds=2)),
+    Case("fwht, length 4096", partial(walsh_hadamard, 4096, "ortho"), vectors=512),
+    Case("DCT", _sors(basis="dct")),
+    Case("DFT", _sors(basis="dft")),
+    Case("DCT C, default m1", _blockwise(None, "dct")),
+    Case("DCT C, m1 = 256", _blockwise(256, "dct")),
+    Case("DCT C, m1 = 64", _blockwise(64, "dct")),
+    Case("DCT, 32 columns of 2^16", _sors(n=2**16, basis="dct"), vectors=32, as_columns=True),
+    Case("DCT, n = 150528", _sors(n=150528, basis="dct")),
+    Case("DCT, n = 10^6", _sors(n=10**6, basis="dct")),
+    Case("DCT, columns(12345, 2^18)", lambda: _sors(basis="dct")().columns(12345, N)),
+    Case("DCT, adjoint", lambda: _sors(basis="dct")().H),
+)
+
+
+def virtual_gpu() -> Any:
+    return importlib.import_module("tests.virtual_gpu")
+
+
+def count(case: Case) -> Record:
+    """For all launches of a repeated call, relative to the array with n columns."""
+    A, cupy = case.operator(), virtual_gpu().install()
+    values = gaussian_rows(case.vectors, A.shape[1])
+    host = (abs(50 * values) if case.dtype is np.uint8 else values).astype(case.dtype)
+    x = cupy.asarray(host.T.copy()).T if case.as_columns else cupy.asarray(host)
+    A.apply(x, dtype=case.precision)
+    with virtual_gpu().recording(watch=True) as record:
+        result = A.apply(x, dtype=case.precision)
+    check_close(case.name, result.get(), A.apply(host, dtype="d"))
+    long_side = x if x.size >= result.size else result
+    return {
+        "name": case.name,
+        "launches": len(record.launches),
+        "instructions": record.total("instructions") * WARP / long_side.size,
+        "sector_bytes": record.total("sectors") * SECTOR_BYTES / long_side.nbytes,
+        "wavefronts": record.total("wavefronts") * WARP / long_side.size,
+    }
+
+
+def measure(effort: Effort) -> Iterator[Record]:
+    return map(count, effort.choose(CASES, CASES, CASES[:1]))

@@ -1,0 +1,19 @@
+"""Whether a kernel's arrays fit a thread's registers. The tests check that nothing spills."""
+
+# The registers that ptxas needs beside a kernel's arrays, as found by compiling the variants: for
+# the common ones, for the others, and for Hadamard tiles that are loaded a number at a time.
+_USUAL_OTHER_REGISTERS, _OTHER_REGISTERS, _MOST_OTHER_REGISTERS = 40, 56, 72
+_MOST_REGISTERS_PER_THREAD = 255
+_SCHEDULERS, _REGISTERS_PER_SCHEDULER = 4, 16384  # of a multiprocessor
+
+
+def fits_registers(array_words: int, has_long_bounds_logic: bool = False) -> bool:
+    """Whether a thread can hold that many 32-bit words of arrays without spilling."""
+    others = _MOST_OTHER_REGISTERS if has_long_bounds_logic else _OTHER_REGISTERS
+    return array_words + others <= _MOST_REGISTERS_PER_THREAD
+
+
+def resident_blocks_for(threads: int, array_words: int) -> int:
+    """The launch bound of a common variant, which keeps ptxas from taking spare registers."""
+    warps = _REGISTERS_PER_SCHEDULER // (32 * (array_words + _USUAL_OTHER_REGISTERS))
+    return max(1, _SCHEDULERS * warps * 32 // threads)

@@ -1,0 +1,56 @@
+"""What the kernels may execute, counted on the virtual GPU as docs/gpu.md describes."""
+
+import math
+
+import pytest
+
+from benchmarks import counts, tables
+from tests.support import ROOT
+
+ANY = math.inf
+EDGE = 1.3  # sizes with edges may take this many times the instructions
+# Instructions per element, sector bytes per byte, and wavefronts per 32 elements.
+BUDGETS = {
+    "Hadamard": (26, 1.25, 4),
+    "Hadamard, float16": (26, 1.4, 4),
+    "Hadamard, bfloat16": (26, 1.4, 4),
+    "Hadamard, uint8 to float32": (26, ANY, 4),
+    "Hadamard, uint8 to float64": (26, ANY, 8),  # a float64 takes two banks
+    "Hadamard, W1's shape": (28, 1.25, 4),
+    "Hadamard C, default m1": (28, 1.25, 4),
+    "Hadamard C, m1 = 256": (28, 1.25, 4),
+    "Hadamard C, m1 = 64": (28, 1.25, 4),
+    "Hadamard, adjoint": (32, 1.25, 4),
+    "Hadamard, 32 columns of 2^16": (32, 1.25, 4),
+    "Hadamard, m = 8192": (36, 1.25, ANY),
+    "Hadamard, m = 16384, n = 2^20": (36, 1.25, ANY),
+    "Hadamard, m = 32768, n = 2^20": (2 * 36, 2 * 1.25, ANY),  # two reads
+    "Hadamard, n = 150528": (EDGE * 26, 1.25, 4),
+    "Hadamard, n = 10^6": (EDGE * 26, 1.25, 4),
+    "Hadamard, columns(12345, 2^18)": (EDGE * 26, EDGE * 1.25, 4),
+    "Hadamard, n = 768, m = 128": (EDGE * 28, ANY, ANY),
+    "Hadamard, rounds=2": (3 * 26, ANY, ANY),  # three passes
+    "fwht, length 4096": (26, 2, 4),  # a read and a write
+    "DCT": (65, 1.5, ANY),
+    "DFT": (65, 1.5, ANY),
+    "DCT C, default m1": (65, 1.5, ANY),
+    "DCT C, m1 = 256": (65, 1.5, ANY),
+    "DCT C, m1 = 64": (65, 1.5, ANY),
+    "DCT, 32 columns of 2^16": (65, 1.5, ANY),
+    "DCT, n = 150528": (EDGE * 65, 1.5, ANY),
+    "DCT, n = 10^6": (EDGE * 65, 1.5, ANY),
+    "DCT, columns(12345, 2^18)": (EDGE * 65, ANY, ANY),
+    "DCT, adjoint": (65, ANY, ANY),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", counts.CASES, ids=lambda case: case.name)
+def test_within_budget(case, virtual):
+    counted = counts.count(case)
+    instructions, sector_bytes, wavefronts = BUDGETS[case.name]
+    assert 10 < counted["instructions"] <= instructions  # the sums alone take more than 10
+    assert 1 <= counted["sector_bytes"] <= sector_bytes
+    assert 2 <= counted["wavefronts"] <= wavefronts
+    published = tables.markdown("counts", [counted]).split("\n")[4]
+    assert published in (ROOT / "docs" / "gpu.md").read_text(), "update it from make bench-counts"

@@ -1,0 +1,170 @@
+"""Calls are cut into tiles and shares correctly, whatever the device and the array's form."""
+
+import numpy as np
+import pytest
+
+import fastjl
+from fastjl.backends import backend_for, repeats
+from fastjl.backends.cuda import hadamard, kernels, launch, plan
+from tests import definitions, virtual_gpu
+from tests.cuda.exercise import both_ways
+from tests.factories import BASES
+from tests.support import assert_close, normal
+from tests.test_sors import keeping
+
+
+def planned(record):
+    return [each for each in record.launches if each.kernel.startswith(("hada", "fourier"))]
+
+
+@pytest.mark.parametrize("basis", ["hadamard", "dct"])
+@pytest.mark.parametrize("resident", [1, 2, 3, 7, 11, 29, 200])
+def test_any_number_of_shares(basis, resident, cuda, monkeypatch):
+    """Shares begin and end anywhere: in whole blocks, and in the short ones at a range's ends."""
+    monkeypatch.setattr(launch, "deal", lambda tiling, _, slots: plan.deal(tiling, resident, slots))
+    E = fastjl.block_sors(4, 90_000, m1=181, basis=basis, seed=resident)
+    for rows, start, stop in [(3, 0, 90_000), (4, 30_000, 68_000), (1, 32_000, 33_000)]:
+        C, X = E.C.columns(start, stop), normal((rows, stop - start), "f")
+        x = cuda.put(X)
+        C.apply(x)
+        with virtual_gpu.recording(watch=True):
+            Y = C.apply(x)
+        assert_close(Y.get(), C.apply(X.astype(float)))
+    assert_close(C.H.apply(Y).get(), C.H.apply(Y.get()))
+
+
+@pytest.mark.parametrize("basis", ["hadamard", "dct"])
+@pytest.mark.parametrize(("count", "n", "m"), [(1, 2**23, 256), (2**14, 256, 16)])
+@pytest.mark.parametrize("index", [virtual_gpu.LIKE_A100, virtual_gpu.LIKE_H100])
+@pytest.mark.slow
+def test_one_long_vector_and_many_short_ones_fill_the_device(index, basis, count, n, m, virtual):
+    with virtual.xp.cuda.Device(index) as device, virtual_gpu.recording() as record:
+        x = virtual.xp.empty((count, n), "f")
+        fastjl.sors(m, n, basis=basis).apply(x)
+    (main,) = planned(record)
+    assert main.blocks >= device.attributes["MultiProcessorCount"] * main.resident
+
+
+@pytest.mark.parametrize(("groups", "tiles"), [(1, 4096), (100, 256), (1024, 16), (7, 2**20)])
+@pytest.mark.parametrize("resident", [432, 528])
+def test_shares_are_equal_and_fill_whole_waves(groups, tiles, resident):
+    shares = plan.deal(plan.Tiling(groups, 0, 0, tiles, steps=tiles), resident, 1 / 4)
+    assert (shares.blocks * shares.least + shares.longer) * shares.granule == groups * tiles
+    assert shares.blocks % resident == 0 and shares.longer < shares.blocks
+    assert shares.granule == 1 or shares.longer / shares.blocks > 0.9
+    assert min(tiles, shares.least * shares.granule) <= 1024  # steps in one running sum
+
+
+@pytest.mark.large_devices
+@pytest.mark.parametrize(("m", "count", "n"), [(8192, 1, 2**18), (32768, 3, 2**17)])
+def test_many_rows_need_no_large_work_array_and_two_reads_at_most(m, count, n, virtual):
+    A, X = fastjl.sors(m, n, seed=0), normal((count, n), "f")
+    x = virtual.put(X)
+    out = A.apply(x)
+    with virtual_gpu.recording() as record:
+        assert_close(A.apply(x, out=out).get(), A.apply(X.astype(float)))
+    traffic = [item for each in record.launches for item in each.traffic.items()]
+    assert sum(moved for at, (_, moved) in traffic if at == x.data.ptr) == x.nbytes * -(-m // 16384)
+    assert max(size for at, (size, _) in traffic if at != x.data.ptr) <= x.nbytes / 2
+    assert_close(A.H.apply(out).get(), A.H.apply(out.get()))
+
+
+def test_more_rows_than_the_fused_kernel_keeps(cuda):
+    A = fastjl.sors(hadamard.MOST_ROWS + 1, 70_001, seed=0)
+    for operator in (A, A.columns(32_700, 32_801)):
+        both_ways(cuda.xp, operator, normal((1, operator.shape[1]), "f"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("precision", "fd")
+@pytest.mark.parametrize(("basis", "m"), [("hadamard", 16384), ("dct", 1024)])
+def test_a_device_with_little_shared_memory(basis, m, precision, virtual):
+    A, X = fastjl.sors(m, 2**16, basis=basis, seed=0), normal((2, 2**16), precision)
+    with virtual.xp.cuda.Device(virtual_gpu.LITTLE_SHARED):
+        x = virtual.put(X)
+        with virtual_gpu.recording() as record:
+            Y = A.apply(x)
+        assert len(planned(record)) == 1
+        assert_close(Y.get(), A.apply(X.astype(float)))
+        assert_close(A.H.apply(Y).get(), A.H.apply(Y.get()))
+        assert_close(fastjl.fwht(x).get(), fastjl.fwht(X))
+
+
+@pytest.mark.parametrize("basis", BASES)
+@pytest.mark.parametrize(("count", "m", "n"), [(37, 200, 9000), (3, 64, 5000), (70, 9, 100)])
+def test_points_as_columns(basis, count, m, n, cuda):
+    A, X = fastjl.sors(m, n, basis=basis, seed=0), normal((n, count), "f")
+    for view in (lambda x: x, lambda x: x[::-1, ::-1]):
+        assert_close((A @ view(cuda.put(X))).get(), A @ view(X).astype(float))
+
+
+def test_rows_that_repeat_more_often_than_a_thread_can_hold(cuda):
+    rows = [5] * 70 + [4101, 7, 8191]
+    y, matrix = normal(73), definitions.basis_entries("hadamard", 8192, rows, range(8192))
+    assert_close(keeping("hadamard", 8192, rows).rmatvec(cuda.put(y)).get(), matrix.T @ y)
+
+
+@pytest.mark.parametrize("n", [100, 5000, 70_000])
+def test_an_extra_round_shuffles_as_it_loads(n, virtual):
+    A, X = fastjl.sors(50, n, seed=1, rounds=2), normal((3, 2 * n), "f")
+    with virtual_gpu.recording() as record:
+        assert_close(A.apply(virtual.put(X)[:, ::2]).get(), A.apply(X[:, ::2].astype(float)))
+    assert "sparse_product" not in {each.kernel for each in record.launches}
+
+
+@pytest.mark.parametrize("basis", BASES)
+def test_a_repeated_call_is_remembered_by_all_that_it_depends_on(basis, cuda):
+    A, X = fastjl.sors(32, 1024, basis=basis, seed=0), normal((1024, 1028), "f")
+    square, x = X[:, :1024], cuda.put(X)
+    for _ in range(2):
+        for view in (lambda x: x[0, :1024], lambda x: x[0, 1:1025], lambda x: x[:9, 4:]):
+            assert_close(A.apply(view(x)).get(), A.apply(view(X)))
+        assert_close(A.apply(x[:, :1024], 0).get(), A.apply(square, 0))
+        assert_close(A.apply(x[:, :1024], 1).get(), A.apply(square, 1))
+        assert_close(A.apply(x[0, 4:].view("i")).get(), A.apply(X[0, 4:].view("i")))
+        assert_close(A.apply(x[0, :1024], dtype="d").get(), A.apply(X[0, :1024], dtype="d"))
+    assert A._map.repeats.run(x[0, :1024], 0) is not None
+    with pytest.raises(TypeError, match="must be an integer"):
+        A.apply(x[:, :1024], True)
+    with pytest.raises(ValueError, match="expected"):
+        A.matvec(x[:, :1024])
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_a_repeated_call_still_finds_an_overlap(step, cuda):
+    A, X = fastjl.sors(4096, 4096, seed=0), normal((40, 4096), "f")
+    for start in (0, 80, 0, 20, 40, 60):
+        room = cuda.put(np.tile(X, (3, 1)))
+        out = room[start : start + 40]
+        assert A.apply(room[40:80][::step], out=out) is out
+        assert_close(out.get(), A.apply(X[::step]))
+
+
+def test_a_repeated_call_follows_its_input_to_another_device(virtual):
+    A, cuda = fastjl.sors(8, 64, seed=0), virtual.xp.cuda
+    x = virtual.put(np.ones(64))
+    A @ x
+    with cuda.Device(1):
+        results = A @ x, A @ virtual.put(np.ones(64))
+    assert [result.device.id for result in results] == [0, 1]
+    assert_close(results[0].get(), results[1].get())
+
+
+def test_many_batch_sizes_share_their_tables_and_leave_the_caches_bounded(virtual):
+    A, x = fastjl.sors(8, 64, seed=0), virtual.put(np.ones((100, 64)))
+    A.apply(x)
+    with virtual_gpu.recording() as record:
+        for count in range(1, 100):
+            A.apply(x[:count])
+    assert not record.calls["host copy"]
+    sampling = backend_for(x).sampling(A._map.table, x.dtype)
+    assert len(sampling._launches._planned) <= 64
+    assert len(A._map.repeats._calls) <= repeats._MOST_REMEMBERED
+
+
+def test_too_many_tiles_are_refused(virtual):
+    x = virtual.xp.broadcast_to(virtual.put(np.ones(1, "f")), (2**22, 2**21))
+    with pytest.raises(ValueError, match="split the batch"):
+        fastjl.sors(1, 2**21).apply(x)
+    with pytest.raises(ValueError, match="split the batch"):
+        kernels.Launcher(virtual.xp)("read_all", x.dtype, 2**31)
