@@ -8,7 +8,7 @@ IN_PARALLEL := -q -n auto --dist worksteal
 GPU_VENV := .venv-$(CUDA)
 SOURCES := pyproject.toml CMakeLists.txt $(wildcard $(KERNELS)/*)
 
-.PHONY: demo test test-slow test-oldest-cupy lint bench bench-quick bench-suite \
+.PHONY: demo test test-slow test-oldest-cupy lint bench bench-quick bench-counts bench-suite \
 	gpu-environment test-gpu bench-gpu test-packaging test-aarch64 sanitize sanitize-address sanitize-threads
 .PRECIOUS: $(VENV)/.with-%
 
@@ -35,6 +35,9 @@ bench: $(VENV)/.with-bench
 
 bench-quick:
 	$(MAKE) bench ARGS="--quick $(ARGS)"
+
+bench-counts: $(VENV)/.with-bench $(VENV)/.with-nvrtc
+	$(BIN)/python -m benchmarks --device virtual $(ARGS)
 
 bench-suite: $(VENV)/.with-bench
 	$(BIN)/python -m pytest -q -s benchmarks/test_speed.py $(ARGS)

@@ -13,7 +13,17 @@ from pathlib import Path
 from tqdm import tqdm
 
 import fastjl
-from benchmarks import comparison, failure_rates, figure3, gpu, plots, tables, targets
+from benchmarks import (
+    comparison,
+    counts,
+    failure_rates,
+    figure3,
+    gpu,
+    host_cost,
+    plots,
+    tables,
+    targets,
+)
 from benchmarks.timing import FULL, QUICK, SMOKE, Effort, Record
 
 SECTIONS: dict[str, Callable[[Effort], Iterator[Record]]] = {
@@ -59,11 +69,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
         const=SMOKE,
         help="tiny inputs, to test the harness",
     )
-    add("--device", choices=["cpu", "cuda"], default="cpu")
+    add("--device", choices=["cpu", "cuda", "virtual"], default="cpu", help="virtual: counts")
     add("--only", nargs="+", choices=SECTIONS, help="the CPU sections to run (default: all)")
     add("--cases", default="", metavar="TEXT", help="only the targets whose name contains this")
     add("--out", type=Path, default=Path("results"), help="the folder to write (default: results)")
     options = parser.parse_args(arguments)
+    if options.device == "virtual":
+        counts.virtual_gpu().install()
     about = machine()
     available = {**SECTIONS, "targets": partial(targets.measure, matching=options.cases)}
     sections = {name: available[name] for name in options.only or available}
@@ -72,14 +84,18 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if options.device == "cuda":
         if not about["cuda"]["available"]:
             parser.error(f"--device cuda needs a GPU: {about['cuda']['reason']}")
-        sections = {"cuda": gpu.measure}
+        sections = {"cuda": gpu.workloads, "cuda-figure3": gpu.figure3_records}
+    elif options.device == "virtual":
+        sections = {"counts": counts.measure, "host-cost": host_cost.measure}
     options.out.mkdir(parents=True, exist_ok=True)
     for name, measure in (progress := tqdm(sections.items(), unit="section", disable=None)):
         progress.set_description(name)
         records = list(tqdm(measure(options.effort), unit=" results", leave=False, disable=None))
         document = {"mode": options.effort.name, "machine": about, "records": records}
         (options.out / f"{name}.json").write_text(json.dumps(document, indent=1))
-        (options.out / f"{name}.md").write_text(tables.markdown(name, records))
+        (options.out / f"{name}.md").write_text(text := tables.markdown(name, records))
+        if options.device == "virtual":
+            tqdm.write(text)
         for stem, figure in plots.draw(name, records):
             figure.savefig(options.out / f"{stem}.png", dpi=90)
     print(f"wrote {', '.join(sections)} to {options.out}/")

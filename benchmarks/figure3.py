@@ -4,8 +4,8 @@ Rows are drawn with replacement, B is Gaussian, and m1 = m, the least that their
 A point is left out where N < m1**2, since eq. 4 then has no whole block.
 """
 
-from collections.abc import Iterator
-from dataclasses import asdict
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
 
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 import fastjl
 from benchmarks.peers import best_pipeline
-from benchmarks.timing import Call, Effort, Record, side_by_side
+from benchmarks.timing import Call, Clock, Effort, Record, side_by_side, wall_clock
 from benchmarks.workloads import BASES, gaussian_rows
 
 SET_SIZE = 100
@@ -29,7 +29,24 @@ def operators(basis: str, m: int, n: int) -> dict[str, Any]:
     }
 
 
-def measure(effort: Effort) -> Iterator[Record]:
+@dataclass(frozen=True)
+class Machine:
+    """Where the times are taken. The errors depend only on the matrices, and come from the CPU."""
+
+    put: Callable[[NDArray[Any]], Any]
+    peer: Callable[[Any, str, Any], Call]  # from an operator, its basis and the input
+    clock: Clock
+
+
+def _cpu_peer(A: Any, basis: str, X: NDArray[Any]) -> Call:
+    library = "fht_cpu" if basis == "hadamard" else "scipy.fft"
+    return partial(best_pipeline(A, basis, X, library)(), X)
+
+
+CPU = Machine(np.asarray, _cpu_peer, wall_clock)
+
+
+def measure(effort: Effort, machine: Machine = CPU) -> Iterator[Record]:
     for power in effort.choose(range(12, 23, 2), range(12, 17, 2), [8]):
         n = 2**power
         sizes = [m for m in effort.choose((64, 256, 1024), (64,), (16,)) if m * m <= n]
@@ -37,7 +54,7 @@ def measure(effort: Effort) -> Iterator[Record]:
         elements = effort.choose(2**32, 2**22, 2**16)
         yield from _errors(grid, n, max(2, min(PAPER_SETS, elements // (SET_SIZE * n))))
         for basis in BASES:
-            yield from _times(basis, {m: grid[basis, m] for m in sizes}, n, effort)
+            yield from _times(basis, {m: grid[basis, m] for m in sizes}, n, effort, machine)
 
 
 def _largest_error(A: Any, X: NDArray[Any], norms: NDArray[Any]) -> float:
@@ -70,17 +87,16 @@ def _errors(grid: dict[tuple[str, int], dict[str, Any]], n: int, sets: int) -> I
 
 
 def _times(
-    basis: str, pairs: dict[int, dict[str, Any]], n: int, effort: Effort
+    basis: str, pairs: dict[int, dict[str, Any]], n: int, effort: Effort, machine: Machine
 ) -> Iterator[Record]:
-    X = gaussian_rows(SET_SIZE, n)
-    library = "fht_cpu" if basis == "hadamard" else "scipy.fft"
+    X = machine.put(gaussian_rows(SET_SIZE, n))
     calls: dict[str, Call] = {}
     for m, pair in pairs.items():
         for name, A in pair.items():
             calls[f"{m}:fastjl {name}"] = partial(A.apply, X)
             # The transform dwarfs the gather, so plain SORS is timed once, at the least m.
             if name == "E = BC" or m == min(pairs):
-                calls[f"{m}:library {name}"] = partial(best_pipeline(A, basis, X, library)(), X)
-    for key, timing in side_by_side(calls, effort).items():
+                calls[f"{m}:library {name}"] = machine.peer(A, basis, X)
+    for key, timing in side_by_side(calls, effort, machine.clock).items():
         size, name = key.split(":")
         yield {"basis": basis, "m": int(size), "n": n, "name": name, "seconds": asdict(timing)}

@@ -15,7 +15,7 @@ _TIME_STYLES = {
 }
 
 
-def figure3(records: list[Record]) -> Iterator[tuple[str, Figure]]:
+def figure3(section: str, records: list[Record]) -> Iterator[tuple[str, Figure]]:
     sizes = sorted({record["m"] for record in records})
     for basis in dict.fromkeys(record["basis"] for record in records):
         figure = Figure(figsize=(4.2 * len(sizes) + 1, 7), layout="constrained")
@@ -31,7 +31,7 @@ def figure3(records: list[Record]) -> Iterator[tuple[str, Figure]]:
         axes[0, 0].legend(fontsize=8)
         axes[1, -1].legend(fontsize=8)
         figure.suptitle(f"E = BC against SORS: {basis}")
-        yield f"figure3-{basis}", figure
+        yield f"{section}-{basis}", figure
 
 
 def _draw_times(ax: Any, records: list[Record], m: int) -> None:
@@ -87,11 +87,11 @@ def bars(title: str, records: list[Record], panel_key: str) -> Figure:
 
 
 def draw(section: str, records: list[Record]) -> Iterator[tuple[str, Figure]]:
-    if section == "figure3":
-        yield from figure3(records)
+    if section.endswith("figure3"):
+        yield from figure3(section, records)
     elif section == "peers":
         dtype, threads = records[0]["dtype"], max(record["threads"] for record in records)
         shown = select(records, dtype=dtype, threads=threads)
         yield section, bars(f"{dtype}, {threads} threads", shown, "workload")
     elif section == "cuda":
-        yield section, bars("float32, event times", records, "case")
+        yield section, bars("Event times", records, "case")

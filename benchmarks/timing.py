@@ -78,10 +78,10 @@ def _summary(samples: list[float]) -> Timing:
     return Timing(median, low, high, len(samples))
 
 
-def fastest(calls: Mapping[str, Call], settle: float = 0) -> str:
+def fastest(calls: Mapping[str, Call], settle: float = 0, clock: Clock = wall_clock) -> str:
     if len(calls) == 1:
         return next(iter(calls))
-    timings = side_by_side(calls, Effort("trial", 2, 0.005, settle))
+    timings = side_by_side(calls, Effort("trial", 2, 0.005, settle), clock)
     return min(timings, key=lambda name: timings[name].low)
 
 

@@ -1,9 +1,10 @@
 """The standard inputs."""
 
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import ml_dtypes
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
@@ -14,6 +15,8 @@ class Workload:
     vectors: int
     n: int
     m: int
+    dtype: DTypeLike = np.float32
+    as_columns: bool = False
 
     def data(self, dtype: DTypeLike = np.float32) -> NDArray[Any]:
         return gaussian_rows(self.vectors, self.n).astype(dtype, copy=False)
@@ -22,7 +25,7 @@ class Workload:
         """With that many times fewer elements: fewer vectors first, then shorter ones."""
         vectors = max(1, self.vectors // factor)
         n = self.n >> (factor // self.vectors).bit_length() if factor > self.vectors else self.n
-        return Workload(self.name, vectors, n, self.m if factor < 1000 else min(self.m, 16))
+        return replace(self, vectors=vectors, n=n, m=self.m if factor < 1000 else min(self.m, 16))
 
 
 def gaussian_rows(count: int, n: int, seed: int = 0) -> NDArray[np.float32]:
@@ -40,5 +43,8 @@ W1 = Workload("W1", 4096, 2**12, 256)
 W2 = Workload("W2", 1024, 2**16, 1024)
 W3 = Workload("W3", 100, 2**20, 1024)
 W4 = Workload("W4", 1, 2**24, 1024)
+W5 = Workload("W5", 4, 2**24, 8192, dtype=ml_dtypes.bfloat16)
+W6 = Workload("W6", 256, 2**18, 1024, as_columns=True)
 WORKLOADS = (W1, W2, W3, W4)
+GPU_WORKLOADS = (*WORKLOADS, W5, W6)
 BASES = ("hadamard", "dct", "dft")
