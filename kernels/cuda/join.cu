@@ -1,7 +1,8 @@
 // Adds the pieces of each unit that several shares had a part in. The order is fixed, unlike atomics'.
 #include "plan.cuh"
 
-DEVICE u32 share_holding(const Shares& shares, u32 position) {
+DEVICE u32 share_holding(const Shares& shares, u32 tile) {
+  const u32 position = tile / (u32)shares.granule;
   const u32 least = shares.least, in_longer = (u32)shares.longer * (least + 1);
   return position < in_longer ? position / (least + 1) : (u32)shares.longer + (position - in_longer) / least;
 }

@@ -34,7 +34,22 @@ def test_any_number_of_shares(basis, resident, cuda, monkeypatch):
 
 
 @pytest.mark.parametrize("basis", ["hadamard", "dct"])
-@pytest.mark.parametrize(("count", "n", "m"), [(1, 2**23, 256), (2**14, 256, 16)])
+def test_shares_of_half_units(basis, cuda, monkeypatch):
+    dealt = []
+
+    def deal(tiling, _, slots):
+        dealt.append((tiling.steps, plan.deal(tiling, 4, slots)))
+        return dealt[-1][1]
+
+    monkeypatch.setattr(launch, "deal", deal)
+    A, X = fastjl.sors(100, 2**16, basis=basis, seed=0), normal((6, 2**16), "f")
+    assert_close(A.apply(cuda.put(X)).get(), A.apply(X.astype(float)))
+    ((steps, shares),) = dealt
+    assert shares.granule == steps // 2 > 1
+
+
+@pytest.mark.parametrize("basis", ["hadamard", "dct"])
+@pytest.mark.parametrize(("count", "n", "m"), [(1, 2**22, 256), (2**14, 256, 16)])
 @pytest.mark.parametrize("index", [virtual_gpu.LIKE_A100, virtual_gpu.LIKE_H100])
 @pytest.mark.slow
 def test_one_long_vector_and_many_short_ones_fill_the_device(index, basis, count, n, m, virtual):
@@ -51,7 +66,11 @@ def test_shares_are_equal_and_fill_whole_waves(groups, tiles, resident):
     shares = plan.deal(plan.Tiling(groups, 0, 0, tiles, steps=tiles), resident, 1 / 4)
     assert (shares.blocks * shares.least + shares.longer) * shares.granule == groups * tiles
     assert shares.blocks % resident == 0 and shares.longer < shares.blocks
-    assert shares.granule == 1 or shares.longer / shares.blocks > 0.9
+    longest, mean = (
+        (shares.least + bool(shares.longer)) * shares.granule,
+        groups * tiles / shares.blocks,
+    )
+    assert longest <= max(mean + 1, mean / 0.94)
     assert min(tiles, shares.least * shares.granule) <= 1024  # steps in one running sum
 
 

@@ -39,7 +39,7 @@ class Launch:
         self._plan = struct((*tiling, *shares, *outputs.fields(), *strides[0], *strides[1]))
         self._grid, self._arguments = (shares.blocks,), (*on_device, self._plan, scale)
         self._piece_bytes = 0
-        if dealt.steps > 1 and shares.granule == 1 and shares.blocks > 1:
+        if dealt.steps > 1 and shares.granule < tiling.tiles and shares.blocks > 1:
             slots = outputs.per_row << tiling.row_bits
             self._piece_bytes = 2 * shares.blocks * slots * scale.itemsize
             self._allocate = backend.xp.cuda.alloc

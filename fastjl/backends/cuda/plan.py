@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 _MOST_TILES = 2**31 - 1
 _MOST_STEPS_PER_SUM = 1024  # bounds the rounding error of a running sum
-_TOLERATED_IDLE = 0.03  # of the device's time, to spare the launch that joins pieces
+_TOLERATED_IDLE = 0.06  # of the blocks' time, to spare the traffic and the launch that pieces take
 
 
 class Tiling(NamedTuple):
@@ -64,6 +64,10 @@ def power_from(value: int) -> int:
     return 1 << (value - 1).bit_length()
 
 
+def _divides_evenly(count: int, blocks: int) -> bool:
+    return count >= (1 - _TOLERATED_IDLE) * -(-count // blocks) * blocks
+
+
 def deal(tiling: Tiling, resident: int, slots_per_element: float) -> Shares:
     """Equal shares for all the blocks that the device runs at once."""
     groups = tiling.groups
@@ -77,9 +81,12 @@ def deal(tiling: Tiling, resident: int, slots_per_element: float) -> Shares:
     elif tiling.steps > 1:
         # A block's two pieces should together be no more than half of what it reads.
         blocks = max(1, min(blocks, int(total / (4 * slots_per_element))))
-        waves = -(-groups // blocks)
-        groups_divide_evenly = groups >= (1 - _TOLERATED_IDLE) * waves * blocks
-        if groups_divide_evenly or blocks < min(resident, groups):
+        if blocks < min(resident, groups) or _divides_evenly(groups, blocks):
             blocks, granule = min(resident, groups), tiling.tiles
+        elif tiling.steps % 2 == 0 and tiling.tiles % tiling.steps == 0:
+            # Dealt in halves of units, about every other share ends with a unit and saves a piece.
+            half = tiling.steps // 2
+            if total // half > blocks and _divides_evenly(total // half, blocks):
+                granule = half
     team = min(32, power_from(max(1, blocks // units // 8)))
     return Shares(blocks, granule, *divmod(total // granule, blocks), units, team)
