@@ -4,6 +4,7 @@ VENV ?= .venv
 CUDA ?= cuda13
 BIN := $(VENV)/bin
 KERNELS := kernels/cpu
+CXX_SOURCES := $(wildcard kernels/*/* tests/native/*.cpp tests/virtual_gpu/interpreter/*)
 IN_PARALLEL := -q -n auto --dist worksteal
 GPU_VENV := .venv-$(CUDA)
 SOURCES := pyproject.toml CMakeLists.txt $(wildcard $(KERNELS)/*)
@@ -27,6 +28,7 @@ test-oldest-cupy: | $(VENV)/.ready
 lint: $(VENV)/.with-test $(VENV)/.with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 

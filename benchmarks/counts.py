@@ -12,7 +12,7 @@ import numpy as np
 import fastjl
 from benchmarks.timing import Effort, Record, check_close
 from benchmarks.workloads import gaussian_rows
-from fastjl.operators.walsh_hadamard import walsh_hadamard
+from fastjl.families.walsh_hadamard import walsh_hadamard
 
 N = 2**18
 WARP, SECTOR_BYTES = 32, 32
@@ -32,7 +32,7 @@ def _sors(m: int = 1024, n: int = N, **options: Any) -> Callable[[], fastjl.Oper
     return partial(fastjl.sors, m, n, seed=0, **options)
 
 
-def _blockwise(m1: int | None, basis: str = "hadamard") -> Callable[[], fastjl.Operator]:
+def _blockwise(m1: int | None, basis: fastjl.Basis = "hadamard") -> Callable[[], fastjl.Operator]:
     return lambda: fastjl.block_sors(1024, N, m1=m1, basis=basis, seed=0).C
 
 

@@ -65,14 +65,16 @@ def _norms(X: NDArray[Any]) -> NDArray[Any]:
     return np.array([np.sqrt(np.square(row).sum()) for row in X])
 
 
-def _errors(grid: dict[tuple[str, int], dict[str, Any]], n: int, sets: int) -> Iterator[Record]:
+def _errors(
+    grid: dict[tuple[fastjl.Basis, int], dict[str, Any]], n: int, sets: int
+) -> Iterator[Record]:
     """The mean over sets of the largest relative error in a norm."""
     first_block = {
         (basis, m, name): A.columns(0, m * m)
         for (basis, m), pair in grid.items()
         for name, A in pair.items()
     }
-    found: dict[tuple[str, int, str, str], list[float]] = {}
+    found: dict[tuple[fastjl.Basis, int, str, str], list[float]] = {}
     for index in range(sets):
         X = gaussian_rows(SET_SIZE, n, seed=100 + index)
         norms = {width: _norms(X[:, :width]) for width in {n, *(m * m for _, m in grid)}}

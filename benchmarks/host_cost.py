@@ -26,11 +26,12 @@ def _bare_launch(cupy: Any, call: Call) -> Call:
 
 def measure(effort: Effort) -> Iterator[Record]:
     cupy = virtual_gpu().install()
-    for case, basis, n in [
+    cases: list[tuple[str, fastjl.Basis, int]] = [
         ("Hadamard, n = 2^12: one launch", "hadamard", 2**12),
         ("Hadamard, n = 2^18: two launches", "hadamard", 2**18),
         ("DCT, n = 2^18: two launches", "dct", 2**18),
-    ]:
+    ]
+    for case, basis, n in cases:
         A, x = fastjl.sors(256, n, basis=basis, seed=0), cupy.ones(n, "f")
         matvec, with_out = partial(A.matvec, x), partial(A.apply, x, out=A.matvec(x))
         calls: dict[str, Call] = {

@@ -8,6 +8,8 @@ import ml_dtypes
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from fastjl import Basis
+
 
 @dataclass(frozen=True)
 class Workload:
@@ -47,4 +49,4 @@ W5 = Workload("W5", 4, 2**24, 8192, dtype=ml_dtypes.bfloat16)
 W6 = Workload("W6", 256, 2**18, 1024, as_columns=True)
 WORKLOADS = (W1, W2, W3, W4)
 GPU_WORKLOADS = (*WORKLOADS, W5, W6)
-BASES = ("hadamard", "dct", "dft")
+BASES: tuple[Basis, ...] = ("hadamard", "dct", "dft")

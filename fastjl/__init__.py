@@ -2,28 +2,41 @@
 
 import importlib
 from types import ModuleType
+from typing import TYPE_CHECKING
 
-from fastjl import adapters, bounds
-from fastjl.backends import info
+from fastjl import adapters, bounds, former_names
+from fastjl.backends import Info, info
 from fastjl.backends.cpu import set_num_threads
+from fastjl.backends.cuda.status import CudaInfo
 from fastjl.bounds import min_dim
-from fastjl.diagnostics.distortion import distortion
-from fastjl.diagnostics.rip import rip_constant
-from fastjl.operators.block_sors import block_sors
-from fastjl.operators.combinators import blockwise, hashed, with_random_signs
-from fastjl.operators.convolution import block_diagonal, partial_circulant, random_convolution
-from fastjl.operators.deterministic import devore, modular_binary
+from fastjl.diagnostics.distortion import Distortion, distortion
+from fastjl.diagnostics.rip import RipConstant, rip_constant
+from fastjl.families.block_sors import BlockSors, block_sors
+from fastjl.families.combinators import blockwise, hashed, with_random_signs
+from fastjl.families.convolution import block_diagonal, partial_circulant, random_convolution
+from fastjl.families.deterministic import devore, modular_binary
+from fastjl.families.orthonormal_system import orthonormal_system
+from fastjl.families.sors import Sors, sors
+from fastjl.families.unstructured import gaussian, orthoprojector, rademacher, sparse_sign
+from fastjl.families.walsh_hadamard import fwht
+from fastjl.maps.transforms import Basis
 from fastjl.operators.operator import Operator
-from fastjl.operators.orthonormal_system import orthonormal_system
-from fastjl.operators.sors import sors
 from fastjl.operators.storage import load
-from fastjl.operators.unstructured import gaussian, orthoprojector, rademacher, sparse_sign
-from fastjl.operators.walsh_hadamard import fwht
-from fastjl.recovery import recover
+from fastjl.recovery import Recovery, recover
+from fastjl.streams import Seed
 
 __version__ = "0.1.0"
 __all__ = [
+    "Basis",
+    "BlockSors",
+    "CudaInfo",
+    "Distortion",
+    "Info",
     "Operator",
+    "Recovery",
+    "RipConstant",
+    "Seed",
+    "Sors",
     "block_diagonal",
     "block_sors",
     "blockwise",
@@ -51,9 +64,13 @@ __all__ = [
 ]
 
 adapters.register()
+former_names.register()
 
+if TYPE_CHECKING:  # a visible __getattr__ would make every misspelt name pass
+    from fastjl import sklearn as sklearn
+else:
 
-def __getattr__(name: str) -> ModuleType:
-    if name == "sklearn":  # imported on use, like every extra
-        return importlib.import_module("fastjl.sklearn")
-    raise AttributeError(f"module 'fastjl' has no attribute {name!r}")
+    def __getattr__(name: str) -> ModuleType:
+        if name == "sklearn":  # imported on use, like every extra
+            return importlib.import_module("fastjl.sklearn")
+        raise AttributeError(f"module 'fastjl' has no attribute {name!r}")

@@ -5,15 +5,17 @@ import numbers
 import operator
 import reprlib
 from collections.abc import Collection
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+
+Word = TypeVar("Word", bound=str)
 
 MAX_ROWS = 2**28
 MAX_COLUMNS = 2**48
 
 
-def integer(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
+def integer(name: str, value: object, low: int = 1, high: int | None = None) -> int:
     if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, got {described(value)}")
     result = operator.index(value)
@@ -25,7 +27,7 @@ def integer(name: str, value: Any, low: int = 1, high: int | None = None) -> int
 
 
 def shape(
-    m: Any, n: Any, most_columns: int = MAX_COLUMNS, most_rows: int = MAX_ROWS
+    m: object, n: object, most_columns: int = MAX_COLUMNS, most_rows: int = MAX_ROWS
 ) -> tuple[int, int]:
     rows, columns = integer("m", m), integer("n", n, high=most_columns)
     if rows > columns:
@@ -37,7 +39,7 @@ def shape(
 
 
 def real(
-    name: str, value: Any, low: float = 0.0, high: float = math.inf, *, closed: str = ""
+    name: str, value: object, low: float = 0.0, high: float = math.inf, *, closed: str = ""
 ) -> float:
     """A number between `low` and `high`. `closed` holds "[" or "]" to admit that end."""
     if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Real):
@@ -49,20 +51,21 @@ def real(
     return result
 
 
-def choice(name: str, value: Any, options: Collection[str]) -> str:
-    if not isinstance(value, str) or value not in options:
-        listed = ", ".join(map(repr, options))
-        raise ValueError(f"{name} must be one of {listed}, got {reprlib.repr(value)}")
-    return str(value)
+def choice(name: str, value: object, options: Collection[Word]) -> Word:
+    for option in options:
+        if isinstance(value, str) and value == option:
+            return option
+    listed = ", ".join(map(repr, options))
+    raise ValueError(f"{name} must be one of {listed}, got {reprlib.repr(value)}")
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, got {described(value)}")
     return bool(value)
 
 
-def described(value: Any) -> str:
+def described(value: object) -> str:
     return f"{reprlib.repr(value)} of type {type(value).__name__}"
 
 

@@ -1,9 +1,9 @@
 """The compiled kernels, or the reason that they are missing."""
 
 import importlib
-from typing import Any
+from types import ModuleType
 
-module: Any = None
+module: ModuleType | None = None
 missing_reason: str | None = None
 try:
     module = importlib.import_module("fastjl._native")

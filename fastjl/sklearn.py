@@ -10,27 +10,31 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.exceptions import DataDimensionalityWarning
 from sklearn.random_projection import johnson_lindenstrauss_min_dim
-from sklearn.utils import assert_all_finite, check_array, check_random_state
+from sklearn.utils import Tags, assert_all_finite, check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fastjl import checks
 from fastjl.backends import backend_for, is_on_gpu, is_sparse
 from fastjl.backends.dtypes import Array
-from fastjl.operators.families import construct
+from fastjl.families.kinds import construct
+from fastjl.families.sors import sors
 from fastjl.operators.inputs import on_host
-from fastjl.operators.sors import sors
+from fastjl.streams import Seed
 
 _SPARSE_FORMATS = ["csr", "csc"]
 
 
 class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
-    """`GaussianRandomProjection` with a fastjl operator in place of the stored matrix.
+    """A transformer that shrinks samples while keeping their distances.
+
+    It is `GaussianRandomProjection` with a fastjl operator in place of the stored matrix.
 
     Parameters
     ----------
     n_components : int or "auto"
         "auto" takes scikit-learn's `johnson_lindenstrauss_min_dim` for the samples and `eps`.
     eps : float
+        The distortion that "auto" allows.
     method : str
         The name of a real operator's constructor, such as "sors" or "sparse_sign".
     method_params : dict or None
@@ -43,9 +47,18 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     Attributes
     ----------
     operator_ : fastjl.Operator
+        The fitted embedding.
     n_components_ : int
+        Its number of rows.
     components_, inverse_components_ : ndarray
         The matrix and its pseudo-inverse, built on each access.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from fastjl.sklearn import FastRandomProjection
+    >>> FastRandomProjection(16, random_state=0).fit_transform(np.ones((5, 1000))).shape
+    (5, 16)
     """
 
     def __init__(
@@ -56,7 +69,7 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         method: str = "sors",
         method_params: dict[str, Any] | None = None,
         compute_inverse_components: bool = False,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> None:
         self.n_components = n_components
         self.eps = eps
@@ -65,24 +78,79 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         self.compute_inverse_components = compute_inverse_components
         self.random_state = random_state
 
-    def fit(self, X: Array, y: Any = None) -> "FastRandomProjection":
+    def fit(self, X: Array, y: object = None) -> "FastRandomProjection":
+        """Choose the operator for data of this shape.
+
+        Parameters
+        ----------
+        X : array or sparse matrix
+            Of shape (n_samples, n_features), from NumPy, SciPy or CuPy.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        FastRandomProjection
+            Itself.
+        """
         X = self._validated(X, reset=True)
         self._check_finite(X, sors(1, X.shape[1], seed=0).apply(X))
         self._choose_operator(X)
         return self
 
-    def fit_transform(self, X: Array, y: Any = None) -> Array:
+    def fit_transform(self, X: Array, y: object = None) -> Array:
+        """Choose the operator, and embed the samples.
+
+        Parameters
+        ----------
+        X : array or sparse matrix
+            Of shape (n_samples, n_features), from NumPy, SciPy or CuPy.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        array
+            Of shape (n_samples, n_components).
+        """
         X = self._validated(X, reset=True)
         self._choose_operator(X)
         return self._check_finite(X, self.operator_.apply(X))
 
     def transform(self, X: Array) -> Array:
+        """Embed samples with the fitted operator.
+
+        Parameters
+        ----------
+        X : array or sparse matrix
+            Of shape (n_samples, n_features), from NumPy, SciPy or CuPy.
+
+        Returns
+        -------
+        array
+            Of shape (n_samples, n_components).
+        """
         check_is_fitted(self, "operator_")
         X = self._validated(X, reset=False)
         return self._check_finite(X, self.operator_.apply(X))
 
     def inverse_transform(self, X: Array) -> Array:
-        """The pseudo-inverse of the matrix, as A^T (A A^T)^+, with no array of its size."""
+        """Find the shortest vectors that have these embeddings.
+
+        Parameters
+        ----------
+        X : array or sparse matrix
+            Of shape (n_samples, n_components).
+
+        Returns
+        -------
+        array
+            Of shape (n_samples, n_features).
+
+        Notes
+        -----
+        This is the pseudo-inverse A.T @ pinv(A @ A.T), with no array of the matrix's size.
+        """
         check_is_fitted(self, "operator_")
         if not is_on_gpu(X):
             X = check_array(X, accept_sparse=_SPARSE_FORMATS, dtype=[np.float64, np.float32])
@@ -95,11 +163,13 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
 
     @property
     def components_(self) -> NDArray[Any]:
+        """The matrix, of shape (n_components, n_features). It is built on each access."""
         check_is_fitted(self, "operator_")
         return self.operator_.to_dense().astype(self._fitted_dtype, copy=False)
 
     @property
     def inverse_components_(self) -> NDArray[Any]:
+        """The matrix's pseudo-inverse. It is built on each access."""
         check_is_fitted(self, "operator_")
         inverse = self.operator_.to_dense().T @ self._inverse_gram()
         return np.asarray(inverse, self._fitted_dtype)
@@ -159,7 +229,7 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             self._prepared["inverse_gram"] = scipy.linalg.pinvh(gram, rtol=rounding)
         return self._prepared["inverse_gram"]
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         tags.input_tags.sparse = True

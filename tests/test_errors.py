@@ -5,7 +5,7 @@ import pytest
 from scipy.sparse import csr_array
 
 import fastjl
-from fastjl.operators.families import FAMILIES
+from fastjl.families.kinds import FAMILIES
 
 REQUIRED = {"block_diagonal": {"blocks": 1}, "orthonormal_system": {"system": "chebyshev"}}
 A = fastjl.sors(4, 10, seed=0)

@@ -7,8 +7,8 @@ import scipy.linalg
 
 import fastjl
 from fastjl.backends import tables
+from fastjl.maps.transforms import sampled
 from fastjl.operators.recipes import Recipe
-from fastjl.operators.transforms import sampled
 from tests import definitions
 from tests.factories import BASES
 from tests.support import assert_close, normal
@@ -106,7 +106,7 @@ def test_exact_lengths(device, basis, size, m):
 
 def keeping(basis, size, rows):
     table = tables.Sampling(basis, size, range(size), len(rows), lambda: np.array(rows), None, 1.0)
-    return fastjl.Operator(Recipe("test", {}), sampled(table), None)
+    return fastjl.Operator(Recipe("test", {}), sampled(table))
 
 
 @pytest.mark.parametrize("basis", ["dct", "dft"])

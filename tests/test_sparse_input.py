@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 import fastjl
-from fastjl.operators import sparse_input
+from fastjl.maps import sparse_input
 from tests import definitions
 from tests.factories import every_operator
 from tests.support import assert_close, normal

@@ -1,11 +1,15 @@
 import errno
+import inspect
 import json
 import os
+import pickle
 
 import numpy as np
 import pytest
 
 import fastjl
+from fastjl.families.kinds import KINDS
+from fastjl.operators.recipes import Recipe
 from tests.support import run_python
 from tests.test_seeds import FIXTURES
 
@@ -114,3 +118,34 @@ print(refused)
 def test_fuzzed_files_are_refused_or_unchanged_under_a_memory_cap(path):
     result = run_python(FUZZER, FIXTURES, path, timeout=120, OPENBLAS_NUM_THREADS="1")
     assert int(result.stdout) > 5000
+
+
+def test_every_public_constructor_is_a_listed_kind():
+    public = (getattr(fastjl, name) for name in fastjl.__all__ if name != "load")
+    returns = {f: f.__annotations__["return"] for f in public if inspect.isfunction(f)}
+    makers = [
+        f for f, kind in returns.items() if kind in (fastjl.Operator, fastjl.Sors, fastjl.BlockSors)
+    ]
+    assert len(makers) >= 15
+    assert [f.__name__ for f in makers if KINDS.get(f.__name__) is not f] == []
+
+
+def test_a_kind_that_could_not_be_loaded_is_not_stored(tmp_path):
+    def unlisted(m):
+        return fastjl.Operator(Recipe.of(unlisted, locals()), A._map)
+
+    for store in (pickle.dumps, lambda operator: operator.save(tmp_path / "A.json")):
+        with pytest.raises(TypeError, match=r"'unlisted'.*kinds\.py"):
+            store(-unlisted(4))
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    "function", ["walsh_hadamard.fwht", "sors.sors", "unstructured.gaussian", "storage.load"]
+)
+def test_a_pickled_function_from_release_0_1_opens(function):
+    module, name = function.split(".")
+    stored = f"cfastjl.operators.{module}\n{name}\n.".encode()
+    run_python(
+        f"import pickle; f = pickle.loads({stored}); import fastjl; assert f is fastjl.{name}"
+    )

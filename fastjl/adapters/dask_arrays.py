@@ -1,17 +1,18 @@
 """Applies operators to Dask arrays, lazily. Only an operator's seed and parameters travel."""
 
-from typing import Any
-
 import dask.array as da
 import numpy as np
 from dask.delayed import delayed
+from numpy.typing import DTypeLike
 
 from fastjl.backends import is_cupy
 from fastjl.backends.dtypes import Array, DType, result_dtype
 from fastjl.operators.operator import Operator
 
 
-def apply(operator: Operator, X: Any, axis: int, out: Any, dtype: Any) -> Any:
+def apply(
+    operator: Operator, X: da.Array, axis: int, out: object, dtype: "DTypeLike | None"
+) -> da.Array:
     if out is not None:
         raise TypeError("out= cannot be used with a Dask array, whose result is lazy")
     result = result_dtype(

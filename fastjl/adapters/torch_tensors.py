@@ -4,18 +4,25 @@ import importlib
 import importlib.util
 from collections.abc import Iterator
 from contextlib import contextmanager
-from types import SimpleNamespace
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import DTypeLike
 
 from fastjl.backends.cuda.libraries import version_of
 from fastjl.backends.dtypes import BFLOAT16_BITS, DType, result_dtype
 from fastjl.operators.operator import Operator
 
 
-def apply(operator: Operator, X: torch.Tensor, axis: int, out: Any, dtype: Any) -> torch.Tensor:
+def apply(
+    operator: Operator,
+    X: torch.Tensor,
+    axis: int,
+    out: object,
+    dtype: "DTypeLike | torch.dtype | None",
+) -> torch.Tensor:
     if X.layout != torch.strided or X.device.type not in ("cpu", "cuda"):
         raise TypeError(
             f"got a tensor with layout {X.layout} on {X.device}; expected a strided one on a "
@@ -37,7 +44,7 @@ def apply(operator: Operator, X: torch.Tensor, axis: int, out: Any, dtype: Any) 
     return out
 
 
-def _numpy_dtype(dtype: Any) -> DType:
+def _numpy_dtype(dtype: "DTypeLike | torch.dtype") -> DType:
     if dtype == torch.bfloat16:
         return BFLOAT16_BITS
     try:
@@ -67,12 +74,12 @@ def _run(operator: Operator, X: torch.Tensor, axis: int, out: torch.Tensor, dtyp
         operator.apply(cupy.from_dlpack(X), axis, out=cupy.from_dlpack(out.detach()), dtype=dtype)
 
 
-def _reads_bfloat16(cupy: Any) -> bool:
+def _reads_bfloat16(cupy: ModuleType) -> bool:
     return version_of(cupy) >= (14, 0) and bool(importlib.util.find_spec("ml_dtypes"))
 
 
 @contextmanager
-def on_stream(cupy: Any, device: int, pointer: int) -> Iterator[None]:
+def on_stream(cupy: ModuleType, device: int, pointer: int) -> Iterator[None]:
     """Makes torch's stream CuPy's current one, so that neither has to wait for the other."""
     with cupy.cuda.Device(device):
         if hasattr(cupy.cuda.Stream, "from_external"):

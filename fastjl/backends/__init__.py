@@ -1,27 +1,28 @@
 """Picks a back end from the array. Back ends know no operator."""
 
 import sys
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
 from fastjl.backends import cpu, threads
 from fastjl.backends.base import Backend
+from fastjl.backends.cuda.status import CudaInfo, status
 from fastjl.backends.dtypes import Array
 
 
-def is_cupy(x: Any) -> bool:
+def is_cupy(x: object) -> bool:
     # Whoever holds a CuPy array has imported CuPy, so nobody else pays for that import.
     cupy = sys.modules.get("cupy")
     return cupy is not None and isinstance(x, cupy.ndarray)
 
 
-def is_sparse(x: Any) -> bool:
+def is_sparse(x: object) -> bool:
     modules = (sys.modules.get(name) for name in ("scipy.sparse", "cupyx.scipy.sparse"))
     return any(module is not None and module.issparse(x) for module in modules)
 
 
-def is_on_gpu(x: Any) -> bool:
+def is_on_gpu(x: object) -> bool:
     return is_cupy(x) or (is_sparse(x) and is_cupy(getattr(x, "data", None)))
 
 
@@ -33,10 +34,35 @@ def backend_for(x: Array) -> Backend:
     return on_device(sys.modules["cupy"], (x if is_cupy(x) else x.data).device.id)
 
 
-def info() -> dict[str, Any]:
-    """The CPU kernel in use, the thread count, and the GPUs or the reason that there are none."""
-    from fastjl.backends.cuda.status import status
+class Info(TypedDict):
+    """What `fastjl.info` returns. It is a plain dict.
 
+    Attributes
+    ----------
+    cpu_kernel : str
+        In use: "avx512", "avx2", "baseline" or "numpy".
+    cpu_kernels_available : list of str
+        Those that this machine can run, fastest first.
+    threads : int
+        CPU threads.
+    cuda : CudaInfo
+        The GPUs, or the reason that none can be used.
+    """
+
+    cpu_kernel: str
+    cpu_kernels_available: list[str]
+    threads: int
+    cuda: CudaInfo
+
+
+def info() -> Info:
+    """Report the CPU kernel and threads in use, and whether a GPU can be used.
+
+    Returns
+    -------
+    Info
+        A dict with "cpu_kernel", "cpu_kernels_available", "threads" and "cuda".
+    """
     return {
         "cpu_kernel": cpu.backend().name,
         "cpu_kernels_available": cpu.usable_kernels(),

@@ -1,14 +1,18 @@
 """The seam between operators and hardware."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from typing import Any, Protocol
+from collections.abc import Callable, Iterator
+from types import ModuleType
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fastjl.backends import tables
-from fastjl.backends.dtypes import Array, DType, is_bfloat16
+from fastjl.backends.dtypes import Array, DType, ForeignOperator, SparseArray, is_bfloat16
 from fastjl.backends.repeats import Repeat
+
+Result = TypeVar("Result")
 
 _MOST_TILES_PER_SUM = 256  # beyond this, a running sum in float32 loses too much
 
@@ -28,11 +32,13 @@ class Backend(ABC):
     the input, and may be strided. Both are real unless a primitive says otherwise.
     """
 
-    xp: Any  # numpy or cupy
+    xp: ModuleType  # numpy or cupy
     chunk_elements: int  # what an intermediate array should stay under
 
     @abstractmethod
-    def run(self, function: Any, *arguments: Any, reading: object = None) -> Any:
+    def run(
+        self, function: Callable[..., Result], *arguments: object, reading: object = None
+    ) -> Result:
         """Calls `function` in the context that the primitives need, such as their device.
 
         `reading` holds the tables that it uses. Arrays that it makes may be gone afterwards if a
@@ -59,7 +65,24 @@ class Backend(ABC):
     def address(self, x: Array) -> int: ...
 
     @abstractmethod
-    def upload(self, values: Any) -> Array:
+    def can_write(self, out: Array) -> bool:
+        """Whether a map may be given this array as its `out`."""
+
+    @abstractmethod
+    def prefers_used_columns(self, x: SparseArray, cost_per_entry: int) -> bool:
+        """Whether to multiply sparse rows by just the columns that they use, on the host.
+
+        Each of their entries then costs that many times an entry of a dense row.
+        """
+
+    @abstractmethod
+    def call_foreign(
+        self, operator: ForeignOperator, product: Callable[[Array], Array], columns: Array
+    ) -> Array:
+        """One of the operator's products, on a copy of `columns` that it is free to change."""
+
+    @abstractmethod
+    def upload(self, values: NDArray[Any]) -> Array:
         """A host array as this back end's, ready for any stream."""
 
     @abstractmethod
@@ -72,7 +95,15 @@ class Backend(ABC):
 
     @abstractmethod
     def fwht(self, x: Array, out: Array, scale: float) -> None:
-        """scale * H x. `out` may be `x`, and if native, both may be single contiguous vectors."""
+        """scale * H x. `out` may be `x`."""
+
+    def fwht_plain(self, x: Array, out: Array, scale: float) -> None:
+        """`fwht` outside `run`, for a contiguous vector or matrix in the working precision."""
+        self.run(self.fwht, x.reshape(-1, x.shape[-1]), out.reshape(-1, x.shape[-1]), scale)
+
+    def sample_vector(self, table: tables.Sampling, x: Array, out: Array) -> None:
+        """`sampling(...).forward` outside `run`, for one vector."""
+        self.run(self.sampling(table, out.dtype).forward, x[None], out[None])
 
     def shuffled_fwht(self, shuffle: tables.Sparse, x: Array, out: Array, scale: float) -> None:
         """`fwht` of the adjoint of `shuffle`, whose columns each hold one entry: 1, -1 or 0."""
@@ -102,7 +133,7 @@ class Backend(ABC):
     def _dense_kernel(self, table: tables.Dense, columns: range, dtype: DType) -> Kernel: ...
 
     @abstractmethod
-    def _sparse_product(self, transposed: Any, dtype: DType) -> Kernel:
+    def _sparse_product(self, transposed: SparseArray, dtype: DType) -> Kernel:
         """For the SciPy sparse matrix whose transpose is given."""
 
     def _sparse_kernel(self, table: tables.Sparse, columns: range, dtype: DType) -> Kernel:
@@ -115,7 +146,9 @@ class Backend(ABC):
         return table.derived((self, dtype), self._sampling_kernel, dtype)
 
     def multiply(self, table: tables.Columns, x: Array, out: Array, adjoint: bool) -> None:
-        build: Any = self._sparse_kernel if isinstance(table, tables.Sparse) else self._dense_kernel
+        build: Callable[..., Kernel] = (
+            self._sparse_kernel if isinstance(table, tables.Sparse) else self._dense_kernel
+        )
         step, stored = self._tiling(table)
         starts = range(0, len(table.columns), step)
         total, partial = out, None
@@ -152,3 +185,22 @@ class Backend(ABC):
     def row_chunks(self, rows: int, elements_per_row: int) -> Iterator[slice]:
         step = max(1, self.chunk_elements // elements_per_row)
         return (slice(first, min(rows, first + step)) for first in range(0, rows, step))
+
+
+AnyBackend = TypeVar("AnyBackend", bound=Backend)
+
+
+class StoredProduct(ABC, Generic[AnyBackend]):
+    """A `Kernel` that holds its matrix, transposed, and leaves the product to a library."""
+
+    def __init__(self, backend: AnyBackend, transposed: Array) -> None:
+        self.backend, self.transposed = backend, transposed
+
+    def forward(self, x: Array, out: Array) -> None:
+        self._multiply(x, self.transposed, out)
+
+    def adjoint(self, y: Array, out: Array) -> None:
+        self._multiply(y, self.transposed.T, out)
+
+    @abstractmethod
+    def _multiply(self, x: Array, matrix: Array, out: Array) -> None: ...

@@ -6,7 +6,7 @@ from functools import cache
 
 from fastjl import checks, extension
 from fastjl.backends import threads
-from fastjl.backends.reference import NumpyBackend
+from fastjl.backends.numpy_backend import NumpyBackend
 
 KERNELS = ("avx512", "avx2", "baseline", "numpy")
 
@@ -56,7 +56,13 @@ def _wanted_kernel() -> str:
 
 
 def set_num_threads(count: int | None) -> None:
-    """Sets the number of CPU threads. None returns to OMP_NUM_THREADS, else the CPU affinity."""
+    """Set how many CPU threads fastjl uses. Results do not depend on it.
+
+    Parameters
+    ----------
+    count : int or None
+        None returns to OMP_NUM_THREADS, or else to the CPU affinity.
+    """
     chosen = threads.choose(count)
     if extension.module:
         extension.module.set_threads(chosen)

@@ -1,16 +1,43 @@
 """Which element types are accepted, and the precision that each computes in."""
 
 from functools import lru_cache
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
+# Neither CuPy nor SciPy ships types, so these two names are for the reader.
 Array: TypeAlias = Any  # of NumPy or CuPy
+SparseArray: TypeAlias = Any  # of SciPy or cupyx
 DType: TypeAlias = "np.dtype[Any]"
 
 FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 # NumPy has no bfloat16. This tags raw bits as such, so that ml_dtypes need not be installed.
 BFLOAT16_BITS = np.dtype([("bfloat16", np.uint16)])
+
+
+class GpuArray(Protocol):
+    """A CuPy array or a torch tensor."""
+
+    @property
+    def __cuda_array_interface__(self) -> dict[str, Any]: ...
+
+
+OnGpu = TypeVar("OnGpu", bound=GpuArray)
+
+
+class ForeignOperator(Protocol):
+    """Another library's linear operator, such as SciPy's, cupyx's or PyLops's."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> DTypeLike: ...
+
+    def matmat(self, columns: Array, /) -> Array: ...
+
+    def rmatmat(self, columns: Array, /) -> Array: ...
 
 
 def is_bfloat16(dtype: DType) -> bool:

@@ -1,14 +1,12 @@
 """The back end on the compiled CPU kernels."""
 
-from typing import Any
-
 import numpy as np
 
 from fastjl._native import Engine, SampledTransform, SparseMatrix
 from fastjl.backends import tables
 from fastjl.backends.base import Kernel
 from fastjl.backends.dtypes import FLOAT32, FLOAT64, Array, DType
-from fastjl.backends.reference import NumpyBackend
+from fastjl.backends.numpy_backend import NumpyBackend
 
 _MOST_PRUNED_FOURIER_ROWS = 2**16
 
@@ -20,8 +18,6 @@ def is_pruned(table: tables.Sampling) -> bool:
 
 
 class NativeBackend(NumpyBackend):
-    is_native = True
-
     def __init__(self, name: str) -> None:
         self.name = name
         self.engines = {dtype: Engine(name, dtype.itemsize) for dtype in (FLOAT32, FLOAT64)}
@@ -40,6 +36,14 @@ class NativeBackend(NumpyBackend):
             work = np.empty(out[rows].shape, out.dtype)
             engine.fwht(x[rows], work, scale, bfloat16)
             out[rows] = work
+
+    fwht_plain = fwht  # the kernel takes vectors too, and needs no context
+
+    def sample_vector(self, table: tables.Sampling, x: Array, out: Array) -> None:
+        if table.basis == "hadamard":  # always compiled, and so it takes vectors
+            table.derived((self, out.dtype), self._sampling_kernel, out.dtype).forward(x, out)
+        else:
+            super().sample_vector(table, x, out)
 
     def _sampling_kernel(self, table: tables.Sampling, dtype: DType) -> Kernel:
         if not is_pruned(table):
@@ -78,7 +82,7 @@ class _DenseProduct:
 class _Compiled:
     """Hands bfloat16, the one accepted type of kind "V", to a kernel as its raw bits."""
 
-    def __init__(self, kernel: Any) -> None:
+    def __init__(self, kernel: "SampledTransform | SparseMatrix | _DenseProduct") -> None:
         self.kernel = kernel
 
     def forward(self, x: Array, out: Array) -> None:

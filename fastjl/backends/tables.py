@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from fastjl.backends.dtypes import SparseArray
 from fastjl.streams import Indices, Stream, as_array, expand
 
 T = TypeVar("T")
@@ -159,7 +160,7 @@ class Sparse(Columns):
         # Each tile adds a whole output, which must stay small beside the tile.
         return max(1, max(TILE_ENTRIES, 4 * self.m) // self.width)
 
-    def entries(self, columns: Indices) -> Any:
+    def entries(self, columns: Indices) -> SparseArray:
         """Those columns, one per row of a CSR array."""
         from scipy.sparse import csr_array
 
@@ -172,4 +173,4 @@ class Sparse(Columns):
 class GivenSparse(Table):
     """A caller's real SciPy sparse matrix."""
 
-    matrix: Any
+    matrix: SparseArray

@@ -24,11 +24,12 @@ from fastjl.bounds.iwen import (
     subgaussian_manifold_rows,
 )
 from fastjl.bounds.manifold import Manifold
-from fastjl.bounds.rip_to_jl import krahmer_ward_rip, krahmer_ward_rows, yap_rip, yap_rows
+from fastjl.bounds.rip_to_jl import Rip, krahmer_ward_rip, krahmer_ward_rows, yap_rip, yap_rows
 
 __all__ = [
     "Estimate",
     "Manifold",
+    "Rip",
     "block_finite_rows",
     "block_manifold_rows",
     "block_rip_rows",

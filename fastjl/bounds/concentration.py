@@ -11,9 +11,33 @@ from fastjl.bounds.estimate import check_counts, check_fractions
 
 
 def min_dim(n_points: int, eps: float, failure_prob: float = 0.01) -> int:
-    """The least m at which a Gaussian map keeps all squared distances within 1 +- eps.
+    """Find how many rows a Gaussian matrix needs to keep all distances between some points.
 
-    That is, where the union bound over pairs on exact chi-square tails is at most `failure_prob`.
+    Parameters
+    ----------
+    n_points : int
+        The number of points.
+    eps : float
+        The largest distortion of a squared distance, between 0 and 1.
+    failure_prob : float
+        The chance p that a random matrix may fail, between 0 and 1.
+
+    Returns
+    -------
+    int
+        The least m for which the bound below holds.
+
+    Notes
+    -----
+    With Q a chi-square variable of m degrees of freedom, by a union bound over the pairs::
+
+        comb(n_points, 2) * P(|Q / m - 1| > eps) <= p
+
+    Examples
+    --------
+    >>> import fastjl
+    >>> fastjl.min_dim(300, eps=0.1)
+    5482
     """
     from scipy.special import chdtr, chdtrc
 
@@ -44,21 +68,97 @@ def _probability(logarithm: float, log: bool) -> float:
 
 
 def concentration_failure(m: int, eps: float, *, log: bool = False) -> float:
-    """Lemma 6: the chance that one vector's distortion reaches eps."""
+    """Bound the chance that a Gaussian matrix distorts one vector by eps or more.
+
+    Parameters
+    ----------
+    m : int
+        The number of rows.
+    eps : float
+        The largest distortion of a squared length, between 0 and 1.
+    log : bool
+        Return the natural logarithm, which cannot underflow.
+
+    Returns
+    -------
+    float
+        An upper bound on that chance, capped at 1.
+
+    Notes
+    -----
+    The bound is::
+
+        2 * exp(-m * (eps**2 - eps**3) / 4)
+
+    References
+    ----------
+    Morgenshtern, lecture notes "Compressed Sensing - Randomized Sampling" (2019), Lemma 6.
+    """
     check_counts(m=m)
     check_fractions(eps=eps)
     return _probability(_log_tail(m, eps), log)
 
 
 def jl_dim(n_points: int, eps: float) -> int:
-    """Lemma 5: the m at which `jl_failure` is at most 1/2."""
+    """Find the rows at which `jl_failure` is at most 1/2. `min_dim` gives fewer.
+
+    Parameters
+    ----------
+    n_points : int
+        The number of points.
+    eps : float
+        The largest distortion of a squared length, between 0 and 1.
+
+    Returns
+    -------
+    int
+        The number of rows.
+
+    Notes
+    -----
+    Rounded up, it is::
+
+        8 * ln(2 * n_points) / (eps**2 - eps**3)
+
+    References
+    ----------
+    Morgenshtern, lecture notes "Compressed Sensing - Randomized Sampling" (2019), Lemma 5.
+    """
     check_counts(n_points=n_points)
     check_fractions(eps=eps)
     return math.ceil(8 * (math.log(2) + math.log(n_points)) / (eps**2 - eps**3))
 
 
 def jl_failure(m: int, n_points: int, eps: float, *, log: bool = False) -> float:
-    """The proof of Lemma 5: the chance that some pair's distortion reaches eps."""
+    """Bound the chance that a Gaussian matrix distorts some pair of points by eps or more.
+
+    Parameters
+    ----------
+    m : int
+        The number of rows.
+    n_points : int
+        The number of points.
+    eps : float
+        The largest distortion of a squared length, between 0 and 1.
+    log : bool
+        Return the natural logarithm, which cannot underflow.
+
+    Returns
+    -------
+    float
+        An upper bound on that chance, capped at 1.
+
+    Notes
+    -----
+    The bound is::
+
+        2 * n_points**2 * exp(-m * (eps**2 - eps**3) / 4)
+
+    References
+    ----------
+    Morgenshtern, lecture notes "Compressed Sensing - Randomized Sampling" (2019), the proof of
+    Lemma 5.
+    """
     check_counts(m=m, n_points=n_points)
     check_fractions(eps=eps)
     return _probability(2 * math.log(n_points) + _log_tail(m, eps), log)
@@ -72,21 +172,100 @@ def _log_subspace_failure(m: int, s: int, delta: float) -> float:
 
 
 def subspace_failure(m: int, s: int, delta: float, *, log: bool = False) -> float:
-    """Lemma 7: the chance that some plain norm in an s-dimensional subspace leaves 1 +- delta."""
+    """Bound the chance that a Gaussian matrix changes some length in a subspace by delta.
+
+    Parameters
+    ----------
+    m : int
+        The number of rows.
+    s : int
+        The subspace's dimension, under m.
+    delta : float
+        The largest relative error in a plain length, between 0 and 1.
+    log : bool
+        Return the natural logarithm, which cannot underflow.
+
+    Returns
+    -------
+    float
+        An upper bound on that chance, capped at 1.
+
+    Notes
+    -----
+    With e = delta / 2, the bound is::
+
+        2 * (12 / delta)**s * exp(-m * (e**2 - e**3) / 4)
+
+    References
+    ----------
+    Morgenshtern, lecture notes "Compressed Sensing - Randomized Sampling" (2019), Lemma 7.
+    """
     return _probability(_log_subspace_failure(m, s, delta), log)
 
 
 def rip_failure(m: int, n: int, s: int, delta: float, *, log: bool = False) -> float:
-    """Theorem 8, eq. 20: the same over all s-sparse vectors of length n."""
+    """Bound the chance that a Gaussian matrix changes some sparse vector's length by delta.
+
+    Parameters
+    ----------
+    m : int
+        The number of rows.
+    n : int
+        The length of an input vector.
+    s : int
+        The number of non-zeros.
+    delta : float
+        The largest relative error in a plain length, between 0 and 1.
+    log : bool
+        Return the natural logarithm, which cannot underflow.
+
+    Returns
+    -------
+    float
+        An upper bound on that chance, capped at 1.
+
+    Notes
+    -----
+    The bound is::
+
+        (exp(1) * n / s)**s * subspace_failure(m, s, delta)
+
+    References
+    ----------
+    Morgenshtern, lecture notes "Compressed Sensing - Randomized Sampling" (2019), Theorem 8,
+    equation 20.
+    """
     per_support = _log_subspace_failure(m, s, delta)
     checks.integer("n", n, s)
     return _probability(s * (1 + math.log(n) - math.log(s)) + per_support, log)
 
 
 def recovery_constants(delta: float) -> tuple[float, float]:
-    """Theorem 2's (C0, C1) for the RIP constant `delta` of order 2 s.
+    """Find the constants that bound the error of `fastjl.recover`.
 
-    The error of l1 recovery is at most C0 * |x - x_s|_1 / sqrt(s) + C1 * noise.
+    Parameters
+    ----------
+    delta : float
+        The matrix's RIP constant of order 2 s, under sqrt(2) - 1.
+
+    Returns
+    -------
+    tuple of float
+        C0, on the signal's small entries, and C1, on the noise.
+
+    Notes
+    -----
+    With x_s the s largest entries of x::
+
+        error <= C0 * |x - x_s|_1 / sqrt(s) + C1 * noise
+        rho = sqrt(2) * delta / (1 - delta)
+        C0 = 2 * (1 + rho) / (1 - rho)
+        C1 = 4 * sqrt(1 + delta) / ((1 - delta) * (1 - rho))
+
+    References
+    ----------
+    Morgenshtern, lecture notes "Compressed Sensing - Randomized Sampling" (2019), Theorem 2 and
+    its proof.
     """
     delta = checks.real("delta", delta, 0, math.sqrt(2) - 1, closed="[")
     alpha, rho = 2 * math.sqrt(1 + delta) / (1 - delta), math.sqrt(2) * delta / (1 - delta)

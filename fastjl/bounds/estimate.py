@@ -8,12 +8,24 @@ from fastjl import checks
 
 @dataclass(frozen=True)
 class Estimate:
-    """A row count for the constants that the caller chose. It is not a guarantee."""
+    """A row count for the constants that the caller chose. It is not a guarantee.
+
+    Attributes
+    ----------
+    rows : int
+        The number of rows, m.
+    source : str
+        The theorem.
+    unmet : tuple of str
+        Its hypotheses that fail for these arguments.
+    inner_rows : int or None
+        m1 of E = BC, where the theorem gives it.
+    """
 
     rows: int
     source: str
-    unmet: tuple[str, ...] = ()  # hypotheses of the theorem that fail for these arguments
-    inner_rows: int | None = None  # m1, where the theorem gives it
+    unmet: tuple[str, ...] = ()
+    inner_rows: int | None = None
 
     def __str__(self) -> str:
         text = f"{self.rows} rows by {self.source} with the chosen constants; not a guarantee"

@@ -1,7 +1,4 @@
-"""The row counts of Iwen, Schmidt and Tavakoli. Constants keep the paper's names.
-
-K bounds the basis: sqrt(N) times its largest entry, so 1 for Hadamard and DFT, sqrt(2) for DCT.
-"""
+"""The row counts of Iwen, Schmidt and Tavakoli. Constants keep the paper's names."""
 
 import bisect
 import math
@@ -18,7 +15,43 @@ _PAPER = "Iwen, Schmidt and Tavakoli, Theorem"
 def subgaussian_manifold_rows(
     manifold: Manifold, eps: float, failure_prob: float, *, c: float
 ) -> Estimate:
-    """Theorem 1: a sub-Gaussian matrix on a manifold."""
+    """Estimate the rows that a Gaussian or Rademacher matrix needs to embed a manifold.
+
+    Parameters
+    ----------
+    manifold : Manifold
+        The set whose distances are to be kept.
+    eps : float
+        The largest distortion of a squared length, between 0 and 1.
+    failure_prob : float
+        The chance p that a random matrix may fail, between 0 and 1.
+    c : float
+        The factor on the row count, which depends on the entries' distribution. The paper
+        leaves its value open.
+
+    Returns
+    -------
+    Estimate
+        The rows, which are a rate of growth and not a guarantee.
+
+    Notes
+    -----
+    With ln(beta) the manifold's `log_beta`::
+
+        m = c * (sqrt(ln(beta)) + sqrt(ln(2 / p)))**2 / eps**2
+
+    References
+    ----------
+    Iwen, Schmidt and Tavakoli, "On Fast Johnson-Lindenstrauss Embeddings of Compact
+    Submanifolds of R^N with Boundary" (2021), Theorem 1.
+
+    Examples
+    --------
+    >>> from fastjl import bounds
+    >>> sphere = bounds.Manifold.sphere(2)
+    >>> bounds.subgaussian_manifold_rows(sphere, eps=0.2, failure_prob=0.01, c=1).rows
+    1057
+    """
     check_fractions(eps=eps, failure_prob=failure_prob)
     check_positive(c=c)
     rows = c * (sqrt(manifold.log_beta) + sqrt(log(2 / failure_prob))) ** 2 / eps**2
@@ -35,7 +68,42 @@ def sors_manifold_rows(
     c1: float,
     K: float = 1,
 ) -> Estimate:
-    """Theorem 2: SORS on a manifold."""
+    """Estimate the rows that `sors` needs to embed a manifold.
+
+    Parameters
+    ----------
+    manifold : Manifold
+        The set whose distances are to be kept.
+    n : int
+        The length of an input vector.
+    eps : float
+        The largest distortion of a squared length, between 0 and 1.
+    failure_prob : float
+        The chance p that a random matrix may fail, between 0 and 1.
+    c0 : float
+        The factor on the row count. The paper leaves its value open.
+    c1 : float
+        The factor inside the squared logarithm, left open too.
+    K : float
+        sqrt(n) times the basis's largest entry: 1 for Hadamard and DFT, sqrt(2) for DCT.
+
+    Returns
+    -------
+    Estimate
+        The rows, which are a rate of growth and not a guarantee.
+
+    Notes
+    -----
+    With ln(beta) the manifold's `log_beta`::
+
+        g = K**2 * ln(beta) * ln(2 / p) / eps**2
+        m = c0 * g * ln(c1 * g)**2 * ln(2 * exp(1) * n / p)
+
+    References
+    ----------
+    Iwen, Schmidt and Tavakoli, "On Fast Johnson-Lindenstrauss Embeddings of Compact
+    Submanifolds of R^N with Boundary" (2021), Theorem 2.
+    """
     check_counts(n=n)
     check_fractions(eps=eps, failure_prob=failure_prob)
     check_positive(c0=c0, c1=c1, K=K, log_beta=manifold.log_beta)
@@ -82,7 +150,48 @@ def block_manifold_rows(
     c3: float,
     c4: float,
 ) -> Estimate:
-    """Theorem 3: E = BC on a manifold."""
+    """Estimate the rows that `block_sors` needs to embed a manifold.
+
+    Parameters
+    ----------
+    manifold : Manifold
+        The set whose distances are to be kept.
+    n : int
+        The length of an input vector.
+    eps : float
+        The largest distortion of a squared length, between 0 and 1.
+    failure_prob : float
+        The chance p that a random matrix may fail, between 0 and 1.
+    c1 : float
+        Sets the least failure probability covered, exp(-c1 n). The paper leaves all four
+        constants open.
+    c2 : float
+        The factor on the largest size of set that is covered.
+    c3 : float
+        The factor inside the logarithm of that limit.
+    c4 : float
+        The factor on the row count.
+
+    Returns
+    -------
+    Estimate
+        The rows, which are not a guarantee, and the hypotheses that fail.
+
+    Notes
+    -----
+    With `size` the manifold's `log_beta`::
+
+        m = c4 * size * ln(n / (eps * p)) * ln(1 / p) / eps**2
+
+    It needs n >= 50, exp(-c1 n) < p < 1/3, and::
+
+        size <= c2 * eps**2 * sqrt(n) / ln(c3 * n / (eps * p))**6
+
+    References
+    ----------
+    Iwen, Schmidt and Tavakoli, "On Fast Johnson-Lindenstrauss Embeddings of Compact
+    Submanifolds of R^N with Boundary" (2021), Theorem 3.
+    """
     return _block_rows(3, manifold.log_beta, n, eps, failure_prob, c1, c2, c3, c4)
 
 
@@ -97,7 +206,48 @@ def block_width_rows(
     c3: float,
     c4: float,
 ) -> Estimate:
-    """Theorem 15: E = BC on any set whose normalised vectors have this Gaussian width."""
+    """Estimate the rows that `block_sors` needs to keep the lengths in any set.
+
+    Parameters
+    ----------
+    width : float
+        The Gaussian width of the set's vectors, scaled to length 1.
+    n : int
+        The length of an input vector.
+    eps : float
+        The largest distortion of a squared length, between 0 and 1.
+    failure_prob : float
+        The chance p that a random matrix may fail, between 0 and 1.
+    c1 : float
+        Sets the least failure probability covered, exp(-c1 n). The paper leaves all four
+        constants open.
+    c2 : float
+        The factor on the largest size of set that is covered.
+    c3 : float
+        The factor inside the logarithm of that limit.
+    c4 : float
+        The factor on the row count.
+
+    Returns
+    -------
+    Estimate
+        The rows, which are not a guarantee, and the hypotheses that fail.
+
+    Notes
+    -----
+    With size = width**2::
+
+        m = c4 * size * ln(n / (eps * p)) * ln(1 / p) / eps**2
+
+    It needs n >= 50, exp(-c1 n) < p < 1/3, and::
+
+        size <= c2 * eps**2 * sqrt(n) / ln(c3 * n / (eps * p))**6
+
+    References
+    ----------
+    Iwen, Schmidt and Tavakoli, "On Fast Johnson-Lindenstrauss Embeddings of Compact
+    Submanifolds of R^N with Boundary" (2021), Theorem 15.
+    """
     check_positive(width=width)
     return _block_rows(15, width**2, n, eps, failure_prob, c1, c2, c3, c4)
 
@@ -114,7 +264,45 @@ def block_finite_rows(
     c3: float,
     K: float = 1,
 ) -> Estimate:
-    """Theorem 10: E = BC on the norms of `n_points` vectors. `inner_rows` is the least m1."""
+    """Estimate the rows that each stage of `block_sors` needs to keep some vectors' lengths.
+
+    Parameters
+    ----------
+    n_points : int
+        The number of vectors. For distances, count the pairs.
+    n : int
+        The length of an input vector.
+    eps : float
+        The largest distortion of a squared length, between 0 and 1.
+    failure_prob : float
+        The chance p that a random matrix may fail, between 0 and 1.
+    c0 : float
+        The factor on m1. The paper leaves all four constants open.
+    c1, c2 : float
+        The factors inside the first and the second logarithm of m1.
+    c3 : float
+        The factor on m.
+    K : float
+        sqrt(n) times the basis's largest entry: 1 for Hadamard and DFT, sqrt(2) for DCT.
+
+    Returns
+    -------
+    Estimate
+        m as `rows`, and the least sufficient m1 up to sqrt(n) as `inner_rows`.
+
+    Notes
+    -----
+    With r = n * n_points / (m1**2 * p)::
+
+        m = c3 * ln(4 * n_points / p) / eps**2
+        m1 >= c0 * K**2 / eps**2 * ln(c1 * r) * ln(K**2 * ln(c2 * r) / eps)**2
+              * ln(4 * exp(1) * n / p)
+
+    References
+    ----------
+    Iwen, Schmidt and Tavakoli, "On Fast Johnson-Lindenstrauss Embeddings of Compact
+    Submanifolds of R^N with Boundary" (2021), Theorem 10.
+    """
     check_counts(n_points=n_points)
     checks.integer("n", n, high=2**124)
     check_fractions(eps=eps, failure_prob=failure_prob)
@@ -137,7 +325,43 @@ def block_finite_rows(
 def block_subspace_rows(
     d: int, n: int, eps: float, failure_prob: float, *, c: float, c_prime: float
 ) -> Estimate:
-    """Theorem 11: E = BC on a d-dimensional subspace."""
+    """Estimate the rows that `block_sors` needs to keep all lengths in a subspace.
+
+    Parameters
+    ----------
+    d : int
+        The subspace's dimension.
+    n : int
+        The length of an input vector.
+    eps : float
+        The largest distortion of a squared length, between 0 and 1.
+    failure_prob : float
+        The chance p that a random matrix may fail, between 0 and 1.
+    c : float
+        The factor on the largest dimension that is covered. The paper leaves its value open.
+    c_prime : float
+        The factor on the row count, left open too.
+
+    Returns
+    -------
+    Estimate
+        The rows, which are not a guarantee, and the hypotheses that fail.
+
+    Notes
+    -----
+    The rows are::
+
+        m = c_prime * (d * ln(1 / eps) + ln(1 / p)) / eps**2
+
+    It needs n >= 50 and::
+
+        d <= c * eps**2 * sqrt(n) / ln(n / (eps * p))**4 - 1
+
+    References
+    ----------
+    Iwen, Schmidt and Tavakoli, "On Fast Johnson-Lindenstrauss Embeddings of Compact
+    Submanifolds of R^N with Boundary" (2021), Theorem 11.
+    """
     check_counts(d=d, n=n)
     check_fractions(eps=eps, failure_prob=failure_prob)
     check_positive(c=c, c_prime=c_prime)
@@ -160,7 +384,45 @@ def block_rip_rows(
     c_prime: float,
     c_double_prime: float,
 ) -> Estimate:
-    """Theorem 13: E = BC has the RIP of order s and level eps."""
+    """Estimate the rows that `block_sors` needs to keep the lengths of all sparse vectors.
+
+    Parameters
+    ----------
+    s : int
+        The number of non-zeros.
+    n : int
+        The length of an input vector.
+    eps : float
+        The largest distortion of a squared length, between 0 and 1.
+    failure_prob : float
+        The chance p that a random matrix may fail, between 0 and 1.
+    c : float
+        The factor on the largest s that is covered. The paper leaves all three constants open.
+    c_prime : float
+        The factor inside the logarithm of that limit.
+    c_double_prime : float
+        The factor on the row count.
+
+    Returns
+    -------
+    Estimate
+        The rows, which are not a guarantee, and the hypotheses that fail.
+
+    Notes
+    -----
+    For the restricted isometry property of order s and level eps::
+
+        m = c_double_prime * (s * ln(n / eps) + ln(1 / p)) / eps**2
+
+    It needs n >= 50, eps < 1/3, exp(-n) < p < 1/3, and::
+
+        s <= c * eps**2 * sqrt(n) / ln(c_prime * n / (eps * p))**5
+
+    References
+    ----------
+    Iwen, Schmidt and Tavakoli, "On Fast Johnson-Lindenstrauss Embeddings of Compact
+    Submanifolds of R^N with Boundary" (2021), Theorem 13.
+    """
     check_counts(s=s, n=n)
     check_fractions(eps=eps, failure_prob=failure_prob)
     check_positive(c=c, c_prime=c_prime, c_double_prime=c_double_prime)

@@ -27,10 +27,35 @@ def _logarithm_of(name: str, value: float | None, logarithm: float | None) -> fl
 
 
 class Manifold:
-    """A compact smooth d-dimensional manifold, with or without boundary, by its measures.
+    """A compact smooth manifold, with or without boundary, described by its measures.
 
-    A volume of dimension 0 counts points. `boundary_reach` is the least reach of a connected part
-    of the boundary. Volumes beyond floating point can be given as natural logarithms.
+    Parameters
+    ----------
+    d : int
+        Its dimension.
+    volume : float
+        Its d-dimensional volume V. For d = 0, the number of points.
+    reach : float
+        How far from it every point still has one nearest point on it. A small reach means sharp
+        bends or near approaches, and an infinite one a flat, convex set.
+    boundary_volume : float, optional
+        The volume V' of its boundary. For d = 1, the number of ends.
+    boundary_reach : float
+        The least reach of a connected part of the boundary.
+    log_volume, log_boundary_volume : float, optional
+        Natural logarithms, in place of volumes that a float cannot hold.
+
+    References
+    ----------
+    Iwen, Schmidt and Tavakoli, "On Fast Johnson-Lindenstrauss Embeddings of Compact
+    Submanifolds of R^N with Boundary" (2021), section 4.
+
+    Examples
+    --------
+    >>> from math import pi
+    >>> from fastjl.bounds import Manifold
+    >>> round(Manifold(2, volume=4 * pi, reach=1).gaussian_width, 2)
+    57.27
     """
 
     def __init__(
@@ -61,17 +86,43 @@ class Manifold:
 
     @classmethod
     def sphere(cls, d: int) -> "Manifold":
-        """The unit sphere in d + 1 dimensions."""
+        """Describe the unit sphere.
+
+        Parameters
+        ----------
+        d : int
+            Its dimension. It lies in d + 1 dimensions.
+
+        Returns
+        -------
+        Manifold
+            With reach 1 and no boundary.
+        """
         checks.integer("d", d, 0)
         return cls(d, reach=1, log_volume=log(d + 1) + _log_ball_volume(d + 1))
 
     @property
     def tau(self) -> float:
+        """The lesser of the reach and the boundary's reach."""
         return min(self.reach, self.boundary_reach)
 
     @property
     def log_alpha(self) -> float:
-        """Theorem 19."""
+        """The logarithm of alpha, which grows with the number of balls that cover the manifold.
+
+        Notes
+        -----
+        With w(d) the volume of the unit ball in d dimensions::
+
+            alpha = V / w(d) * (41 / tau)**d + V' / w(d - 1) * (81 / tau)**(d - 1)
+
+        For d = 1 it is 20 * V / tau + V'.
+
+        References
+        ----------
+        Iwen, Schmidt and Tavakoli, "On Fast Johnson-Lindenstrauss Embeddings of Compact
+        Submanifolds of R^N with Boundary" (2021), Theorem 19.
+        """
         d = self.d
         if d == 0 or self.reach == inf:
             raise ValueError("alpha is defined only for d >= 1 and finite reach")
@@ -83,10 +134,17 @@ class Manifold:
 
     @property
     def log_beta(self) -> float:
-        """alpha**2 + 3**d alpha, with 2 for 3**d at d = 1 (eq. 2, Theorem 19).
+        """The logarithm of beta, the measure of the manifold's size in the row counts.
 
-        For d = 0 and infinite reach, it is the constant that plays the same part in
-        Proposition 4.3: volume**2 and 3**d.
+        Notes
+        -----
+        beta = alpha**2 + 3**d * alpha, with 2 in place of 3**d for d = 1. For d = 0 it is V**2,
+        and for infinite reach 3**d.
+
+        References
+        ----------
+        Iwen, Schmidt and Tavakoli, "On Fast Johnson-Lindenstrauss Embeddings of Compact
+        Submanifolds of R^N with Boundary" (2021), equation 2, Theorem 19 and Proposition 4.3.
         """
         if self.d == 0:
             return 2 * self.log_volume
@@ -96,7 +154,30 @@ class Manifold:
         return self.log_alpha + _log_sum(self.log_alpha, tangents)
 
     def log_covering_number(self, eps: float) -> float:
-        """Theorems 17 and 18: how many balls of radius eps cover the manifold, at most."""
+        """Bound how many balls of a given radius it takes to cover the manifold.
+
+        Parameters
+        ----------
+        eps : float
+            The radius, under sqrt(24) * min(reach, 2 * boundary_reach).
+
+        Returns
+        -------
+        float
+            The natural logarithm of the bound.
+
+        Notes
+        -----
+        With w(d) the volume of the unit ball, the bound is N(d, V, reach, eps / 2) plus N(d -
+        1, V', boundary_reach, eps / 4), where N(0, V, ...) = V and otherwise::
+
+            N(d, V, t, r) = V / (w(d) * r**d * (1 - r**2 / (6 * t**2))**(d - 1))
+
+        References
+        ----------
+        Iwen, Schmidt and Tavakoli, "On Fast Johnson-Lindenstrauss Embeddings of Compact
+        Submanifolds of R^N with Boundary" (2021), Theorems 17 and 18.
+        """
         d = self.d
         largest = math.sqrt(24) * min(self.reach, 2 * self.boundary_reach) if d else inf
         eps = checks.real("eps", eps, 0, largest)
@@ -115,7 +196,27 @@ class Manifold:
         )
 
     def log_secant_covering_number(self, eps: float) -> float:
-        """Theorem 19 and Proposition 4.3: the same for the unit secants."""
+        """Bound how many balls it takes to cover the directions between the manifold's points.
+
+        Parameters
+        ----------
+        eps : float
+            The balls' radius, between 0 and 1.
+
+        Returns
+        -------
+        float
+            The natural logarithm of the bound.
+
+        Notes
+        -----
+        The bound is beta / eps**(4 d), or (1 + 2 / eps)**d for infinite reach.
+
+        References
+        ----------
+        Iwen, Schmidt and Tavakoli, "On Fast Johnson-Lindenstrauss Embeddings of Compact
+        Submanifolds of R^N with Boundary" (2021), Theorem 19 and Proposition 4.3.
+        """
         eps = checks.real("eps", eps, 0, 1)
         if self.d and self.reach == inf:
             return self.d * math.log1p(2 / eps)
@@ -123,10 +224,18 @@ class Manifold:
 
     @property
     def gaussian_width(self) -> float:
-        """A bound for the unit secants: Theorem 20, whose proof also covers d = 1.
+        """A bound on the Gaussian width of the directions between the manifold's points.
 
-        For d = 0 they are a finite set, and with infinite reach they lie in d dimensions; the
-        elementary bounds sqrt(2 ln count) and sqrt(d) then apply.
+        Notes
+        -----
+        It is 8 * sqrt(2 * (ln(beta) + 4 d)). For d = 0 the directions are a finite set, and
+        with infinite reach they lie in d dimensions, so the elementary sqrt(2 * ln(beta)) and
+        sqrt(d) apply.
+
+        References
+        ----------
+        Iwen, Schmidt and Tavakoli, "On Fast Johnson-Lindenstrauss Embeddings of Compact
+        Submanifolds of R^N with Boundary" (2021), Theorem 20, whose proof also covers d = 1.
         """
         if self.d == 0:
             return math.sqrt(2 * self.log_beta)

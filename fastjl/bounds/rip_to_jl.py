@@ -2,7 +2,7 @@
 
 import math
 from math import log
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from fastjl import checks
 from fastjl.bounds.estimate import Estimate, check_counts, check_fractions, check_positive, estimate
@@ -10,21 +10,99 @@ from fastjl.bounds.manifold import Manifold
 
 
 class Rip(NamedTuple):
+    """A restricted isometry property (RIP) that a matrix must have.
+
+    Attributes
+    ----------
+    order : int
+        It must keep the lengths of all vectors with this many non-zeros.
+    level : float
+        The largest distortion of their squared lengths.
+    """
+
     order: int
     level: float
 
 
 def krahmer_ward_rip(n_points: int, eps: float, failure_prob: float) -> Rip:
-    """Theorem 3.1, for the norms of `n_points` vectors. For distances, count the pairs."""
+    """Find the RIP that makes a matrix with random column signs an embedding of some vectors.
+
+    Parameters
+    ----------
+    n_points : int
+        The number of vectors whose lengths are to be kept. For distances, count the pairs.
+    eps : float
+        The largest distortion of a squared length, between 0 and 1.
+    failure_prob : float
+        The chance p that a random matrix may fail, between 0 and 1.
+
+    Returns
+    -------
+    Rip
+        The order and level that the matrix must have.
+
+    Notes
+    -----
+    They are::
+
+        order = 40 * ln(4 * n_points / p)
+        level = eps / 4
+
+    References
+    ----------
+    Krahmer and Ward, "New and Improved Johnson-Lindenstrauss Embeddings via the Restricted
+    Isometry Property" (2011), Theorem 3.1.
+    """
     check_counts(n_points=n_points)
     check_fractions(eps=eps, failure_prob=failure_prob)
     return Rip(math.ceil(40 * (log(4 / failure_prob) + log(n_points))), eps / 4)
 
 
 def krahmer_ward_rows(
-    construction: str, n_points: int, n: int, eps: float, failure_prob: float, *, c: float
+    construction: Literal["fourier", "circulant", "deterministic", "subgaussian"],
+    n_points: int,
+    n: int,
+    eps: float,
+    failure_prob: float,
+    *,
+    c: float,
 ) -> Estimate:
-    """The table of section 4, for "fourier", "circulant", "deterministic" or "subgaussian"."""
+    """Estimate the rows that a structured matrix with random column signs needs for some vectors.
+
+    Parameters
+    ----------
+    construction : {"fourier", "circulant", "deterministic", "subgaussian"}
+        The kind of matrix.
+    n_points : int
+        The number of vectors whose lengths are to be kept. For distances, count the pairs.
+    n : int
+        The length of an input vector.
+    eps : float
+        The largest distortion of a squared length, between 0 and 1.
+    failure_prob : float
+        The chance p that a random matrix may fail, between 0 and 1.
+    c : float
+        The factor on the row count. The paper leaves its value open.
+
+    Returns
+    -------
+    Estimate
+        The rows, which are a rate of growth and not a guarantee.
+
+    Notes
+    -----
+    With k = ln(n_points / p), m is c times::
+
+        fourier:        k * ln(n)**4 / eps**2
+        circulant:      the larger of that and (k * ln(n))**1.5 / eps
+        deterministic:  (k * ln(n) / eps)**2
+        subgaussian:    k * ln(n) / eps**2
+
+    References
+    ----------
+    Krahmer and Ward, "New and Improved Johnson-Lindenstrauss Embeddings via the Restricted
+    Isometry Property" (2011), the table of section 4.
+    """
     check_counts(n_points=n_points, n=n)
     check_fractions(eps=eps, failure_prob=failure_prob)
     check_positive(c=c)
@@ -51,7 +129,38 @@ def _check_yap(
 def yap_rip(
     manifold: Manifold, n: int, delta: float, failure_prob: float, *, regularity: float
 ) -> Rip:
-    """Theorem III.1 of Yap, Wakin and Rozell (2013). `regularity` is the geodesic regularity R."""
+    """Find the RIP that makes a matrix with random column signs an embedding of a manifold.
+
+    Parameters
+    ----------
+    manifold : Manifold
+        The set whose distances are to be kept.
+    n : int
+        The length of an input vector.
+    delta : float
+        The largest distortion of a squared distance, between 0 and 1.
+    failure_prob : float
+        The chance p that a random matrix may fail, between 0 and 1.
+    regularity : float
+        The manifold's geodesic regularity R, a factor in its covering numbers.
+
+    Returns
+    -------
+    Rip
+        The order and level that the matrix must have.
+
+    Notes
+    -----
+    For dimension d, volume V and reach tau, the level is delta / 42 and the order is 40 times::
+
+        2 * d * ln(3528 * R * sqrt(d / 2 + 1) * (n + 1)**2 / (sqrt(pi) * delta**2 * tau))
+        + (2 * d + 1) * ln(1 + 21 * (n + 1) / delta) + ln(8 * V**2 / p)
+
+    References
+    ----------
+    Yap, Wakin and Rozell, "Stable Manifold Embeddings with Structured Random Matrices" (2013),
+    Theorem III.1.
+    """
     _check_yap(manifold, n, delta, failure_prob, regularity)
     d = manifold.d
     curvature = log(3528 * regularity * math.sqrt((d / 2 + 1) / math.pi) / manifold.reach)
@@ -62,7 +171,9 @@ def yap_rip(
 
 
 def yap_rows(
-    construction: str,
+    construction: Literal[
+        "subgaussian", "fourier", "circulant", "convolution", "block_diagonal", "deterministic"
+    ],
     manifold: Manifold,
     n: int,
     delta: float,
@@ -71,10 +182,46 @@ def yap_rows(
     regularity: float,
     c: float,
 ) -> Estimate:
-    """Corollaries III.1 to III.6.
+    """Estimate the rows that a structured matrix needs to embed a manifold.
 
-    In their order, `construction` is "subgaussian", "fourier", "circulant", "convolution",
-    "block_diagonal" or "deterministic".
+    Parameters
+    ----------
+    construction : str
+        The kind of matrix: one of the six below.
+    manifold : Manifold
+        The set whose distances are to be kept.
+    n : int
+        The length of an input vector.
+    delta : float
+        The largest distortion of a squared distance, between 0 and 1.
+    failure_prob : float
+        The chance p that a random matrix may fail, between 0 and 1.
+    regularity : float
+        The manifold's geodesic regularity R, a factor in its covering numbers.
+    c : float
+        The factor on the row count. The paper leaves its value open.
+
+    Returns
+    -------
+    Estimate
+        The rows, which are a rate of growth and not a guarantee.
+
+    Notes
+    -----
+    For dimension d, volume V and reach tau, let k = d * ln(R * n / (tau * delta)) + ln(V / p).
+    Then m is c * k / delta**2 times::
+
+        subgaussian:     ln(n / d)
+        fourier:         ln(n)**4 * ln(1 / p)
+        circulant:       ln(n)**4
+        convolution:     ln(n)**4 * ln(1 / p)
+        block_diagonal:  ln(n)**6
+        deterministic:   k * ln(n)**2
+
+    References
+    ----------
+    Yap, Wakin and Rozell, "Stable Manifold Embeddings with Structured Random Matrices" (2013),
+    Corollaries III.1 to III.6, in that order.
     """
     _check_yap(manifold, n, delta, failure_prob, regularity)
     check_positive(c=c)

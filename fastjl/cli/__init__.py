@@ -5,17 +5,17 @@ import json
 import signal
 import sys
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from fastjl.backends import info
 from fastjl.cli.check import run_checks
 from fastjl.cli.embed import embed
-from fastjl.operators.families import FAMILIES
+from fastjl.families.kinds import FAMILIES
 
 _DEVICES = "cpu (default), cuda or cuda:N"
 
 
-def _option(text: str) -> tuple[str, Any]:
+def _option(text: str) -> tuple[str, int | str]:
     name, separator, value = text.partition("=")
     if not separator:
         raise argparse.ArgumentTypeError(f"expected NAME=VALUE, got {text!r}")

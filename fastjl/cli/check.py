@@ -14,13 +14,13 @@ from numpy.typing import NDArray
 
 from fastjl.backends import cpu, threads
 from fastjl.backends.base import Backend
-from fastjl.backends.cuda.backend import on_device
+from fastjl.backends.cuda.backend import CudaBackend, on_device
 from fastjl.backends.cuda.status import device_index, status
-from fastjl.backends.dtypes import FLOAT64, Array, result_dtype
+from fastjl.backends.dtypes import FLOAT64, Array, DType, result_dtype
 from fastjl.cli.check_cases import Case, accuracy_cases, timed_operators
+from fastjl.families.sors import sors
 from fastjl.operators.inputs import on_host
 from fastjl.operators.operator import Operator
-from fastjl.operators.sors import sors
 
 TOLERANCES = {32: 2e-6, 64: 1e-13}  # relative error, by the result's bits
 TIMED_SHAPE = (1024, 2**16)  # 256 MB of float32, which no cache holds
@@ -95,7 +95,7 @@ def _comparisons(backend: Backend) -> Iterator[tuple[str, Comparison]]:
         for operator, dtype in case.calls():
             label = f"{case.name}, {'forward' if operator is case.operator else 'adjoint'}, {dtype}"
             yield label, partial(_compare, backend, operator, case, dtype)
-    if backend.xp is not np:
+    if isinstance(backend, CudaBackend):
         yield "a CUDA graph", partial(backend.run, _compare_replay, backend)
 
 
@@ -105,7 +105,7 @@ def _points(count: int, n: int, dtype: str) -> NDArray[Any]:
     return by_kind.get(np.dtype(dtype).kind, real).astype(dtype)
 
 
-def _apply(backend: Backend, operator: Operator, x: Array, wanted: Any = None) -> Array:
+def _apply(backend: Backend, operator: Operator, x: Array, wanted: "DType | None" = None) -> Array:
     """On a chosen back end, where `Operator.apply` would let the array choose."""
     dtype = result_dtype(x.dtype, operator.dtype.kind == "c", wanted)
     out = backend.new_result((x.shape[0], operator.shape[0]), dtype)

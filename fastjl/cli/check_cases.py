@@ -6,13 +6,13 @@ On a GPU most of them compile a variant of their own, which takes a second or tw
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from fastjl.operators.block_sors import block_sors
-from fastjl.operators.convolution import partial_circulant
+from fastjl.families.block_sors import block_sors
+from fastjl.families.convolution import partial_circulant
+from fastjl.families.sors import sors
+from fastjl.families.unstructured import gaussian, rademacher, sparse_sign
+from fastjl.families.walsh_hadamard import walsh_hadamard
+from fastjl.maps.transforms import BASES
 from fastjl.operators.operator import Operator
-from fastjl.operators.sors import sors
-from fastjl.operators.transforms import BASES
-from fastjl.operators.unstructured import gaussian, rademacher, sparse_sign
-from fastjl.operators.walsh_hadamard import walsh_hadamard
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 import numpy as np
 from numpy.lib import format as npy
@@ -16,10 +15,10 @@ from numpy.lib import format as npy
 from fastjl.backends import is_sparse
 from fastjl.backends.cuda import libraries
 from fastjl.backends.cuda.status import device_index
-from fastjl.backends.dtypes import result_dtype
+from fastjl.backends.dtypes import Array, result_dtype
 from fastjl.cli.sources import open_source
+from fastjl.families.kinds import construct
 from fastjl.files import replaced_atomically
-from fastjl.operators.families import construct
 from fastjl.operators.inputs import on_host
 from fastjl.operators.operator import Operator
 from fastjl.operators.storage import load
@@ -95,12 +94,12 @@ def _operator(options: Namespace, n: int) -> Operator:
     return operator
 
 
-def _uploader(device: str) -> Callable[[Any], Any]:
+def _uploader(device: str) -> Callable[[Array], Array]:
     if device == "cpu":
         return lambda piece: piece
     index, cupy = device_index(device), importlib.import_module("cupy")
 
-    def upload(piece: Any) -> Any:
+    def upload(piece: Array) -> Array:
         with cupy.cuda.Device(index):
             if is_sparse(piece):
                 libraries.require(cupy, "cuSPARSE")

@@ -12,8 +12,9 @@ from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
+from numpy.typing import NDArray
 
-from fastjl.backends.dtypes import DType
+from fastjl.backends.dtypes import Array, DType
 
 _PIECE_BYTES = 2**26
 _INTERLEAVED_ROWS = 1024  # in Fortran order, fewer would read each page of the file many times
@@ -23,7 +24,7 @@ _INTERLEAVED_ROWS = 1024  # in Fortran order, fewer would read each page of the 
 class Source:
     shape: tuple[int, ...]
     dtype: DType
-    pieces: Callable[[int], Iterator[Any]]  # takes the most rows per piece; yields them in order
+    pieces: Callable[[int], Iterator[Array]]  # takes the most rows per piece; yields them in order
 
 
 def open_source(path: str) -> Source:
@@ -84,7 +85,7 @@ def _dense(path: str, file: IO[bytes]) -> Source:
         return Source(shape, _narrowed(dtype), lambda _: iter(()))
     values = np.memmap(path, dtype, "r", file.tell(), shape, "F" if fortran_order else "C")
 
-    def pieces(most_rows: int) -> Iterator[Any]:
+    def pieces(most_rows: int) -> Iterator[Array]:
         rows = _PIECE_BYTES // (shape[-1] * dtype.itemsize)
         if fortran_order and dtype == _narrowed(dtype):
             rows = max(rows, _INTERLEAVED_ROWS)
@@ -96,7 +97,7 @@ def _dense(path: str, file: IO[bytes]) -> Source:
     return Source(shape, _narrowed(dtype), pieces)
 
 
-def _split(values: Any, rows: int) -> Iterator[Any]:
+def _split(values: Array, rows: int) -> Iterator[Array]:
     step = rows // math.prod(values.shape[1:-1])
     for first in range(0, len(values), max(1, step)):
         yield from [values[first : first + step]] if step else _split(values[first], rows)
@@ -130,7 +131,7 @@ def _sparse(path: str) -> Source:
     )
 
 
-def _stream_csr(path: str, n: int, starts: Any, most_rows: int) -> Iterator[Any]:
+def _stream_csr(path: str, n: int, starts: NDArray[Any], most_rows: int) -> Iterator[Array]:
     from scipy.sparse import csr_array
 
     with (

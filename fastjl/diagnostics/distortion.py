@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,8 +13,12 @@ from fastjl import checks
 from fastjl.backends import backend_for, cpu, is_cupy, is_sparse
 from fastjl.backends.dtypes import FLOAT64, Array, result_dtype
 from fastjl.operators.inputs import as_input, on_host
-from fastjl.operators.user_matrix import as_operator
+from fastjl.operators.operator import Operator
+from fastjl.operators.user_matrix import MatrixLike, as_operator
 from fastjl.streams import Seed, Stream, resolve_seed
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _BLOCK_ROWS = 512
 # Inner products lose the distance between points that are this close, relative to their length.
@@ -25,24 +29,66 @@ Rows = NDArray[np.int64]
 
 @dataclass(frozen=True, eq=False)
 class Distortion:
-    """Distortion is | |A(x - y)|**2 / |x - y|**2 - 1 |."""
+    """What `fastjl.distortion` found. A pair's distortion is | |A (x - y)|**2 / |x - y|**2 - 1 |.
+
+    Attributes
+    ----------
+    max : float
+        The largest distortion.
+    worst_pair : tuple of int
+        The rows that have it.
+    pairs : int
+        How many were measured.
+    skipped : int
+        Pairs of equal points.
+    sampled : bool
+        If so, `max` is only a lower bound for all pairs.
+    errors : ndarray
+        Each pair's distortion, with its sign.
+    """
 
     max: float
     worst_pair: tuple[int, int]
-    pairs: int  # how many were measured
-    skipped: int  # pairs of equal points
-    sampled: bool  # if so, `max` is only a lower bound for all pairs
-    errors: NDArray[np.float64] = field(repr=False)  # each pair's, with its sign
+    pairs: int
+    skipped: int
+    sampled: bool
+    errors: NDArray[np.float64] = field(repr=False)
 
-    def quantile(self, q: ArrayLike) -> Any:
+    def quantile(self, q: ArrayLike) -> "np.float64 | NDArray[np.float64]":
+        """Find the distortion that a given share of the pairs stay within.
+
+        Parameters
+        ----------
+        q : float or array
+            The share, from 0 to 1.
+
+        Returns
+        -------
+        float or ndarray
+            Of q's shape.
+        """
         return np.quantile(np.abs(self.errors), np.asarray(q, float))
 
     @property
     def median(self) -> float:
+        """The distortion that half of the pairs stay within."""
         return float(self.quantile(0.5))
 
-    def histogram(self, ax: Any = None, bins: int = 60) -> Any:
-        """Draws the signed errors on Matplotlib axes, and returns them. Needs the `plot` extra."""
+    def histogram(self, ax: "Axes | None" = None, bins: int = 60) -> "Axes":
+        """Draw the signed errors. This needs the `plot` extra.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default in a new figure.
+        bins : int
+            The number of bars.
+
+        Returns
+        -------
+        matplotlib Axes
+            Those drawn on.
+        """
         if ax is None:
             import matplotlib.pyplot as plt
 
@@ -59,11 +105,40 @@ class Distortion:
         )
 
 
-def distortion(A: Any, X: Array, *, max_pairs: int = 5_000_000, seed: Seed = 0) -> Distortion:
-    """Measures A on the distances between the rows of X, in double precision on the CPU.
+def distortion(
+    A: MatrixLike, X: Array, *, max_pairs: int = 5_000_000, seed: Seed = 0
+) -> Distortion:
+    """Measure how well a matrix keeps the distances between your points.
 
-    Past `max_pairs` it takes a sample of that many, fixed by `seed`. It needs 8 bytes per pair,
-    and working blocks of a few tens of megabytes. Pairs of equal rows are skipped.
+    Parameters
+    ----------
+    A : Operator, array, sparse matrix or LinearOperator
+        The embedding.
+    X : array
+        One point per row.
+    max_pairs : int
+        With more pairs than this, a sample of that many is measured.
+    seed : int, Generator, RandomState or None
+        Fixes that sample.
+
+    Returns
+    -------
+    Distortion
+        The worst and the typical distortion. Print it for a summary.
+
+    Notes
+    -----
+    A pair's distortion is | |A (x - y)|**2 / |x - y|**2 - 1 |. Pairs of equal rows are skipped.
+    It is computed on the CPU in double precision, with 8 bytes per pair and a few tens of
+    megabytes more.
+
+    Examples
+    --------
+    >>> import numpy as np, fastjl
+    >>> X = np.random.default_rng(0).standard_normal((10, 2000))
+    >>> report = fastjl.distortion(fastjl.sors(500, 2000, seed=0), X)
+    >>> report.pairs, report.max < 0.25
+    (45, True)
     """
     points = _Points(as_operator("A", A), X)
     count = points.X.shape[0]
@@ -98,12 +173,12 @@ def _block_pairs(order: Rows) -> Iterator[tuple[Rows, Rows]]:
         yield from zip(blocks, blocks[offset:], strict=False)
 
 
-def _squared_norms(rows: Any) -> NDArray[np.float64]:
+def _squared_norms(rows: Array) -> NDArray[np.float64]:
     squares = abs(rows).power(2) if is_sparse(rows) else np.abs(rows) ** 2
     return np.asarray(squares.sum(axis=1)).ravel()
 
 
-def _squared_distances(left: Any, right: Any) -> tuple[NDArray[Any], NDArray[Any]]:
+def _squared_distances(left: Array, right: Array) -> tuple[NDArray[Any], NDArray[Any]]:
     """By inner products; and the sums of squared lengths, which scale their rounding error."""
     lengths = _squared_norms(left)[:, None] + _squared_norms(right)
     products = left @ right.conj().T
@@ -111,7 +186,7 @@ def _squared_distances(left: Any, right: Any) -> tuple[NDArray[Any], NDArray[Any
 
 
 class _Points:
-    def __init__(self, A: Any, X: Array) -> None:
+    def __init__(self, A: Operator, X: Array) -> None:
         X = as_input(X)
         self.A, self.sparse = A, is_sparse(X)
         self.X = X if is_cupy(X) else on_host(X).tocsr() if self.sparse else on_host(X)
@@ -120,14 +195,14 @@ class _Points:
         self.dtype = result_dtype(self.X.dtype, False, FLOAT64)
         self.embedded = lru_cache(maxsize=8)(self._embedded)
 
-    def read(self, rows: Any, columns: slice = slice(None)) -> Any:
+    def read(self, rows: Array, columns: slice = slice(None)) -> Array:
         if self.sparse:
             return self.X[rows].astype(self.dtype)
         backend = backend_for(self.X)
         values = backend.run(lambda: self.X[backend.upload(np.atleast_1d(rows)), columns])
         return cpu.backend().cast(on_host(values), self.dtype)
 
-    def centred(self, rows: Rows, columns: slice = slice(None)) -> Any:
+    def centred(self, rows: Rows, columns: slice = slice(None)) -> Array:
         """Moving the origin among the points keeps an offset from swamping their distances."""
         values = self.read(rows, columns)
         return values if self.sparse else values - self.read(0, columns)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from fastjl import checks
 from fastjl.backends import cpu
 from fastjl.operators.operator import Operator
-from fastjl.operators.user_matrix import as_operator
+from fastjl.operators.user_matrix import MatrixLike, as_operator
 from fastjl.streams import Seed, Stream, resolve_seed
 
 _SEARCH_STEPS = 30
@@ -23,9 +23,21 @@ Found = tuple[float, NDArray[np.int64]]
 
 @dataclass(frozen=True)
 class RipConstant:
+    """What `fastjl.rip_constant` found. `float()` gives its value.
+
+    Attributes
+    ----------
+    value : float
+        The largest distortion of a sparse vector that was found.
+    exact : bool
+        Otherwise the true constant is at least `value`.
+    support : tuple of int
+        The columns that attain it.
+    """
+
     value: float
-    exact: bool  # otherwise the true constant is at least `value`
-    support: tuple[int, ...]  # the columns that attain it
+    exact: bool
+    support: tuple[int, ...]
 
     def __float__(self) -> float:
         return self.value
@@ -35,11 +47,43 @@ class RipConstant:
         return f"RIP constant of order {len(self.support)}: {self.value:.6g} ({kind})"
 
 
-def rip_constant(A: Any, s: int, *, max_supports: int = 1_000_000, seed: Seed = 0) -> RipConstant:
-    """The largest distortion of an s-sparse vector.
+def rip_constant(
+    A: MatrixLike, s: int, *, max_supports: int = 1_000_000, seed: Seed = 0
+) -> RipConstant:
+    """Measure how well a matrix keeps the lengths of sparse vectors: its RIP constant.
 
-    It is exact if there are at most `max_supports` supports. Otherwise it is the worst that a
-    search finds, which is a lower bound.
+    Parameters
+    ----------
+    A : Operator, array, sparse matrix or LinearOperator
+        The matrix.
+    s : int
+        The number of non-zeros.
+    max_supports : int
+        Up to this many sets of s columns, all are tried. Otherwise a search gives a lower
+        bound.
+    seed : int, Generator, RandomState or None
+        Fixes that search.
+
+    Returns
+    -------
+    RipConstant
+        The value, whether it is exact, and the columns that attain it.
+
+    Notes
+    -----
+    The restricted isometry constant is the largest | |A x|**2 / |x|**2 - 1 | over x with at
+    most s non-zeros.
+
+    References
+    ----------
+    Krahmer and Ward, "New and Improved Johnson-Lindenstrauss Embeddings via the Restricted
+    Isometry Property" (2011), Definition 1.2.
+
+    Examples
+    --------
+    >>> import numpy as np, fastjl
+    >>> print(fastjl.rip_constant(np.diag([1.0, 1.0, 1.5]), 2))
+    RIP constant of order 2: 1.25 (exact)
     """
     operator = as_operator("A", A)
     n = checks.integer("n", operator.shape[1], high=2**26)

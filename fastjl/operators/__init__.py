@@ -1,1 +1,1 @@
-"""The operator contract and algebra, then one module per family."""
+"""`Operator`: validation, algebra, recipes and files."""

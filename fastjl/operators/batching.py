@@ -2,26 +2,27 @@
 
 import math
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from fastjl import checks
 from fastjl.backends import backend_for, is_cupy, is_on_gpu, is_sparse
 from fastjl.backends.base import Backend
-from fastjl.backends.dtypes import Array, DType, in_precision_of, result_dtype
-from fastjl.operators.maps import Map
+from fastjl.backends.dtypes import Array, DType, SparseArray, in_precision_of, result_dtype
+from fastjl.maps.base import Map
 
 
-def checked_axis(axis: Any, shape: tuple[int, ...]) -> int:
+def checked_axis(axis: object, shape: tuple[int, ...]) -> int:
     if not shape:
         raise ValueError("got a scalar; expected an array of at least one dimension")
-    if type(axis) is not int or not -len(shape) <= axis < len(shape):
-        axis = checks.integer(f"axis, for shape {shape},", axis, -len(shape), len(shape) - 1)
-    return int(axis % len(shape))
+    if type(axis) is int and -len(shape) <= axis < len(shape):
+        return axis % len(shape)
+    return checks.integer(f"axis, for shape {shape},", axis, -len(shape), len(shape) - 1) % len(
+        shape
+    )
 
 
-def apply_along(linear: Map, x: Any, axis: int, out: Array, wanted: "DType | None") -> Array:
+def apply_along(linear: Map, x: Array, axis: int, out: Array, wanted: "DType | None") -> Array:
     """`axis` is not negative, and `x` has the map's length along it."""
     dtype = result_dtype(x.dtype, linear.is_complex, wanted)
     sparse = type(x) is not np.ndarray and is_sparse(x)
@@ -53,7 +54,7 @@ def _remember(backend: Backend, linear: Map, x: Array, axis: int, out: Array, is
 
 
 def _apply(
-    backend: Backend, linear: Map, x: Any, axis: int, target: Array, is_new: bool, sparse: bool
+    backend: Backend, linear: Map, x: Array, axis: int, target: Array, is_new: bool, sparse: bool
 ) -> None:
     """`target` is the result, with the mapped axis last."""
     if sparse:
@@ -76,7 +77,7 @@ def _apply(
         target[...] = result
 
 
-def _as_csr(points: Any, result: Array) -> Any:
+def _as_csr(points: Array, result: Array) -> SparseArray:
     if not is_on_gpu(points) and points.format in ("csr", "csc") and points.nnz:
         # SciPy does not check these when it builds a matrix, and trusts them afterwards.
         indices, length = (
@@ -114,9 +115,9 @@ def _leading_axes_merge(points: Array) -> bool:
     return all(outer == stride * length for (outer, _), (stride, length) in pairwise(axes))
 
 
-def _can_write(backend: Backend, linear: Map, points: Any, target: Array, sparse: bool) -> bool:
+def _can_write(backend: Backend, linear: Map, points: Array, target: Array, sparse: bool) -> bool:
     """Whether the map may work straight into `target`."""
-    if not target.flags.c_contiguous or (backend.xp is np and not target.flags.aligned):
+    if not backend.can_write(target):
         return False
     if sparse:
         parts = points.data, points.indices, points.indptr
@@ -128,7 +129,7 @@ def _can_write(backend: Backend, linear: Map, points: Any, target: Array, sparse
     return bool(linear.works_in_place and same_view)
 
 
-def _check_out(backend: Backend, out: Any, shape: tuple[int, ...], dtype: DType) -> None:
+def _check_out(backend: Backend, out: Array, shape: tuple[int, ...], dtype: DType) -> None:
     if not isinstance(out, backend.xp.ndarray) or isinstance(out, np.ma.MaskedArray | np.matrix):
         kind = f"{type(out).__module__}.{type(out).__qualname__}"
         raise TypeError(f"out must be a {backend.xp.__name__} array like the input, got {kind}")

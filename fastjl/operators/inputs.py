@@ -1,25 +1,25 @@
 """Decides what kind of array a caller passed, or refuses it by name."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from fastjl.backends import is_cupy, is_on_gpu, is_sparse
+from fastjl.backends.dtypes import Array
 
 # Arrays that need more than a back end, by top-level package and class name. fastjl.adapters
 # fills this in. Each is called as adapter(operator, X, axis, out, dtype).
-ADAPTERS: dict[tuple[str, str], Callable[..., Any]] = {}
+ADAPTERS: dict[tuple[str, str], Callable[..., Array]] = {}
 
 _DLPACK_CPU = 1
 
 
-def adapter_for(x: Any) -> Callable[..., Any] | None:
+def adapter_for(x: object) -> Callable[..., Array] | None:
     names = ((kind.__module__.partition(".")[0], kind.__name__) for kind in type(x).__mro__)
     return next((ADAPTERS[name] for name in names if name in ADAPTERS), None)
 
 
-def on_host(x: Any) -> Any:
+def on_host(x: Array) -> Array:
     """A NumPy array or SciPy sparse matrix with the values of `x`."""
     if is_on_gpu(x):
         return x.get()
@@ -29,7 +29,7 @@ def on_host(x: Any) -> Any:
     return x if is_sparse(x) else np.asarray(x)
 
 
-def as_input(x: Any) -> Any:
+def as_input(x: Array) -> Array:
     """`x` as a NumPy array, unless it is a CuPy, sparse or adapted one."""
     if type(x) is np.ndarray:
         return x

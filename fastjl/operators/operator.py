@@ -3,33 +3,53 @@
 import cmath
 import numbers
 import os
-from typing import Any, NoReturn
+from typing import Any, NoReturn, overload
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from fastjl import checks
 from fastjl.backends import cpu
-from fastjl.backends.dtypes import Array, DType, result_dtype
-from fastjl.operators import storage
+from fastjl.backends.dtypes import Array, DType, OnGpu, result_dtype
+from fastjl.maps.algebra import Adjoint, Conjugate, Product, Scaling, columns_of
+from fastjl.maps.base import Map
+from fastjl.operators import file_format
 from fastjl.operators.batching import apply_along, checked_axis
 from fastjl.operators.inputs import adapter_for, as_input
-from fastjl.operators.maps import Adjoint, Conjugate, Map, Product, Scaling
-from fastjl.operators.recipes import FORMAT_VERSION, Recipe, builds, restore
+from fastjl.operators.recipes import FORMAT_VERSION, Recipe, restore
 
 MAX_DENSE_ENTRIES = 2**28
 
 
 class Operator:
-    """An immutable, thread-safe (m, n) matrix that is applied without being stored.
+    """An immutable, thread-safe matrix that is applied without being stored.
 
-    Make one with a constructor such as `fastjl.sors`. Results have the input's array type, device
-    and precision; float16 and bfloat16 give float32, and integers and booleans float64. The input
-    is never modified.
+    Make one with a constructor such as `fastjl.sors`. `A @ X`, `X @ A.T`, `A @ B`, `c * A`, `A
+    / c` and `-A` mean what they do for a matrix, and products of operators are lazy.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        (m, n): it maps vectors of length n to length m.
+    seed : int or None
+        The integer that names the random choices. None for a product of operators with
+        different seeds.
+
+    Notes
+    -----
+    A result has its input's kind of array, device and precision. float16 and bfloat16 give
+    float32, and integers and booleans float64. The input is never modified.
+
+    Examples
+    --------
+    >>> import numpy as np, fastjl
+    >>> A = fastjl.sors(8, 100, seed=0)
+    >>> (A @ np.ones(100)).shape, (A @ A.T).shape
+    ((8,), (8, 8))
     """
 
     shape: tuple[int, int]
-    seed: int | None  # None for a product of operators with different seeds
+    seed: int | None
     _recipe: Recipe
     _map: Map
 
@@ -37,9 +57,11 @@ class Operator:
     __array_ufunc__ = None  # makes NumPy and CuPy leave `X @ A` and `c * A` to us
     __array_priority__ = 1000
 
-    def __init__(self, recipe: Recipe, linear: Map, seed: int | None, **members: Any) -> None:
-        shape = linear.m, linear.n
-        vars(self).update(members, _recipe=recipe, _map=linear, shape=shape, seed=seed)
+    def __init__(self, recipe: Recipe, linear: Map) -> None:
+        parts = (part for part in recipe.parameters.values() if isinstance(part, Operator))
+        seeds = {part.seed for part in parts}
+        seed = recipe.parameters.get("seed", seeds.pop() if len(seeds) == 1 else None)
+        vars(self).update(_recipe=recipe, _map=linear, shape=(linear.m, linear.n), seed=seed)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(f"cannot set {name!r}: operators are immutable")
@@ -49,12 +71,51 @@ class Operator:
 
     @property
     def dtype(self) -> DType:
+        """float64, or complex128 for a complex matrix. It does not set a result's precision."""
         return np.dtype(np.complex128 if self._map.is_complex else np.float64)
 
+    @overload
+    def apply(
+        self, X: OnGpu, axis: int = -1, *, out: Array = None, dtype: DTypeLike | None = None
+    ) -> OnGpu: ...
+    @overload
+    def apply(
+        self, X: NDArray[Any], axis: int = -1, *, out: Array = None, dtype: DTypeLike | None = None
+    ) -> NDArray[Any]: ...
+    @overload
+    def apply(
+        self, X: object, axis: int = -1, *, out: Array = None, dtype: DTypeLike | None = None
+    ) -> Array: ...
     def apply(
         self, X: Array, axis: int = -1, *, out: Array = None, dtype: DTypeLike | None = None
     ) -> Array:
-        """Maps every vector along `axis` from length n to m. `dtype` sets the precision."""
+        """Embed every vector along one axis of an array.
+
+        Parameters
+        ----------
+        X : array
+            Of NumPy, CuPy, PyTorch or Dask, or sparse. Any rank, strides and numeric type.
+        axis : int
+            The axis of length n. By default each row is a point.
+        out : array, optional
+            Where to put the result. It must have the result's shape, type and device, and may
+            overlap X.
+        dtype : dtype, optional
+            The precision to compute and return in, if not X's.
+
+        Returns
+        -------
+        array
+            Like X, with length m along `axis`. Sparse input gives a dense result.
+
+        Examples
+        --------
+        >>> import numpy as np, fastjl
+        >>> images = np.zeros((5, 3, 1024), np.uint8)
+        >>> Y = fastjl.sors(16, 1024, seed=0).apply(images, dtype=np.float32)
+        >>> Y.shape, Y.dtype.name
+        ((5, 3, 16), 'float32')
+        """
         repeats = self._map.repeats
         if type(X) is repeats.array_type and type(axis) is int and dtype is None:
             is_plain = out is None or type(out) is type(X)
@@ -72,16 +133,29 @@ class Operator:
             return adapter(self, X, axis, out, dtype)
         return apply_along(self._map, X, axis, out, None if dtype is None else np.dtype(dtype))
 
+    @overload
+    def matvec(self, x: OnGpu) -> OnGpu: ...
+    @overload
+    def matvec(self, x: NDArray[Any]) -> NDArray[Any]: ...
+    @overload
+    def matvec(self, x: object) -> Array: ...
     def matvec(self, x: Array) -> Array:
-        """A x, for x of shape (n,) or (n, 1)."""
+        """Multiply one vector: A @ x.
+
+        Parameters
+        ----------
+        x : array
+            Of shape (n,) or (n, 1).
+
+        Returns
+        -------
+        array
+            Of shape (m,) or (m, 1).
+        """
         m, n = self.shape
         if type(x) is np.ndarray and x.shape == (n,):  # as short as the kernel, for small n
-            linear, backend = self._map, cpu.backend()
-            y = np.empty(m, result_dtype(x.dtype, linear.is_complex))
-            if linear.is_one_kernel and backend.is_native:
-                linear.forward(backend, x, y)
-            else:
-                backend.run(linear.forward, backend, x[None], y[None])
+            y = np.empty(m, result_dtype(x.dtype, self._map.is_complex))
+            self._map.forward_vector(cpu.backend(), x, y)
             return y
         repeats = self._map.repeats
         is_known = type(x) is repeats.array_type
@@ -92,19 +166,70 @@ class Operator:
             raise ValueError(f"got shape {tuple(x.shape)}; expected ({n},) or ({n}, 1)")
         return self.apply(x, 0)
 
+    @overload
+    def matmat(self, X: OnGpu) -> OnGpu: ...
+    @overload
+    def matmat(self, X: NDArray[Any]) -> NDArray[Any]: ...
+    @overload
+    def matmat(self, X: object) -> Array: ...
     def matmat(self, X: Array) -> Array:
-        """A X, for X of shape (n, k)."""
+        """Multiply the columns of a matrix: A @ X.
+
+        Parameters
+        ----------
+        X : array
+            Of shape (n, k).
+
+        Returns
+        -------
+        array
+            Of shape (m, k).
+        """
         X = as_input(X)
         if len(X.shape) != 2 or X.shape[0] != self.shape[1]:
             raise ValueError(f"got shape {tuple(X.shape)}; expected ({self.shape[1]}, k)")
         return self.apply(X, 0)
 
+    @overload
+    def rmatvec(self, y: OnGpu) -> OnGpu: ...
+    @overload
+    def rmatvec(self, y: NDArray[Any]) -> NDArray[Any]: ...
+    @overload
+    def rmatvec(self, y: object) -> Array: ...
     def rmatvec(self, y: Array) -> Array:
-        """A^H y, for y of shape (m,) or (m, 1)."""
+        """Multiply one vector by the conjugate transpose: A.H @ y.
+
+        Parameters
+        ----------
+        y : array
+            Of shape (m,) or (m, 1).
+
+        Returns
+        -------
+        array
+            Of shape (n,) or (n, 1).
+        """
         return self.H.matvec(y)
 
+    @overload
+    def rmatmat(self, Y: OnGpu) -> OnGpu: ...
+    @overload
+    def rmatmat(self, Y: NDArray[Any]) -> NDArray[Any]: ...
+    @overload
+    def rmatmat(self, Y: object) -> Array: ...
     def rmatmat(self, Y: Array) -> Array:
-        """A^H Y, for Y of shape (m, k)."""
+        """Multiply the columns of a matrix by the conjugate transpose: A.H @ Y.
+
+        Parameters
+        ----------
+        Y : array
+            Of shape (m, k).
+
+        Returns
+        -------
+        array
+            Of shape (n, k).
+        """
         return self.H.matmat(Y)
 
     # PyLops calls these on any operator that it wraps.
@@ -112,25 +237,49 @@ class Operator:
 
     @property
     def H(self) -> "Operator":
-        """The conjugate transpose."""
-        return self._undone("adjoint") or _adjoint(self)
+        """The conjugate transpose, as an operator of shape (n, m)."""
+        return self._undone("adjoint") or adjoint(self)
 
     @property
     def T(self) -> "Operator":
-        """The transpose."""
+        """The transpose, as an operator of shape (n, m)."""
         if not self._map.is_complex:
             return self.H
-        return self._undone("transpose") or _transpose(self)
+        return self._undone("transpose") or transpose(self)
 
     def _undone(self, kind: str) -> "Operator | None":
         return self._recipe.parameters["of"] if self._recipe.kind == kind else None
 
     def columns(self, start: int, stop: int) -> "Operator":
-        """The operator A[:, start:stop]. Results over a partition of the columns sum to A's."""
-        return _columns(self, start, stop)
+        """Take a range of columns, to embed a long vector a part at a time.
+
+        Parameters
+        ----------
+        start, stop : int
+            The range, with 0 <= start < stop <= n.
+
+        Returns
+        -------
+        Operator
+            A[:, start:stop]. Results over a partition of the columns add up to A's.
+
+        Examples
+        --------
+        >>> import numpy as np, fastjl
+        >>> A, x = fastjl.sors(8, 100, seed=0), np.arange(100.0)
+        >>> np.allclose(A.columns(0, 30) @ x[:30] + A.columns(30, 100) @ x[30:], A @ x)
+        True
+        """
+        return columns(self, start, stop)
 
     def to_dense(self) -> NDArray[Any]:
-        """The NumPy matrix, up to 2**28 entries."""
+        """Build the matrix itself, which is refused beyond 2**28 entries.
+
+        Returns
+        -------
+        ndarray
+            Of the operator's `shape` and `dtype`.
+        """
         m, n = self.shape
         if m * n > MAX_DENSE_ENTRIES:
             raise ValueError(
@@ -144,26 +293,49 @@ class Operator:
         return dense
 
     def save(self, path: "str | os.PathLike[str]") -> None:
-        """Writes the kind, parameters and seed as JSON, for `fastjl.load`."""
-        storage.save(self, path)
+        """Write the kind, parameters and seed to a short JSON file, for `fastjl.load`.
 
-    def __reduce__(self) -> tuple[Any, ...]:
+        An operator that holds a matrix of your own cannot be saved. Pickle it instead.
+
+        Parameters
+        ----------
+        path : str or path
+            The file. It is replaced whole or not at all.
+        """
+        file_format.save(self._recipe, path)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        self._recipe.check_listed()
         return restore, (FORMAT_VERSION, self._recipe.kind, self._recipe.parameters)
 
-    def __matmul__(self, other: Any) -> Any:
+    @overload
+    def __matmul__(self, other: OnGpu) -> OnGpu: ...
+    @overload
+    def __matmul__(self, other: "Operator") -> "Operator": ...
+    @overload
+    def __matmul__(self, other: NDArray[Any]) -> NDArray[Any]: ...
+    @overload
+    def __matmul__(self, other: object) -> Array: ...
+    def __matmul__(self, other: Array) -> Array:
         if isinstance(other, Operator):
-            return _product(self, other)
+            return product(self, other)
         other = as_input(other)
         return self.matvec(other) if len(other.shape) == 1 else self.apply(other, -2)
 
-    def __rmatmul__(self, other: Any) -> Any:
+    @overload
+    def __rmatmul__(self, other: OnGpu) -> OnGpu: ...
+    @overload
+    def __rmatmul__(self, other: NDArray[Any]) -> NDArray[Any]: ...
+    @overload
+    def __rmatmul__(self, other: object) -> Array: ...
+    def __rmatmul__(self, other: Array) -> Array:
         return self.T.apply(other)
 
-    def __mul__(self, factor: Any) -> "Operator":
+    def __mul__(self, factor: complex) -> "Operator":
         if not isinstance(factor, numbers.Complex):
             raise TypeError(f"* takes a number, got {type(factor).__name__}; products use @")
         value = complex(factor)
-        return _scaled(self, value.real, None if isinstance(factor, numbers.Real) else value.imag)
+        return scaled(self, value.real, None if isinstance(factor, numbers.Real) else value.imag)
 
     __rmul__ = __mul__
 
@@ -178,55 +350,46 @@ class Operator:
         return f"{self._recipe.kind}({listed})"
 
 
-def checked_operator(name: str, value: Any) -> Operator:
+def checked_operator(name: str, value: object) -> Operator:
     if not isinstance(value, Operator):
         raise TypeError(f"{name} must be a fastjl.Operator, got {checks.described(value)}")
     return value
 
 
-def composed(kind: str, linear: Map, **parameters: Any) -> Operator:
-    """An operator with its own seed, or else with the one that its parts share."""
-    seeds = {part.seed for part in parameters.values() if isinstance(part, Operator)}
-    shared = seeds.pop() if len(seeds) == 1 else None
-    return Operator(Recipe(kind, parameters), linear, parameters.get("seed", shared))
+# Operators that are made of operators. Each function's name is a kind in saved files.
 
 
-@builds("adjoint")
-def _adjoint(of: Operator) -> Operator:
-    linear = Adjoint(checked_operator("of", of)._map)
-    return Operator(Recipe("adjoint", {"of": of}), linear, of.seed)
+def adjoint(of: Operator) -> Operator:
+    return Operator(Recipe.of(adjoint, locals()), Adjoint(checked_operator("of", of)._map))
 
 
-@builds("transpose")
-def _transpose(of: Operator) -> Operator:
-    adjoint = Adjoint(checked_operator("of", of)._map)
-    return composed("transpose", Conjugate(adjoint) if adjoint.is_complex else adjoint, of=of)
+def transpose(of: Operator) -> Operator:
+    flipped = Adjoint(checked_operator("of", of)._map)
+    linear = Conjugate(flipped) if flipped.is_complex else flipped
+    return Operator(Recipe.of(transpose, locals()), linear)
 
 
-@builds("columns")
-def _columns(of: Operator, start: int, stop: int) -> Operator:
+def columns(of: Operator, start: int, stop: int) -> Operator:
     n = checked_operator("of", of).shape[1]
     start = checks.integer("start", start, 0, n - 1)
     stop = checks.integer("stop", stop, start + 1, n)
-    linear = of._map if stop - start == n else of._map.columns(start, stop)
-    return composed("columns", linear, of=of, start=start, stop=stop)
+    linear = of._map if stop - start == n else columns_of(of._map, start, stop)
+    return Operator(Recipe.of(columns, locals()), linear)
 
 
-@builds("product")
-def _product(left: Operator, right: Operator) -> Operator:
+def product(left: Operator, right: Operator) -> Operator:
     if checked_operator("left", left).shape[1] != checked_operator("right", right).shape[0]:
         raise ValueError(
             f"cannot multiply shapes {left.shape} and {right.shape}: "
             f"expected the second to have {left.shape[1]} rows"
         )
-    return composed("product", Product(left._map, right._map), left=left, right=right)
+    return Operator(Recipe.of(product, locals()), Product(left._map, right._map))
 
 
-@builds("scaled")
-def _scaled(of: Operator, real: float, imag: float | None) -> Operator:
+def scaled(of: Operator, real: float, imag: float | None) -> Operator:
     factor = complex(real, imag or 0)
     if not cmath.isfinite(factor):
         raise ValueError(f"the factor must be finite, got {real if imag is None else factor}")
-    imag = None if imag is None else factor.imag
-    scaling = Scaling(checked_operator("of", of).shape[0], factor.real if imag is None else factor)
-    return composed("scaled", Product(scaling, of._map), of=of, real=factor.real, imag=imag)
+    real, imag = factor.real, None if imag is None else factor.imag
+    scaling = Scaling(checked_operator("of", of).shape[0], real if imag is None else factor)
+    return Operator(Recipe.of(scaled, locals()), Product(scaling, of._map))

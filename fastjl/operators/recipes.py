@@ -1,39 +1,55 @@
 """The kind and parameters that name an operator, and the way back from them."""
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from functools import cache
+from typing import Any
 
 from fastjl import checks
 
 FORMAT_VERSION = 1
 
-Builder = TypeVar("Builder", bound=Callable[..., Any])
-_BUILDERS: dict[str, Callable[..., Any]] = {}
+Constructor = Callable[..., Any]
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """Parameters are the builder's keywords with every default resolved. Some are operators."""
+    """Parameters are the constructor's arguments, with defaults resolved. Some are operators."""
 
     kind: str
     parameters: dict[str, Any]
 
+    @classmethod
+    def of(cls, constructor: Constructor, arguments: Mapping[str, object]) -> "Recipe":
+        """Give it `locals()`, once each argument has been replaced by its checked value."""
+        names = _parameter_names(constructor)
+        return cls(constructor.__name__, {name: arguments[name] for name in names})
 
-def builds(kind: str) -> Callable[[Builder], Builder]:
-    """Registers the function that makes operators of this kind. Kinds are stored by users."""
+    def check_listed(self) -> None:
+        if self.kind not in _kinds():
+            raise TypeError(
+                f"an operator of kind {self.kind!r} could not be loaded again: "
+                "add its constructor to fastjl/families/kinds.py"
+            )
 
-    def register(builder: Builder) -> Builder:
-        _BUILDERS[kind] = builder
-        return builder
 
-    return register
+@cache
+def _parameter_names(constructor: Constructor) -> tuple[str, ...]:
+    return tuple(inspect.signature(constructor).parameters)
+
+
+def _kinds() -> Mapping[str, Constructor]:
+    # The one import that runs upward: pickles name `restore` here, and it must reach every family.
+    from fastjl.families.kinds import KINDS
+
+    return KINDS
 
 
 def restore(version: int, kind: str, parameters: dict[str, Any]) -> Any:
     """Pickles name this function, so it must keep its module, name and arguments."""
     check_version(version)
-    return _BUILDERS[checks.choice("kind", kind, _BUILDERS)](**parameters)
+    return _kinds()[checks.choice("kind", kind, _kinds())](**parameters)
 
 
 def check_version(version: Any) -> None:

@@ -1,38 +1,44 @@
-"""Saved operators: the JSON format of docs/reproducibility.md."""
+"""Loads saved operators, and refuses any other file."""
 
-import hashlib
 import json
 import os
-from typing import TYPE_CHECKING, Any
 
 from fastjl import checks
-from fastjl.files import replaced_atomically
 from fastjl.operators import recipes
+from fastjl.operators.file_format import (
+    FORMAT,
+    MAX_BYTES,
+    MAX_DEPTH,
+    check_depth,
+    checksum,
+    describe,
+)
+from fastjl.operators.operator import Operator
 
-if TYPE_CHECKING:
-    from fastjl.operators.operator import Operator
-
-FORMAT = "fastjl-operator"
-MAX_BYTES = 2**20
-MAX_DEPTH = 64
-MAX_PARTS = 512
 _FIELDS = {"format", "version", "operator", "sha256"}
 
 
-def save(operator: "Operator", path: "str | os.PathLike[str]") -> None:
-    description = _describe(operator, 0, [])
-    document = {
-        "format": FORMAT,
-        "version": recipes.FORMAT_VERSION,
-        "operator": description,
-        "sha256": _checksum(description),
-    }
-    with replaced_atomically(path) as file:
-        file.write(json.dumps(document, indent=2).encode("ascii") + b"\n")
+def load(path: "str | os.PathLike[str]") -> Operator:
+    """Read an operator that `Operator.save` wrote. Any other file raises ValueError.
 
+    Parameters
+    ----------
+    path : str or path
+        The file. Nothing in it is executed or unpickled.
 
-def load(path: "str | os.PathLike[str]") -> "Operator":
-    """Reads an operator written by `Operator.save`. Raises ValueError for any other file."""
+    Returns
+    -------
+    Operator
+        The same matrix, on any machine and in any later release.
+
+    Examples
+    --------
+    >>> import tempfile, fastjl
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fastjl.gaussian(8, 100, seed=3).save(f"{folder}/A.json")
+    ...     fastjl.load(f"{folder}/A.json")
+    gaussian(m=8, n=100, seed=3)
+    """
     with open(os.fspath(path), "rb") as file:
         content = file.read(MAX_BYTES + 1)
     try:
@@ -41,7 +47,7 @@ def load(path: "str | os.PathLike[str]") -> "Operator":
         raise ValueError(f"cannot load an operator from {os.fspath(path)}: {error}") from error
 
 
-def _parse(content: bytes) -> "Operator":
+def _parse(content: bytes) -> Operator:
     if len(content) > MAX_BYTES:
         raise ValueError(f"it is over {MAX_BYTES} bytes long; expected a short JSON file")
     try:
@@ -56,45 +62,17 @@ def _parse(content: bytes) -> "Operator":
     if set(document) != _FIELDS:
         raise ValueError(f"expected the fields {sorted(_FIELDS)}, got {sorted(document)[:8]}")
     operator = _build(document["version"], document["operator"], 0)
-    description = _describe(operator, 0, [])
+    description = describe(operator._recipe, 0, [])
     # A parameter left out would be filled in, and a seed left out drawn at random.
     if description != document["operator"]:
         raise ValueError("it lacks parameters; expected every one that save() writes")
-    if _checksum(description) != document["sha256"]:
+    if checksum(description) != document["sha256"]:
         raise ValueError("its checksum does not match its parameters, so it is damaged or edited")
     return operator
 
 
-def _checksum(description: dict[str, Any]) -> str:
-    canonical = json.dumps(description, sort_keys=True, separators=(",", ":"))
-    return hashlib.sha256(canonical.encode("ascii")).hexdigest()
-
-
-def _check_depth(depth: int) -> None:
-    if depth >= MAX_DEPTH:
-        raise ValueError(f"the operator is nested too deeply; expected at most {MAX_DEPTH} levels")
-
-
-def _describe(operator: Any, depth: int, seen: list[str]) -> dict[str, Any]:
-    recipe = operator._recipe
-    _check_depth(depth)
-    seen.append(recipe.kind)
-    if len(seen) > MAX_PARTS:
-        raise ValueError(f"the operator has too many parts; expected at most {MAX_PARTS}")
-    if recipe.kind == "matrix":
-        raise TypeError(
-            "this operator holds a matrix of your own, and a saved file holds only parameters "
-            "and seeds; pickle it instead"
-        )
-    parameters = {
-        name: _describe(value, depth + 1, seen) if hasattr(value, "_recipe") else value
-        for name, value in recipe.parameters.items()
-    }
-    return {"kind": recipe.kind, "parameters": parameters}
-
-
-def _build(version: int, description: Any, depth: int) -> "Operator":
-    _check_depth(depth)
+def _build(version: int, description: object, depth: int) -> Operator:
+    check_depth(depth)
     if (
         not isinstance(description, dict)
         or set(description) != {"kind", "parameters"}

@@ -4,6 +4,8 @@
 #include <cstddef>
 #include <cstdint>
 
+#include "tuning.h"
+
 namespace fastjl {
 
 using i64 = std::int64_t;
@@ -21,38 +23,54 @@ struct Matrix {
   bool swapped;
 };
 
-// A Hadamard tile is made of strips that fit L1. The gap keeps them off one cache set.
-constexpr i64 strip_bytes = 16384;
-constexpr i64 strip_gap_bytes = 64;
+// What only hadamard.h and hadamard_across.h need.
+struct HadamardTables {
+  const i64* rows;            // the kept rows of H, in the order of the outputs
+  const std::int32_t* bases;  // per vector of sums: the place that its `positions` count from
+  const u64* tile_signs;      // per bit b of a tile's number: bit b of row / L, packed for all sums
+  i64 sign_words;             // in each of those packs
+};
 
-// Signs, a transform of each block of `size` columns, and m kept outputs per block.
-// A block is worked through in steps: tiles for Hadamard, panels for DCT and DFT.
+// What only fourier.h needs. The void pointers hold complex numbers in the plan's precision.
+struct FourierTables {
+  i64 subsequences;             // Q, per block
+  i64 panel_tiles;              // tiles that are loaded together, as one step
+  const std::int32_t* mirrors;  // per sum: where bin -k sits in a transformed tile
+  const u64* turns;             // per sum: its angle per subsequence, as a 128-bit fraction of a turn
+  const void* roots;            // the L roots of unity
+  const void* tile_twiddles;    // per sum and tile of a panel: the factors on bins k and -k
+  const void* lane_twiddles;    // per sum and lane
+};
+
+// Signs, a transform of each block of columns, and m kept outputs per block. docs/architecture.md
+// explains the words.
 struct Sampling {
   Basis basis;
-  i64 size, start, stop;      // block length; the columns that the input holds
-  i64 first_block, blocks;
+  double scale;  // on every output
+
+  // The operator's columns.
+  i64 size;                   // per block
+  i64 start, stop;            // those that the input holds
+  i64 first_block, blocks;    // the blocks that meet them
   const std::uint8_t* signs;  // bit (column - origin) is set for -1; 8 spare bytes follow
-  i64 origin;
-  double scale;
-  i64 m, padded_m;            // kept rows; the same with the lanes that stay empty
-  i64 outputs, sums;          // real numbers per block: in the result, and while summing
-  const std::int32_t* order;  // output i is sum order[i]; null for the identity
-  i64 first_step, last_step, step_elements, segment_steps;
-  i64 length;                 // L, the length of the transforms actually computed
-  const std::int32_t* positions;  // where each kept output sits in a transformed tile
+  i64 origin;                 // the multiple of 64 at or below `start`
 
-  // Hadamard: each vector of positions counts from its own base, and plane b packs bit b of
-  // (row / L) for every sum.
-  const i64* rows;
-  const std::int32_t* bases;
-  const u64* planes;
-  i64 plane_words;
+  // A block's outputs. Its sums are sorted by their place in a tile, and padded to whole vectors.
+  i64 m;                          // kept rows
+  i64 padded_m;                   // the same, with the lanes that stay empty
+  i64 outputs;                    // real numbers in the result: 2 m for the DFT
+  i64 sums;                       // real numbers while summing
+  const std::int32_t* order;      // output i is sum order[i]; null for the identity
+  const std::int32_t* positions;  // per sum: where it sits in a transformed tile
 
-  // DCT and DFT: see fourier.h. The void pointers hold the plan's precision.
-  i64 subsequences, panel_tiles;
-  const std::int32_t* mirrors;
-  const u64* turns;  // each row's angle per subsequence, a 128-bit fraction of a turn
-  const void *roots, *tile_twiddles, *lane_twiddles;
+  // A block's steps: tiles for Hadamard, panels for DCT and DFT.
+  i64 length;                 // L, of the transforms actually computed
+  i64 first_step, last_step;  // those that meet the input, without the last
+  i64 step_elements;          // columns per step
+  i64 run_steps;              // steps that one task takes
+
+  HadamardTables hadamard;  // only the basis's own is filled in
+  FourierTables fourier;
 };
 
 // A matrix with `width` entries in every column.
@@ -83,8 +101,14 @@ struct Target {
   double (*read_all)(const Matrix&);
 };
 
-namespace baseline { extern const Target target; }
-namespace avx2 { extern const Target target; }
-namespace avx512 { extern const Target target; }
+namespace baseline {
+extern const Target target;
+}
+namespace avx2 {
+extern const Target target;
+}
+namespace avx512 {
+extern const Target target;
+}
 
 }  // namespace fastjl

@@ -40,7 +40,8 @@ class Buffer {
   void expect_shape(i64 rows, i64 columns) const {
     if (matrix.rows == rows && matrix.columns == columns) return;
     const auto text = [](i64 a, i64 b) { return "(" + std::to_string(a) + ", " + std::to_string(b) + ")"; };
-    throw nanobind::value_error(("expected shape " + text(rows, columns) + ", got " + text(matrix.rows, matrix.columns)).c_str());
+    throw nanobind::value_error(
+        ("expected shape " + text(rows, columns) + ", got " + text(matrix.rows, matrix.columns)).c_str());
   }
 
   void expect_contiguous_rows() const {

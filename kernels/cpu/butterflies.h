@@ -4,8 +4,10 @@
 
 namespace fastjl::TARGET {
 
-template <class T> constexpr i64 strip_length = strip_bytes / sizeof(T);
-template <class T> constexpr i64 strip_pitch = (strip_bytes + strip_gap_bytes) / sizeof(T);
+template <class T>
+constexpr i64 strip_length = strip_bytes / sizeof(T);
+template <class T>
+constexpr i64 strip_pitch = (strip_bytes + strip_gap_bytes) / sizeof(T);
 
 template <class T>
 constexpr i64 tile_storage(i64 length) {

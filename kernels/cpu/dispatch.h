@@ -12,7 +12,8 @@ namespace fastjl {
 inline std::vector<std::pair<std::string, const Target*>> usable_targets() {
   std::vector<std::pair<std::string, const Target*>> targets;
 #ifdef FASTJL_X86_TARGETS
-  const bool has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") && __builtin_cpu_supports("bmi2");
+  const bool has_avx2 =
+      __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") && __builtin_cpu_supports("bmi2");
   if (has_avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
       __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl"))
     targets.emplace_back("avx512", &avx512::target);

@@ -17,9 +17,13 @@ struct Complex {
   INLINE Complex operator+(const Complex& b) const { return {re + b.re, im + b.im}; }
   INLINE Complex operator-(const Complex& b) const { return {re - b.re, im - b.im}; }
   template <class S>
-  INLINE Complex times(S b_re, S b_im) const { return {re * b_re - im * b_im, re * b_im + im * b_re}; }
+  INLINE Complex times(S b_re, S b_im) const {
+    return {re * b_re - im * b_im, re * b_im + im * b_re};
+  }
   template <class S>
-  INLINE Complex times_conjugate(S b_re, S b_im) const { return {re * b_re + im * b_im, im * b_re - re * b_im}; }
+  INLINE Complex times_conjugate(S b_re, S b_im) const {
+    return {re * b_re + im * b_im, im * b_re - re * b_im};
+  }
 };
 
 // v times exp(-2 pi i eighths / 8), or its conjugate for the inverse.

@@ -10,7 +10,7 @@
 #include "butterflies.h"
 #include "elementary.h"
 #include "fft.h"
-#include "window.h"
+#include "span.h"
 
 namespace fastjl::TARGET {
 
@@ -18,13 +18,15 @@ template <class T>
 struct Fourier {
   static constexpr int W = lanes<T>, point = 2 * W;
 
-  static i64 group_rows(const Sampling& plan, i64 rows) { return plan.step_elements <= 1 << 17 ? min(rows, W) : 1; }
+  static i64 group_rows(const Sampling& plan, i64 rows) {
+    return plan.step_elements <= most_grouped_panel_elements ? min(rows, W) : 1;
+  }
 
   static void forward(const Sampling& plan, const Matrix& x, i64 row, i64 rows, i64 block, i64 first_panel,
                       i64 last_panel, T* sums) {
-    const i64 pitch = plan.panel_tiles * tile_pitch(plan);
-    T* const panels = scratch<T>(Slot::tile, rows * pitch);
-    T* const twiddles = scratch<T>(Slot::small, 2 * plan.padded_m);
+    const i64 pitch = plan.fourier.panel_tiles * tile_pitch(plan);
+    T* const panels = scratch<T>(Use::tile, rows * pitch);
+    T* const twiddles = scratch<T>(Use::small, 2 * plan.padded_m);
     for (i64 p = first_panel; p < last_panel; ++p) {
       const Panel panel = panel_of(plan, block, p);
       load_panel(plan, panel, x, row, rows, panels, pitch);
@@ -43,8 +45,8 @@ struct Fourier {
 
   static void adjoint(const Sampling& plan, const T* y, const Matrix& out, i64 row, i64 block, i64 first_panel,
                       i64 last_panel) {
-    T* const data = scratch<T>(Slot::tile, plan.panel_tiles * tile_pitch(plan));
-    T* const twiddles = scratch<T>(Slot::small, 2 * plan.padded_m);
+    T* const data = scratch<T>(Use::tile, plan.fourier.panel_tiles * tile_pitch(plan));
+    T* const twiddles = scratch<T>(Use::small, 2 * plan.padded_m);
     for (i64 p = first_panel; p < last_panel; ++p) {
       const Panel panel = panel_of(plan, block, p);
       if (p) panel_twiddles(plan, panel, twiddles);
@@ -69,29 +71,32 @@ struct Fourier {
   static INLINE i64 tile_pitch(const Sampling& plan) { return (plan.length + 1) * point; }
 
   static Panel panel_of(const Sampling& plan, i64 block, i64 index) {
-    const i64 first = index * plan.panel_tiles * point;
-    return {block * plan.size, first, min(plan.panel_tiles, ceil_div(plan.subsequences - first, point))};
+    const i64 first = index * plan.fourier.panel_tiles * point;
+    return {block * plan.size, first,
+            min(plan.fourier.panel_tiles, ceil_div(plan.fourier.subsequences - first, point))};
   }
 
   static INLINE Line line_of(const Sampling& plan, const Panel& panel, i64 l) {
     const bool dct = plan.basis == Basis::dct, backward = dct && 2 * l >= plan.length;
     const i64 index = backward ? 2 * (plan.length - l) - 1 : dct ? 2 * l : l;
-    return {panel.block_start + index * plan.subsequences, backward};
+    return {panel.block_start + index * plan.fourier.subsequences, backward};
   }
 
   // The columns of `count` tiles from `tile` on, within one line.
-  static INLINE Run run_of(const Sampling& plan, const Panel& panel, const Line& line, i64 tile, i64 count) {
-    const i64 q = panel.first + tile * point, high = line.low + plan.subsequences;
+  static INLINE Span span_of(const Sampling& plan, const Panel& panel, const Line& line, i64 tile, i64 count) {
+    const i64 q = panel.first + tile * point, high = line.low + plan.fourier.subsequences;
     return clip(plan, line.backward ? high - q - count * point : line.low + q, count * point, line.low, high);
   }
 
-  static INLINE Complex<T> flipped(const Complex<T>& v, u64 bits) { return {flip<T>(v.re, bits), flip<T>(v.im, bits >> W)}; }
+  static INLINE Complex<T> flipped(const Complex<T>& v, u64 bits) {
+    return {flip<T>(v.re, bits), flip<T>(v.im, bits >> W)};
+  }
   static INLINE Complex<T> oriented(const Complex<T>& v, bool backward) {
     return backward ? Complex<T>{reversed(v.im), reversed(v.re)} : v;
   }
 
   // Visits a panel in the order of memory. whole(point, column, sign bits, backward) takes points
-  // that can be moved as vectors, and edge(point, run, backward) takes the others.
+  // that can be moved as vectors, and edge(point, span, backward) takes the others.
   template <class Whole, class Edge>
   static INLINE void for_each_point(const Sampling& shared_plan, const Panel panel, const Matrix& x, i64 row,
                                     bool direct, T* data, const Whole& whole, const Edge& edge) {
@@ -100,8 +105,8 @@ struct Fourier {
     const char* const row_start = address(x, row, 0);
     const i64 item_size = x.item_size, pitch = tile_pitch(plan);
     for (i64 l = 0; l < plan.length; ++l) {
-      if (jumps && l + lines_ahead < plan.length) {
-        const Run next = run_of(plan, panel, line_of(plan, panel, l + lines_ahead), 0, panel.tiles);
+      if (jumps && l + fourier_lines_ahead < plan.length) {
+        const Span next = span_of(plan, panel, line_of(plan, panel, l + fourier_lines_ahead), 0, panel.tiles);
         if (!next.empty()) {
           const i64 end = (next.last - plan.start) * item_size;
           for (i64 at = (next.first - plan.start) * item_size; at < end; at += 64) prefetch(row_start, at);
@@ -110,7 +115,7 @@ struct Fourier {
         }
       }
       const Line line = line_of(plan, panel, l);
-      const Run all = run_of(plan, panel, line, 0, panel.tiles);
+      const Span all = span_of(plan, panel, line, 0, panel.tiles);
       T* at = data + l * point;
       if (direct && all.whole()) {
         i64 column = line.backward ? all.last - point : all.first;
@@ -118,14 +123,14 @@ struct Fourier {
           whole(at, column - plan.start, bits_from(plan.signs, column - plan.origin), line.backward);
       } else {
         for (i64 tile = 0; tile < panel.tiles; ++tile, at += pitch) {
-          const Run run = run_of(plan, panel, line, tile, 1);
-          if (direct && run.whole()) whole(at, run.column - plan.start, sign_bits(plan, run, run.column), line.backward);
-          else edge(at, run, line.backward);
+          const Span span = span_of(plan, panel, line, tile, 1);
+          if (direct && span.whole())
+            whole(at, span.column - plan.start, sign_bits(plan, span, span.column), line.backward);
+          else edge(at, span, line.backward);
         }
       }
     }
   }
-  static constexpr i64 lines_ahead = 8;
 
   static void load_panel(const Sampling& plan, const Panel& panel, const Matrix& x, i64 row, i64 rows, T* data,
                          i64 pitch) {
@@ -135,11 +140,11 @@ struct Fourier {
         [=](T* at, i64 column, u64 bits, bool backward) {
           oriented(flipped(Complex<T>::at(from + column), bits), backward).put(at);
         },
-        [&](T* at, const Run& run, bool backward) {
-          if (!run.empty()) load_padded(plan, x, row, rows, run, at, pitch);
-          const u64 bits = sign_bits(plan, run, run.column);
+        [&](T* at, const Span& span, bool backward) {
+          if (!span.empty()) load_padded(plan, x, row, rows, span, at, pitch);
+          const u64 bits = sign_bits(plan, span, span.column);
           for (i64 r = 0; r < rows; ++r, at += pitch)
-            (run.empty() ? Complex<T>{} : oriented(flipped(Complex<T>::at(at), bits), backward)).put(at);
+            (span.empty() ? Complex<T>{} : oriented(flipped(Complex<T>::at(at), bits), backward)).put(at);
         });
   }
 
@@ -150,16 +155,17 @@ struct Fourier {
         [=](T* at, i64 column, u64 bits, bool backward) {
           flipped(oriented(Complex<T>::at(at), backward), bits).put(to + column);
         },
-        [&](T* at, const Run& run, bool backward) {
-          flipped(oriented(Complex<T>::at(at), backward), sign_bits(plan, run, run.column)).put(at);
-          store_held(plan, at, run, out, row);
+        [&](T* at, const Span& span, bool backward) {
+          flipped(oriented(Complex<T>::at(at), backward), sign_bits(plan, span, span.column)).put(at);
+          store_held(plan, at, span, out, row);
         });
   }
 
   template <bool Inverse, class Ahead>
   static void transform(const Sampling& plan, const Panel& panel, T* data, Ahead& ahead) {
     for (i64 tile = 0; tile < panel.tiles; ++tile)
-      fft<Inverse>(data + tile * tile_pitch(plan), plan.length, plan.length, static_cast<const T*>(plan.roots), 1, ahead);
+      fft<Inverse>(data + tile * tile_pitch(plan), plan.length, plan.length, static_cast<const T*>(plan.fourier.roots),
+                   1, ahead);
   }
 
   // Real parts, then imaginary parts. Fixed-point angles keep them exact at any length.
@@ -169,7 +175,7 @@ struct Fourier {
     for (i64 k = 0; k < plan.padded_m; k += D) {
       u64 turns[D];
       for (int i = 0; i < D; ++i) {
-        const u64* turn = plan.turns + 2 * (k + i);
+        const u64* turn = plan.fourier.turns + 2 * (k + i);
         turns[i] = -(turn[0] * first + u64(static_cast<unsigned __int128>(turn[1]) * first >> 64));
       }
       Doubles cosine, sine;
@@ -184,10 +190,11 @@ struct Fourier {
   template <bool Imaginary>
   static void add_kept(const Sampling& plan, const Panel& panel, const T* data, const T* twiddles, T* sums,
                        ReadAhead ahead) {
-    const i64 m = plan.padded_m, tiles = panel.tiles, pitch = tile_pitch(plan), weights_pitch = 4 * plan.panel_tiles;
-    const T* weights = static_cast<const T*>(plan.tile_twiddles);
-    const T* lane_weights = static_cast<const T*>(plan.lane_twiddles);
-    const std::int32_t *positions = plan.positions, *mirrors = plan.mirrors;
+    const i64 m = plan.padded_m, tiles = panel.tiles, pitch = tile_pitch(plan),
+              weights_pitch = 4 * plan.fourier.panel_tiles;
+    const T* weights = static_cast<const T*>(plan.fourier.tile_twiddles);
+    const T* lane_weights = static_cast<const T*>(plan.fourier.lane_twiddles);
+    const std::int32_t *positions = plan.positions, *mirrors = plan.fourier.mirrors;
     for (i64 k = 0; k < m; k += W) {
       Vec<T> re[W], im[W];
       for (int i = 0; i < W; ++i, weights += weights_pitch, lane_weights += point) {
@@ -214,10 +221,11 @@ struct Fourier {
   }
 
   static void spread_kept(const Sampling& plan, const Panel& panel, const T* y, const T* twiddles, T* data) {
-    const i64 m = plan.padded_m, tiles = panel.tiles, pitch = tile_pitch(plan), weights_pitch = 4 * plan.panel_tiles;
-    const T* weights = static_cast<const T*>(plan.tile_twiddles);
-    const T* lane_weights = static_cast<const T*>(plan.lane_twiddles);
-    const std::int32_t *positions = plan.positions, *mirrors = plan.mirrors;
+    const i64 m = plan.padded_m, tiles = panel.tiles, pitch = tile_pitch(plan),
+              weights_pitch = 4 * plan.fourier.panel_tiles;
+    const T* weights = static_cast<const T*>(plan.fourier.tile_twiddles);
+    const T* lane_weights = static_cast<const T*>(plan.fourier.lane_twiddles);
+    const std::int32_t *positions = plan.positions, *mirrors = plan.fourier.mirrors;
     clear(data, tiles * pitch);
     for (i64 k = 0; k < m; k += W) {
       Complex<T> values{load(y + k), plan.basis == Basis::dft ? load(y + m + k) : Vec<T>{}};

@@ -4,7 +4,7 @@
 // (-1)^popcount(t & k / L) times entry k mod L of that tile's own transform.
 #pragma once
 #include "butterflies.h"
-#include "window.h"
+#include "span.h"
 
 namespace fastjl::TARGET {
 
@@ -17,23 +17,23 @@ struct Hadamard {
   static void forward(const Sampling& plan, const Matrix& x, i64 row, i64, i64 block, i64 first_tile, i64 last_tile,
                       T* sums) {
     const i64 length = plan.length, strip = min(length, strip_length<T>);
-    T* const tile = scratch<T>(Slot::tile, tile_storage<T>(length) + pick_vectors * W);
-    u64* const tile_signs = scratch<u64>(Slot::small, plan.plane_words);
+    T* const tile = scratch<T>(Use::tile, tile_storage<T>(length) + pick_vectors * W);
+    u64* const tile_signs = scratch<u64>(Use::small, plan.hadamard.sign_words);
     const bool direct = is_direct<T>(x);
     ReadAhead ahead{tile, 0};
     for (i64 t = first_tile; t < last_tile; ++t) {
-      if (run_in_block(plan, block, t * length, length).empty()) continue;
+      if (span_in_block(plan, block, t * length, length).empty()) continue;
       for (i64 s = 0; s < length / strip; ++s) {
-        const Run run = run_in_block(plan, block, t * length + s * strip, strip);
+        const Span span = span_in_block(plan, block, t * length + s * strip, strip);
         T* const work = tile + s * strip_pitch<T>;
-        if (run.empty()) {
+        if (span.empty()) {
           clear(work, strip);
           continue;
         }
-        const T* const from = direct && run.whole() ? pointer<T>(x, row, run.column - plan.start) : work;
-        if (from == work) load_padded(plan, x, row, 1, run, work, 0);
-        ahead = read_ahead<T>(x, row, run.last - plan.start);
-        signed_strip(plan, run, from, work, ahead);
+        const T* const from = direct && span.whole() ? pointer<T>(x, row, span.column - plan.start) : work;
+        if (from == work) load_padded(plan, x, row, 1, span, work, 0);
+        ahead = read_ahead<T>(x, row, span.last - plan.start);
+        signed_strip(plan, span, from, work, ahead);
       }
       join_strips<T>(tile, length, {tile, strip_pitch<T>});
       find_tile_signs(plan, t, tile_signs);
@@ -44,55 +44,55 @@ struct Hadamard {
   static void adjoint(const Sampling& plan, const T* y, const Matrix& out, i64 row, i64 block, i64 first_tile,
                       i64 last_tile) {
     const i64 length = plan.length, strip = min(length, strip_length<T>);
-    T* const tile = scratch<T>(Slot::tile, tile_storage<T>(length));
-    u64* const tile_signs = scratch<u64>(Slot::small, plan.plane_words);
+    T* const tile = scratch<T>(Use::tile, tile_storage<T>(length));
+    u64* const tile_signs = scratch<u64>(Use::small, plan.hadamard.sign_words);
     const bool direct = is_direct<T>(out);
     ReadAhead ahead{tile, 0};
     for (i64 t = first_tile; t < last_tile; ++t) {
-      if (run_in_block(plan, block, t * length, length).empty()) continue;
+      if (span_in_block(plan, block, t * length, length).empty()) continue;
       find_tile_signs(plan, t, tile_signs);
       spread_kept(plan, y, tile_signs, tile, ahead);
       join_strips<T>(tile, length, {tile, strip_pitch<T>});
       for (i64 s = 0; s < length / strip; ++s) {
-        const Run run = run_in_block(plan, block, t * length + s * strip, strip);
-        if (run.empty()) continue;
+        const Span span = span_in_block(plan, block, t * length + s * strip, strip);
+        if (span.empty()) continue;
         T* const work = tile + s * strip_pitch<T>;
-        T* const to = direct && run.whole() ? pointer<T>(out, row, run.column - plan.start) : work;
-        ahead = read_ahead<T>(out, row, run.last - plan.start);
-        strip_then_signs(plan, run, work, to, ahead);
-        if (to == work) store_held(plan, work, run, out, row);
+        T* const to = direct && span.whole() ? pointer<T>(out, row, span.column - plan.start) : work;
+        ahead = read_ahead<T>(out, row, span.last - plan.start);
+        strip_then_signs(plan, span, work, to, ahead);
+        if (to == work) store_held(plan, work, span, out, row);
       }
     }
   }
 
  private:
   static void find_tile_signs(const Sampling& plan, i64 tile, u64* signs) {
-    clear(signs, plan.plane_words);
+    clear(signs, plan.hadamard.sign_words);
     for (u64 bits = tile; bits; bits &= bits - 1) {
-      const u64* plane = plan.planes + __builtin_ctzll(bits) * plan.plane_words;
-      for (i64 i = 0, words = plan.plane_words; i < words; ++i) signs[i] ^= plane[i];
+      const u64* of_bit = plan.hadamard.tile_signs + __builtin_ctzll(bits) * plan.hadamard.sign_words;
+      for (i64 i = 0, words = plan.hadamard.sign_words; i < words; ++i) signs[i] ^= of_bit[i];
     }
   }
 
-  // The run's signs from a byte boundary: the table itself, or for an edge a copy in `spare`.
-  static const std::uint8_t* aligned_signs(const Sampling& plan, const Run& run, std::uint32_t* spare) {
-    if (run.whole() && run.column % 8 == 0) return plan.signs + (run.column - plan.origin) / 8;
-    for (i64 i = 0; i < run.length; i += 32) spare[i / 32] = sign_bits(plan, run, run.column + i);
+  // The span's signs from a byte boundary: the table itself, or for an edge a copy in `spare`.
+  static const std::uint8_t* aligned_signs(const Sampling& plan, const Span& span, std::uint32_t* spare) {
+    if (span.whole() && span.column % 8 == 0) return plan.signs + (span.column - plan.origin) / 8;
+    for (i64 i = 0; i < span.length; i += 32) spare[i / 32] = sign_bits(plan, span, span.column + i);
     return reinterpret_cast<const std::uint8_t*>(spare);
   }
 
-  static void signed_strip(const Sampling& plan, const Run& run, const T* from, T* work, ReadAhead& ahead) {
+  static void signed_strip(const Sampling& plan, const Span& span, const T* from, T* work, ReadAhead& ahead) {
     std::uint32_t spare[strip_length<T> / 32];
-    const std::uint8_t* signs = aligned_signs(plan, run, spare);
+    const std::uint8_t* signs = aligned_signs(plan, span, spare);
     const auto read = [=](i64 i) { return flip<T>(load(from + i * W), signs, i); };
-    transform_strip(run.length, read, work, work, ahead);
+    transform_strip(span.length, read, work, work, ahead);
   }
 
-  static void strip_then_signs(const Sampling& plan, const Run& run, T* work, T* to, ReadAhead& shared_ahead) {
+  static void strip_then_signs(const Sampling& plan, const Span& span, T* work, T* to, ReadAhead& shared_ahead) {
     std::uint32_t spare[strip_length<T> / 32];
-    const std::uint8_t* signs = aligned_signs(plan, run, spare);
+    const std::uint8_t* signs = aligned_signs(plan, span, spare);
     ReadAhead ahead = shared_ahead;
-    with_strip_length<T>(run.length, [&](auto length) __attribute__((always_inline)) {
+    with_strip_length<T>(span.length, [&](auto length) __attribute__((always_inline)) {
       const i64 width = min(length, W << radix_levels);
       column_passes<T>({work, width}, {work, width}, {work, width}, log2_of(length / width), width, ahead);
       neighbour_pass<T>(
@@ -104,7 +104,7 @@ struct Hadamard {
 
   static void add_kept(const Sampling& plan, const T* tile, const u64* tile_signs, T* sums, ReadAhead ahead) {
     const auto* signs = reinterpret_cast<const std::uint8_t*>(tile_signs);
-    const std::int32_t *positions = plan.positions, *bases = plan.bases;
+    const std::int32_t *positions = plan.positions, *bases = plan.hadamard.bases;
     for (i64 i = 0, count = plan.padded_m / W; i < count; ++i) {
       const Vec<T> kept = pick(tile + bases[i], positions + i * W);
       store(sums + i * W, load(sums + i * W) + flip<T>(kept, signs, i));
@@ -114,14 +114,14 @@ struct Hadamard {
 
   static void spread_kept(const Sampling& plan, const T* y, const u64* tile_signs, T* tile, ReadAhead ahead) {
     const auto* signs = reinterpret_cast<const std::uint8_t*>(tile_signs);
-    const std::int32_t *positions = plan.positions, *bases = plan.bases;
+    const std::int32_t *positions = plan.positions, *bases = plan.hadamard.bases;
     clear(tile, tile_storage<T>(plan.length));
     for (i64 i = 0, count = plan.padded_m / W; i < count; ++i) {
       T values[W];
       T* const base = tile + bases[i];
       store(values, flip<T>(load(y + i * W), signs, i));
       asm("" : "+m"(values));  // reloading beats extracting lane by lane
-      UNROLL for (int lane = 0; lane < W; ++lane) base[positions[i * W + lane]] += values[lane];
+    UNROLL for (int lane = 0; lane < W; ++lane) base[positions[i * W + lane]] += values[lane];
       ahead.step<64>();
     }
   }

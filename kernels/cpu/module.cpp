@@ -68,7 +68,9 @@ void philox_blocks(u64 key_low, u64 key_high, u64 label, u64 part, nb::handle bl
   to.expect_shape(1, 4 * counters.size());
   to.expect_contiguous_rows();
   u64* const words = reinterpret_cast<u64*>(to.matrix.data);
-  without_gil([&] { baseline::target.philox_blocks({{key_low, key_high}, label, part}, counters.data(), counters.size(), words); });
+  without_gil([&] {
+    baseline::target.philox_blocks({{key_low, key_high}, label, part}, counters.data(), counters.size(), words);
+  });
 }
 
 // The kernels of one instruction set in one precision.
@@ -88,7 +90,8 @@ struct Engine {
 
   // Runs kernel(x, out) after checking that they hold as many rows, of these lengths.
   template <class Kernel>
-  void map_rows(nb::handle x, i64 x_columns, bool bfloat16, nb::handle out, i64 out_columns, const Kernel& kernel) const {
+  void map_rows(nb::handle x, i64 x_columns, bool bfloat16, nb::handle out, i64 out_columns,
+                const Kernel& kernel) const {
     const Buffer from(x, reading(bfloat16)), to(out, Buffer::write);
     from.expect_shape(from.matrix.rows, x_columns);
     to.expect_shape(from.matrix.rows, out_columns);
@@ -171,9 +174,11 @@ struct SparseMatrix {
     const i64 count = indices.size();
     if (width < 1 || count < width || count % width || i64(singles.size() + doubles.size()) != count)
       throw nb::value_error("expected as many values as indices, `width` of each per column");
-    if (rows > INT32_MAX || !std::all_of(indices.begin(), indices.end(), [&](i64 row) { return 0 <= row && row < rows; }))
+    if (rows > INT32_MAX ||
+        !std::all_of(indices.begin(), indices.end(), [&](i64 row) { return 0 <= row && row < rows; }))
       throw nb::value_error("indices must lie in range(rows), with rows under 2**31");
-    view = {rows, count / width, width, indices.data(), single ? static_cast<const void*>(singles.data()) : doubles.data()};
+    view = {rows, count / width, width, indices.data(),
+            single ? static_cast<const void*>(singles.data()) : doubles.data()};
   }
 
   void forward(nb::handle x, nb::handle out, bool bfloat16) const {

@@ -49,7 +49,7 @@ void normals(const Stream& stream, u64 first, double scale, const Matrix& out) {
       values[2 * i + 1] = T(radius * sines[i]);
     }
     const i64 low = max(skipped, item * batch), high = min(end, (item + 1) * batch);
-    store_run(values + low % batch, out, 0, low - skipped, high - low);
+    store_span(values + low % batch, out, 0, low - skipped, high - low);
   });
 }
 

@@ -11,7 +11,6 @@ namespace {
 
 using u128 = unsigned __int128;
 constexpr i64 largest_size = i64(1) << 48, most_rows = i64(1) << 28;
-constexpr i64 l2_budget_bytes = 1 << 19;
 
 i64 ceil_div(i64 a, i64 b) { return (a + b - 1) / b; }
 
@@ -65,8 +64,8 @@ SamplingPlan::SamplingPlan(Basis basis, i64 size, i64 start, i64 stop, std::vect
   if (basis == Basis::hadamard) plan_hadamard(kernels.pick_vectors);
   else plan_fourier();
   view.positions = positions_.data();
-  // Long enough that the segments' partial sums are small beside the input, short enough to interrupt.
-  view.segment_steps = ceil_div(std::clamp<i64>(64 * view.sums, 1 << 17, 1 << 24), view.step_elements);
+  const i64 run_elements = std::clamp(run_elements_per_sum * view.sums, least_run_elements, most_run_elements);
+  view.run_steps = ceil_div(run_elements, view.step_elements);
 }
 
 // Gives each row a lane, in the order of `key`, and returns the row in every lane, or -1.
@@ -100,7 +99,7 @@ std::vector<i64> SamplingPlan::arrange(const Key& key, i64 reach) {
 void SamplingPlan::plan_hadamard(int pick_vectors) {
   const i64 strip = strip_bytes / item_size_, pitch = (strip_bytes + strip_gap_bytes) / item_size_;
   // Gathering costs m per tile, so tiles grow with m, but more slowly once they outgrow L2.
-  i64 length = view.m <= strip ? strip : next_power_of_two(4 * view.m);
+  i64 length = view.m <= strip ? strip : next_power_of_two(tile_length_per_kept_row * view.m);
   if (length * item_size_ > l2_budget_bytes) length = std::max(l2_budget_bytes / item_size_, next_power_of_two(view.m));
   length = std::max<i64>(lanes_, std::min(length, view.size));
   view.length = view.step_elements = length;
@@ -111,38 +110,40 @@ void SamplingPlan::plan_hadamard(int pick_vectors) {
 
   const auto position = [&](i64 row) { return row % length / strip * pitch + row % length % strip; };
   const std::vector<i64> placed = arrange(position, pick_vectors * lanes_);
-  view.plane_words = ceil_div(view.padded_m, 64);
-  planes_.resize(__builtin_ctzll(tiles) * view.plane_words);
+  view.hadamard.sign_words = ceil_div(view.padded_m, 64);
+  tile_signs_.resize(__builtin_ctzll(tiles) * view.hadamard.sign_words);
   for (i64 i = 0; i < view.padded_m; ++i) {
     if (i % lanes_ == 0) bases_.push_back(std::int32_t(position(placed[i]) / lanes_ * lanes_));
     positions_.push_back(std::int32_t(placed[i] < 0 ? i % lanes_ : position(placed[i]) - bases_.back()));
     for (u64 bits = std::max<i64>(placed[i], 0) / length; bits; bits &= bits - 1)
-      planes_[__builtin_ctzll(bits) * view.plane_words + i / 64] |= u64(1) << i % 64;
+      tile_signs_[__builtin_ctzll(bits) * view.hadamard.sign_words + i / 64] |= u64(1) << i % 64;
   }
-  view.rows = rows_.data();
-  view.bases = bases_.data();
-  view.planes = planes_.data();
+  view.hadamard.rows = rows_.data();
+  view.hadamard.bases = bases_.data();
+  view.hadamard.tile_signs = tile_signs_.data();
 }
 
 // Picks the FFT length with the fewest vector operations, counting lanes that would stay empty.
 void SamplingPlan::choose_panel() {
   const i64 point_bytes = 2 * lanes_ * item_size_;
   double least = HUGE_VAL;
-  for (i64 length = 1; view.size % length == 0 && length <= 1 << 14; length *= 2) {
+  for (i64 length = 1; view.size % length == 0 && length <= longest_fft; length *= 2) {
     const i64 tiles = ceil_div(view.size / length, 2 * lanes_);
-    const i64 room = std::clamp<i64>(l2_budget_bytes / (length * point_bytes), 1, 8);
+    const i64 room = std::clamp<i64>(l2_budget_bytes / (length * point_bytes), 1, most_tiles_per_panel);
     const i64 panels = ceil_div(tiles, room);
-    // Short runs from far-apart addresses waste memory bandwidth.
-    const double per_point = 3 * std::log2(double(length)) + 6 + (panels > 1 ? 4096.0 / double(room * point_bytes) : 0);
-    const double cost = double(tiles) * (double(length) * per_point + 10.0 * double(view.m)) + double(panels) * 20.0 * double(view.m);
+    // Short spans from far-apart addresses waste memory bandwidth.
+    const double jump_cost = panels > 1 ? jump_cost_bytes / double(room * point_bytes) : 0;
+    const double per_point = fft_cost_per_level * std::log2(double(length)) + fft_cost_to_load + jump_cost;
+    const double per_tile = double(length) * per_point + gather_cost_per_tile * double(view.m);
+    const double cost = double(tiles) * per_tile + double(panels) * gather_cost_per_panel * double(view.m);
     if (cost >= least) continue;
     least = cost;
     view.length = length;
-    view.panel_tiles = ceil_div(tiles, panels);
-    view.last_step = ceil_div(tiles, view.panel_tiles);
+    view.fourier.panel_tiles = ceil_div(tiles, panels);
+    view.last_step = ceil_div(tiles, view.fourier.panel_tiles);
   }
-  view.subsequences = view.size / view.length;
-  view.step_elements = view.length * view.panel_tiles * 2 * lanes_;
+  view.fourier.subsequences = view.size / view.length;
+  view.step_elements = view.length * view.fourier.panel_tiles * 2 * lanes_;
 }
 
 void SamplingPlan::plan_fourier() {
@@ -159,8 +160,8 @@ void SamplingPlan::plan_fourier() {
     turns_.push_back(u64(shifted / period));
     turns_.push_back(u64((shifted % period << 64) / period));
   }
-  view.mirrors = mirrors_.data();
-  view.turns = turns_.data();
+  view.fourier.mirrors = mirrors_.data();
+  view.fourier.turns = turns_.data();
   if (item_size_ == 4) fill_twiddles<float>(rows);
   else fill_twiddles<double>(rows);
 }
@@ -169,7 +170,7 @@ template <class T>
 void SamplingPlan::fill_twiddles(const std::vector<i64>& rows) {
   const bool dct = view.basis == Basis::dct;
   const i64 period = dct ? 4 * view.size : view.size, step = dct ? 2 : 1, shift = dct ? 1 : 0;
-  const i64 count = view.padded_m * (2 * lanes_ + 4 * view.panel_tiles) + 2 * view.length;
+  const i64 count = view.padded_m * (2 * lanes_ + 4 * view.fourier.panel_tiles) + 2 * view.length;
   twiddles_.resize(ceil_div(count * sizeof(T), sizeof(CacheLine)));
   T* next = reinterpret_cast<T*>(twiddles_.data());
   const auto append = [&](std::complex<double> z) {
@@ -177,7 +178,7 @@ void SamplingPlan::fill_twiddles(const std::vector<i64>& rows) {
     *next++ = T(z.imag());
   };
 
-  view.lane_twiddles = next;
+  view.fourier.lane_twiddles = next;
   for (i64 row : rows) {
     for (int lane = 0; lane < lanes_; ++lane) {
       const auto z = root(row, step * lane, period);
@@ -186,16 +187,17 @@ void SamplingPlan::fill_twiddles(const std::vector<i64>& rows) {
     }
     next += 2 * lanes_;
   }
-  view.tile_twiddles = next;
+  view.fourier.tile_twiddles = next;
   for (i64 row : rows)
-    for (i64 tile = 0; tile < view.panel_tiles; ++tile) {
+    for (i64 tile = 0; tile < view.fourier.panel_tiles; ++tile) {
       const double half = dct && row == 0 ? std::sqrt(0.125) : 0.5;  // the DCT's first row is shorter
       const auto real_half = root(row, step * 2 * tile * lanes_ + shift, period);
-      const auto imaginary_half = std::complex<double>(0, 1) * root(row, step * (2 * tile + 1) * lanes_ + shift, period);
+      const auto imaginary_half =
+          std::complex<double>(0, 1) * root(row, step * (2 * tile + 1) * lanes_ + shift, period);
       append(half * (real_half - imaginary_half));
       append(half * (real_half + imaginary_half));
     }
-  view.roots = next;
+  view.fourier.roots = next;
   for (i64 k = 0; k < view.length; ++k) append(root(k, 1, view.length));
 }
 

@@ -20,15 +20,19 @@ class SamplingPlan {
   void plan_hadamard(int pick_vectors);
   void plan_fourier();
   void choose_panel();
-  template <class Key> std::vector<i64> arrange(const Key& key, i64 reach);
-  template <class T> void fill_twiddles(const std::vector<i64>& rows);
+  template <class Key>
+  std::vector<i64> arrange(const Key& key, i64 reach);
+  template <class T>
+  void fill_twiddles(const std::vector<i64>& rows);
 
   int item_size_, lanes_;
   std::vector<i64> rows_;
   std::vector<std::uint8_t> signs_;
   std::vector<std::int32_t> order_, positions_, bases_, mirrors_;
-  std::vector<u64> planes_, turns_;
-  struct alignas(64) CacheLine { char bytes[64]; };
+  std::vector<u64> tile_signs_, turns_;
+  struct alignas(64) CacheLine {
+    char bytes[64];
+  };
   std::vector<CacheLine> twiddles_;
 };
 

@@ -42,7 +42,7 @@ struct Scratch {
   }
   ~Scratch() { release(); }
 };
-thread_local Scratch scratch_slots[static_cast<int>(Slot::small) + 1];
+thread_local Scratch scratch_by_use[static_cast<int>(Use::small) + 1];
 
 std::atomic<int> thread_count{1};
 bool (*interrupt_poll)() = nullptr;
@@ -85,8 +85,8 @@ struct Job {
       if (in_caller) caller_error = std::current_exception();
       else if (!failed.exchange(true)) worker_error = std::current_exception();
     }
-    for (Scratch& slot : scratch_slots)
-      if (slot.bytes > kept_scratch_bytes) slot.release();
+    for (Scratch& kept : scratch_by_use)
+      if (kept.bytes > kept_scratch_bytes) kept.release();
   }
 };
 
@@ -167,8 +167,8 @@ void run_tasks(i64 count, void (*task)(const void*, i64), const void* context) {
   if (job.worker_error) std::rethrow_exception(job.worker_error);
 }
 
-void* scratch_bytes(Slot slot, i64 bytes) {
-  Scratch& scratch = scratch_slots[static_cast<int>(slot)];
+void* scratch_bytes(Use use, i64 bytes) {
+  Scratch& scratch = scratch_by_use[static_cast<int>(use)];
   if (exact_scratch ? bytes != scratch.bytes : bytes > scratch.bytes) {
     scratch.release();
     scratch.data = allocate(bytes);

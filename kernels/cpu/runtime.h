@@ -14,9 +14,9 @@ void set_interrupt_poll(bool (*poll)());
 // Runs task(context, i) for every i < count. Results must not depend on which thread ran what.
 void run_tasks(i64 count, void (*task)(const void*, i64), const void* context);
 
-// Per-thread memory on a cache-line boundary, valid until the slot is asked for again.
-enum class Slot { tile, staged, sums, order, small };
-void* scratch_bytes(Slot slot, i64 bytes);
+// Per-thread memory on a cache-line boundary, valid until that use is asked for again.
+enum class Use { tile, staged, sums, order, small };
+void* scratch_bytes(Use use, i64 bytes);
 
 // Memory that all threads of one call share.
 class SharedBuffer {

@@ -13,6 +13,8 @@
 
 #define INLINE inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 32")
+#define PRAGMA(text) _Pragma(#text)
+#define UNROLL_BY(count) PRAGMA(GCC unroll count)
 
 namespace fastjl::TARGET {
 
@@ -28,11 +30,16 @@ template <class T>
 struct VectorOf {
   typedef T type __attribute__((vector_size(vector_bytes)));
 };
-template <class T> using Vec = typename VectorOf<T>::type;
-template <class T> using Word = std::conditional_t<sizeof(T) == 4, std::uint32_t, u64>;
-template <class T> constexpr int lanes = vector_bytes / sizeof(T);
-template <class V> constexpr int lanes_of = sizeof(V) / sizeof(std::declval<V>()[0]);
-template <class V> using Lanes = std::make_integer_sequence<int, lanes_of<V>>;
+template <class T>
+using Vec = typename VectorOf<T>::type;
+template <class T>
+using Word = std::conditional_t<sizeof(T) == 4, std::uint32_t, u64>;
+template <class T>
+constexpr int lanes = vector_bytes / sizeof(T);
+template <class V>
+constexpr int lanes_of = sizeof(V) / sizeof(std::declval<V>()[0]);
+template <class V>
+using Lanes = std::make_integer_sequence<int, lanes_of<V>>;
 
 constexpr i64 min(i64 a, i64 b) { return a < b ? a : b; }
 constexpr i64 max(i64 a, i64 b) { return a > b ? a : b; }
@@ -57,8 +64,8 @@ void parallel_items(i64 count, i64 elements, const F& item) {
 }
 
 template <class T>
-T* scratch(Slot slot, i64 count) {
-  return static_cast<T*>(scratch_bytes(slot, count * sizeof(T)));
+T* scratch(Use use, i64 count) {
+  return static_cast<T*>(scratch_bytes(use, count * sizeof(T)));
 }
 
 template <class To>
@@ -67,9 +74,18 @@ INLINE To read_as(const void* from) {
   std::memcpy(&value, from, sizeof value);
   return value;
 }
-template <class T> INLINE Vec<T> load(const T* from) { return read_as<Vec<T>>(from); }
-template <class T> INLINE void store(T* to, Vec<T> v) { std::memcpy(to, &v, sizeof v); }
-template <class T> INLINE void clear(T* to, i64 count) { std::memset(to, 0, count * sizeof(T)); }
+template <class T>
+INLINE Vec<T> load(const T* from) {
+  return read_as<Vec<T>>(from);
+}
+template <class T>
+INLINE void store(T* to, Vec<T> v) {
+  std::memcpy(to, &v, sizeof v);
+}
+template <class T>
+INLINE void clear(T* to, i64 count) {
+  std::memset(to, 0, count * sizeof(T));
+}
 
 // Prefetching never faults, so the address may lie past the array.
 INLINE void prefetch(const void* base, i64 offset) {
@@ -115,7 +131,7 @@ INLINE void exchange(V& a, V& b, std::integer_sequence<int, I...>) {
 template <int Bit = 1, class V>
 INLINE void transpose(V* v) {
   if constexpr (Bit < lanes_of<V>) {
-    UNROLL for (int i = 0; i < lanes_of<V>; ++i)
+  UNROLL for (int i = 0; i < lanes_of<V>; ++i)
       if (!(i & Bit)) exchange<Bit>(v[i], v[i + Bit], Lanes<V>{});
     transpose<2 * Bit>(v);
   }

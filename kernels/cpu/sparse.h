@@ -9,29 +9,30 @@ constexpr i64 sparse_chunk = 256;  // columns staged at a time
 
 template <class T>
 bool fills_lanes(const Sparse& a, const Matrix& x) {
-  return 4 * x.rows > lanes<T> && x.rows > 1 && a.rows <= 1 << 15;
+  return 4 * x.rows > lanes<T> && x.rows > 1 && a.rows <= most_sparse_rows_in_lanes;
 }
 
 // `Group` points side by side: a vector, or one number.
-template <class T, int Group> using Points = std::conditional_t<Group == 1, T, Vec<T>>;
+template <class T, int Group>
+using Points = std::conditional_t<Group == 1, T, Vec<T>>;
 
 template <class T, int Group>
 void load_points(const Matrix& x, i64 row, i64 column, i64 count, T* to) {
   const i64 rows = min(Group, x.rows - row);
-  if (Group == 1) return load_run(x, row, column, count, to);
+  if (Group == 1) return load_span(x, row, column, count, to);
   if (rows < Group) clear(to, count * Group);
   load_block(transposed(x), column, count, row, rows, to, Group);
 }
 
 template <class T, int Group>
 void store_points(T* from, const Matrix& out, i64 row, i64 column, i64 count) {
-  if (Group == 1) return store_run(from, out, row, column, count);
+  if (Group == 1) return store_span(from, out, row, column, count);
   const i64 rows = min(Group, out.rows - row);
-  T* const lines = scratch<T>(Slot::small, Group * sparse_chunk);
+  T* const lines = scratch<T>(Use::small, Group * sparse_chunk);
   for (i64 first = 0; first < count; first += sparse_chunk) {
     const i64 part = min(sparse_chunk, count - first);
     load_block(transposed(view_of(from, count, Group)), 0, Group, first, part, lines, sparse_chunk);
-    for (i64 r = 0; r < rows; ++r) store_run(lines + r * sparse_chunk, out, row + r, column + first, part);
+    for (i64 r = 0; r < rows; ++r) store_span(lines + r * sparse_chunk, out, row + r, column + first, part);
   }
 }
 
@@ -41,11 +42,11 @@ void scatter_with(const Sparse& a, const Matrix& x, const Matrix& out) {
   // Sums restart after about 256 terms each, which bounds their rounding error.
   const i64 stretch = ceil_div(a.rows, a.width) * sparse_chunk, width = a.width;
   parallel_items(ceil_div(x.rows, Group), a.columns * width + a.rows, [&](i64 group) {
-    P* __restrict const totals = scratch<P>(Slot::sums, a.rows);
-    P* const points = scratch<P>(Slot::staged, sparse_chunk);
+    P* __restrict const totals = scratch<P>(Use::sums, a.rows);
+    P* const points = scratch<P>(Use::staged, sparse_chunk);
     clear(totals, a.rows);
     for (i64 start = 0; start < a.columns; start += stretch) {
-      P* const sums = start ? scratch<P>(Slot::tile, a.rows) : totals;
+      P* const sums = start ? scratch<P>(Use::tile, a.rows) : totals;
       if (start) clear(sums, a.rows);
       for (i64 first = start; first < min(a.columns, start + stretch); first += sparse_chunk) {
         const i64 count = min(sparse_chunk, a.columns - first);
@@ -54,7 +55,7 @@ void scatter_with(const Sparse& a, const Matrix& x, const Matrix& out) {
         const T* value = static_cast<const T*>(a.values) + first * width;
         for (i64 j = 0; j < count; ++j) {
           const P point = points[j];
-          _Pragma("GCC unroll 4") for (i64 e = 0; e < width; ++e) sums[*index++] += point * *value++;
+  UNROLL_BY(4) for (i64 e = 0; e < width; ++e) sums[*index++] += point * *value++;
         }
       }
       if (start) for (i64 i = 0; i < a.rows; ++i) totals[i] += sums[i];
@@ -71,8 +72,8 @@ void gather_with(const Sparse& a, const Matrix& y, const Matrix& out) {
   const i64 width = a.width;
   parallel_items(ceil_div(y.rows, Group) * stretches, min(stretch, a.columns) * width + a.rows, [&](i64 item) {
     const i64 row = item / stretches * Group, start = item % stretches * stretch;
-    P* const points = in_place ? pointer<P>(y, row, 0) : scratch<P>(Slot::tile, a.rows);
-    P* __restrict const sums = scratch<P>(Slot::sums, sparse_chunk);
+    P* const points = in_place ? pointer<P>(y, row, 0) : scratch<P>(Use::tile, a.rows);
+    P* __restrict const sums = scratch<P>(Use::sums, sparse_chunk);
     if (!in_place) load_points<T, Group>(y, row, 0, a.rows, reinterpret_cast<T*>(points));
     // A permutation within windows reads this range at random, which is quicker once it is cached.
     if (in_place && width == 1 && 2 * a.rows > a.columns)
@@ -87,7 +88,7 @@ void gather_with(const Sparse& a, const Matrix& y, const Matrix& out) {
           store(sums + j, load_indexed(points, index + j) * load(value + j));
       for (; j < count; ++j) {
         P sum{};
-        _Pragma("GCC unroll 4") for (i64 e = j * width; e < (j + 1) * width; ++e) sum += points[index[e]] * value[e];
+        UNROLL_BY(4) for (i64 e = j * width; e < (j + 1) * width; ++e) sum += points[index[e]] * value[e];
         sums[j] = sum;
       }
       store_points<T, Group>(reinterpret_cast<T*>(sums), out, row, first, count);

@@ -4,7 +4,8 @@
 
 namespace fastjl::TARGET {
 
-template <class T> constexpr Kind kind_of = sizeof(T) == 4 ? Kind::f32 : Kind::f64;
+template <class T>
+constexpr Kind kind_of = sizeof(T) == 4 ? Kind::f32 : Kind::f64;
 
 INLINE char* address(const Matrix& x, i64 row, i64 column) {
   return x.data + row * x.row_stride + column * x.column_stride;
@@ -84,7 +85,7 @@ void convert(const char* from, i64 stride, bool swapped, i64 count, T* __restric
 }
 
 template <class T>
-void load_run(const Matrix& x, i64 row, i64 column, i64 count, T* to) {
+void load_span(const Matrix& x, i64 row, i64 column, i64 count, T* to) {
   using namespace std;
   const auto run = [&](auto function) { function(address(x, row, column), x.column_stride, x.swapped, count, to); };
   switch (x.kind) {
@@ -118,7 +119,7 @@ void load_interleaved(const Matrix& x, i64 row, i64 rows, i64 column, i64 column
       const char* corner = address(x, row + r, column + c);
       Vec<T> square[W];
       if (direct) {
-        UNROLL for (int i = 0; i < W; ++i) {
+  UNROLL for (int i = 0; i < W; ++i) {
           square[i] = read_as<Vec<T>>(corner + i * x.column_stride);
           prefetch(corner, (i + 2 * W) * x.column_stride);
           if (next_row + W >= rows) prefetch(corner, (i + 2 * W) * x.column_stride + row_bytes - r * sizeof(T) - 1);
@@ -127,7 +128,7 @@ void load_interleaved(const Matrix& x, i64 row, i64 rows, i64 column, i64 column
         UNROLL for (int i = 0; i < W; ++i) store(to + (r + i) * stride + c, square[i]);
       } else {
         T converted[W][W] = {};
-        for (int i = 0; i < W; ++i) load_run(flipped, column + c + i, row + r, height, converted[i]);
+        for (int i = 0; i < W; ++i) load_span(flipped, column + c + i, row + r, height, converted[i]);
         UNROLL for (int i = 0; i < W; ++i) square[i] = load(converted[i]);
         transpose(square);
         UNROLL for (int i = 0; i < W; ++i)
@@ -142,15 +143,15 @@ template <class T>
 void load_block(const Matrix& x, i64 row, i64 rows, i64 column, i64 columns, T* to, i64 stride) {
   if (is_interleaved(x) && 2 * rows > lanes<T> && columns >= lanes<T>)
     return load_interleaved(x, row, rows, column, columns, to, stride);
-  const i64 bytes = x.column_stride == x.item_size && rows > 4 ? min(columns * x.item_size + 63, 2048) : 0;
+  const i64 bytes = x.column_stride == x.item_size && rows > staged_rows_ahead ? min(columns * x.item_size + cache_line_bytes - 1, most_prefetched_bytes) : 0;
   for (i64 r = 0; r < rows; ++r) {
-    for (i64 at = 0; at < bytes; at += 64) prefetch(address(x, row + r, column), 4 * x.row_stride + at);
-    load_run(x, row + r, column, columns, to + r * stride);
+    for (i64 at = 0; at < bytes; at += 64) prefetch(address(x, row + r, column), staged_rows_ahead * x.row_stride + at);
+    load_span(x, row + r, column, columns, to + r * stride);
   }
 }
 
 template <class T>
-void store_run(const T* __restrict from, const Matrix& out, i64 row, i64 column, i64 count) {
+void store_span(const T* __restrict from, const Matrix& out, i64 row, i64 column, i64 count) {
   char* to = address(out, row, column);
   const i64 stride = out.column_stride;
   if (stride == sizeof(T)) std::memcpy(to, from, count * sizeof(T));

@@ -18,8 +18,8 @@ double read_all(const Matrix& x) {
     const i64 count = min(chunk, x.columns - item * chunk), part = count / (streams * W) * W;
     Vec<float> sums[streams] = {};
     for (i64 i = 0; i < part; i += W) {
-      UNROLL for (int s = 0; s < streams; ++s) {
-        prefetch(from + s * part + i, 2048);
+  UNROLL for (int s = 0; s < streams; ++s) {
+        prefetch(from + s * part + i, most_prefetched_bytes);
         sums[s] += load(from + s * part + i);
       }
     }

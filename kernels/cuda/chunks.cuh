@@ -54,7 +54,7 @@ template <class T>
 DEVICE void load_as(const char* x, const Layout& layout, i64 row, const Chunk& chunk, Real* v) {
   const i64 at = row * layout.row_stride + chunk.offset * layout.stride;
   if (moves_as_packets<T>(x, at, layout, chunk)) {
-    UNROLL for (int p = 0; p < CHUNK / Packet<T>::COUNT; ++p) {
+  UNROLL for (int p = 0; p < CHUNK / Packet<T>::COUNT; ++p) {
       const Packet<T> packet = ((const Packet<T>*)(x + at))[p];
       UNROLL for (int i = 0; i < Packet<T>::COUNT; ++i) v[p * Packet<T>::COUNT + i] = (Real)packet.values[i];
     }

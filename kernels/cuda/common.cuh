@@ -11,6 +11,8 @@ typedef signed char i8;
 #define KERNEL extern "C" __global__ __launch_bounds__(THREADS, RESIDENT_BLOCKS) void
 #define DEVICE __device__ __forceinline__
 #define UNROLL _Pragma("unroll")
+#define PRAGMA(text) _Pragma(#text)
+#define UNROLL_BY(count) PRAGMA(unroll count)
 #define ROLLED _Pragma("unroll 1")
 
 constexpr u32 ALL_LANES = 0xffffffffu;

@@ -6,12 +6,12 @@ constexpr int ENTRIES = KEPT * THREADS;
 
 // Kept row i of thread t is entry i THREADS + t. This mirrors fastjl/backends/cuda/fourier_tables.py.
 struct Tables {
-  Turn turns[ENTRIES];                          // the angle of half a subsequence
-  Complex ratios[ENTRIES], squares[ENTRIES];    // of twiddles one and two subsequences apart
+  Turn turns[ENTRIES];                        // the angle of half a subsequence
+  Complex ratios[ENTRIES], squares[ENTRIES];  // of twiddles one and two subsequences apart
   Complex roots[LENGTH];
   Real weights[ENTRIES];
-  u32 places[ENTRIES];                          // of bins k and -k in a square, in 16 bits each
-  u32 outputs[ENTRIES];                         // k, for the first m entries
+  u32 places[ENTRIES];   // of bins k and -k in a square, in 16 bits each
+  u32 outputs[ENTRIES];  // k, for the first m entries
 };
 
 struct Incoming {

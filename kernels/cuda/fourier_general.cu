@@ -7,17 +7,16 @@ DEVICE Real& output(char* out, const Layout& layout, const Geometry& g, const Sh
   return element(out, layout, unit.row, (unit.block * g.splits + share.split) * outputs + index);
 }
 
-KERNEL fourier_general(const char* __restrict__ x, Layout x_layout, char* out, Layout out_layout, Geometry g,
-                       Real scale, const u8* __restrict__ signs, const i64* __restrict__ rows,
-                       const Weights* __restrict__ weights, const Turn* __restrict__ turns,
-                       const Complex* __restrict__ roots) {
+KERNEL fourier_general(const char* __restrict__ x, Layout x_layout, char* out, Layout out_layout, Geometry g, Real scale,
+                     const u8* __restrict__ signs, const i64* __restrict__ rows, const Weights* __restrict__ weights,
+                     const Turn* __restrict__ turns, const Complex* __restrict__ roots) {
   __shared__ Real tile[TILE];
   const int levels = (int)g.levels, units_per_tile = PLANE >> levels;
   const Share share = share_of(g, units_per_tile);
   const Line lines[2] = {Line(g, share, threadIdx.x), Line(g, share, threadIdx.x + THREADS)};
   Complex sums[KEPT] = {};
   for (i64 step = share.first_step; step < share.last_step; ++step) {
-    UNROLL for (int c = 0; c < 2; ++c) {
+  UNROLL for (int c = 0; c < 2; ++c) {
       Real v[CHUNK];
       load_chunk(x, x_layout, lines[c].row, lines[c].at(g, step), v);
       flip_chunk(signs, g, lines[c].at(g, step), v);

@@ -21,7 +21,9 @@ extern __shared__ Vector shared_memory[];
 DEVICE Real* shared_tile() { return (Real*)shared_memory; }
 
 // Rarer variants leave LEVEL_MASK at 0 and give it at run time.
-DEVICE bool transforms_bit(const Tiling& tiling, int bit) { return (LEVEL_MASK ? LEVEL_MASK : (u32)tiling.levels) >> bit & 1; }
+DEVICE bool transforms_bit(const Tiling& tiling, int bit) {
+  return (LEVEL_MASK ? LEVEL_MASK : (u32)tiling.levels) >> bit & 1;
+}
 
 DEVICE void first_pass(const Tiling& tiling, Real* v) {
   UNROLL for (int level = 0; level < log2_of(VALUES); ++level)

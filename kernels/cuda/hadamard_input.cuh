@@ -23,7 +23,7 @@ struct Incoming {
 
 // Slot s takes the number at where[s] in shared memory. Neighbouring threads write neighbours.
 DEVICE void write_slots(const Plan& plan, const Slots& slots, const u16* where, u32 first, u32 end, Real scale) {
-  _Pragma("unroll 2") for (u32 slot = first + threadIdx.x; slot < end; slot += THREADS) {
+  UNROLL_BY(2) for (u32 slot = first + threadIdx.x; slot < end; slot += THREADS) {
     const Real value = shared_tile()[where[slot]] * scale;
     slots.with(plan, slot, [&](char* at) { *(Real*)at = value; });
   }

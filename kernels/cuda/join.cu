@@ -28,7 +28,7 @@ KERNEL join(Real* pieces, char* out, Plan plan) {
     const u32 slot = start + threadIdx.x % width;
     Real sum = 0;
     if (slot < used) {
-      _Pragma("unroll 4") for (u32 block = first + member; block <= last; block += team)
+      UNROLL_BY(4) for (u32 block = first + member; block <= last; block += team)
         sum += piece_of(plan, pieces, block, block > first || first_begins_here)[slot];
     }
     if (team > 1) {

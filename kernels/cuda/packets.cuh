@@ -16,9 +16,12 @@ DEVICE Integer number_at(const u32* words, int i, Integer) {
   return (Integer)(words[i * SIZE / 4] >> 8 * (i * SIZE % 4));
 }
 
-template <class T> constexpr bool IS_16_BIT_FLOAT = false;
-template <> constexpr bool IS_16_BIT_FLOAT<Half> = true;
-template <> constexpr bool IS_16_BIT_FLOAT<Bfloat> = true;
+template <class T>
+constexpr bool IS_16_BIT_FLOAT = false;
+template <>
+constexpr bool IS_16_BIT_FLOAT<Half> = true;
+template <>
+constexpr bool IS_16_BIT_FLOAT<Bfloat> = true;
 
 // -value if that bit of `word` is set. lop3 with table 0x78 is a ^ (b & c), in one instruction.
 DEVICE float flipped(float value, u32 word, int bit) {

@@ -125,7 +125,7 @@ FAULTS = {
         "cuda/test_kernels.py types_of_the_parameters and virtual-f",
     ),
     "no wait for an upload": Fault(
-        BACKEND + "backend.py",
+        BACKEND + "device.py",
         "self._finished(self.xp.asarray(np.ascontiguousarray(values)))",
         "self.xp.asarray(np.ascontiguousarray(values))",
         "cuda/test_streams.py two_streams and sparse_sign",
@@ -137,7 +137,7 @@ FAULTS = {
         "cuda/test_capture.py partial_sums and virtual-hadamard",
     ),
     "a graph's tables are freed": Fault(
-        BACKEND + "backend.py",
+        BACKEND + "device.py",
         "capture.hold_for_good(reading)",
         "pass",
         "cuda/test_capture.py outlives",
@@ -149,7 +149,7 @@ FAULTS = {
         "cuda/test_streams.py two_streams and partial_circulant",
     ),
     "overlap ignores negative strides": Fault(
-        BACKEND + "backend.py",
+        BACKEND + "device.py",
         "first + min(reach, 0), last + max(reach, 0)",
         "first, last + abs(reach)",
         "cuda/test_dlpack.py either_end",
@@ -161,7 +161,7 @@ FAULTS = {
         "cuda/test_kernels.py long_sums and 524365",
     ),
     "the device stays as it is": Fault(
-        BACKEND + "backend.py",
+        BACKEND + "device.py",
         "self.xp.cuda.Device(self.device)",
         "self.xp.cuda.Device()",
         "cuda/test_streams.py not_current and sors-hadamard",

@@ -25,8 +25,14 @@ struct Array {
   T& at(i64 row, i64 column) { return values[interleaved ? column * rows + row : row * columns + column]; }
   Matrix view() {
     constexpr int size = sizeof(T);
-    return {reinterpret_cast<char*>(values.data()), rows, columns, interleaved ? size : columns * size,
-            interleaved ? rows * size : size, size == 4 ? Kind::f32 : Kind::f64, size, false};
+    return {reinterpret_cast<char*>(values.data()),
+            rows,
+            columns,
+            interleaved ? size : columns * size,
+            interleaved ? rows * size : size,
+            size == 4 ? Kind::f32 : Kind::f64,
+            size,
+            false};
   }
 };
 

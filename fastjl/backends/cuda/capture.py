@@ -7,13 +7,14 @@ captured call touches may go back to CuPy's pool, which would hand it to the cal
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import ModuleType
 from typing import Any
 
 # Tables and results that some graph may use. Nothing tells us when a graph is destroyed.
 _held: dict[int, object] = {}
 
 
-def is_active(cupy: Any) -> bool:
+def is_active(cupy: ModuleType) -> bool:
     stream = cupy.cuda.get_current_stream()
     return bool(stream.ptr) and bool(stream.is_capturing())  # stream 0 cannot be captured
 
@@ -31,7 +32,7 @@ class _Lease:
 
 
 @contextmanager
-def work_arrays_in_the_graph(cupy: Any) -> Iterator[None]:
+def work_arrays_in_the_graph(cupy: ModuleType) -> Iterator[None]:
     """Records CuPy's allocations as steps of the graph, which then owns their memory.
 
     Unlike cudaMalloc, this is allowed in every capture mode. No such array may outlive the block.

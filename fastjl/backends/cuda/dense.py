@@ -1,29 +1,17 @@
 """Dense products, through cuBLAS."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from fastjl.backends.base import StoredProduct
+from fastjl.backends.cuda.device import CudaDevice
 from fastjl.backends.dtypes import Array
-
-if TYPE_CHECKING:
-    from fastjl.backends.cuda.backend import CudaBackend
 
 # cuBLAS may add an entry's terms one by one, so that its error grows as their square root. In
 # float32 it is about 1e-6 for this many.
 _MOST_TERMS = 4096
 
 
-class DenseProduct:
-    def __init__(self, backend: "CudaBackend", transposed: Array) -> None:
-        self.backend, self.transposed = backend, transposed
-
-    def forward(self, x: Array, out: Array) -> None:
-        self._multiply(x, self.transposed, out)
-
-    def adjoint(self, y: Array, out: Array) -> None:
-        self._multiply(y, self.transposed.T, out)
-
+class DenseProduct(StoredProduct[CudaDevice]):
     def _multiply(self, x: Array, matrix: Array, out: Array) -> None:
         xp, (terms, outputs) = self.backend.xp, matrix.shape
         self.backend.require_library("cuBLAS")

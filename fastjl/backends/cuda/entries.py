@@ -2,17 +2,15 @@
 
 import heapq
 import itertools
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fastjl.backends import tables
+from fastjl.backends.cuda.device import CudaDevice
 from fastjl.backends.cuda.kernels import blocks_for
 from fastjl.backends.dtypes import FLOAT32, Array
-
-if TYPE_CHECKING:
-    from fastjl.backends.cuda.backend import CudaBackend
 
 Integers = NDArray[np.int64]
 Fields = list[NDArray[Any]]  # of a struct on the device
@@ -60,13 +58,13 @@ def bit_words(bits: NDArray[Any]) -> NDArray[np.uint32]:
     return np.bitwise_or.reduceat(shifted, np.arange(0, bits.shape[-2], 32), axis=-2)
 
 
-def as_struct(backend: "CudaBackend", *fields: NDArray[Any]) -> Array:
+def as_struct(backend: CudaDevice, *fields: NDArray[Any]) -> Array:
     """The arrays in a row on the device. The most strictly aligned must come first."""
     return backend.upload(np.frombuffer(b"".join(field.tobytes() for field in fields), np.uint8))
 
 
 def arranged_signs(
-    backend: "CudaBackend",
+    backend: CudaDevice,
     table: tables.Sampling,
     offsets: Integers,
     advances: Integers | int,

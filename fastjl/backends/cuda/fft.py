@@ -3,6 +3,7 @@
 import importlib
 import threading
 from functools import lru_cache
+from types import ModuleType
 from typing import Any
 
 from fastjl.backends.cuda import libraries
@@ -23,7 +24,7 @@ class Transforms(threading.local):
     Each thread has its own plans, because a plan is not thread-safe either.
     """
 
-    def __init__(self, cupy: Any) -> None:
+    def __init__(self, cupy: ModuleType) -> None:
         self._cupy = cupy
         self._plan = lru_cache(_PLANS_PER_THREAD)(self._new_plan)
 
@@ -42,7 +43,7 @@ class Transforms(threading.local):
                 callers_plan.__enter__()
 
     @property
-    def _cufft(self) -> Any:
+    def _cufft(self) -> ModuleType:
         return importlib.import_module("cupy.cuda.cufft")
 
     def _new_plan(self, size: int, plan_type: str, rows: int, _address: int) -> tuple[Any, Any]:

@@ -1,10 +1,9 @@
 """Plans the fused DCT and DFT kernels: sign flip, transform and subsample, and the adjoint."""
 
-from typing import TYPE_CHECKING
-
 from fastjl.backends import tables
 from fastjl.backends.base import Kernel
 from fastjl.backends.cuda import fourier_general, fourier_tables
+from fastjl.backends.cuda.device import CudaDevice
 from fastjl.backends.cuda.entries import arranged_signs, as_struct
 from fastjl.backends.cuda.forms import SECTOR_BYTES, ArrayForm
 from fastjl.backends.cuda.fourier_tile import Tile, possible_tiles
@@ -15,15 +14,12 @@ from fastjl.backends.cuda.registers import fits_registers, resident_blocks_for
 from fastjl.backends.cuda.whole import WholeSampling
 from fastjl.backends.dtypes import Array, DType
 
-if TYPE_CHECKING:
-    from fastjl.backends.cuda.backend import CudaBackend
-
 _MOST_KEPT = 16  # rows per thread. With more, a whole transform is less work
 # The tiles' sign table covers whole blocks, which a narrow range of a huge one cannot afford.
 _MOST_IDLE_SIGNS = 2**28
 
 
-def _general(table: tables.Sampling, backend: "CudaBackend", dtype: DType) -> Kernel:
+def _general(table: tables.Sampling, backend: CudaDevice, dtype: DType) -> Kernel:
     is_pruned = fourier_general.can_prune(table)
     return (fourier_general.GeneralSampling if is_pruned else WholeSampling)(backend, table, dtype)
 
@@ -69,7 +65,9 @@ class FourierSampling(PlannedSampling):
             self.backend,
             variants[tile],
             tiling,
-            Outputs(table.outputs, 0, table.outputs, short_side.shape[1]),
+            Outputs(
+                per_row=table.outputs, first=0, per_segment=table.outputs, total=short_side.shape[1]
+            ),
             (Strides(*long_side.strides), Strides(*short_side.strides)),
             (table.derived(tile, self._signs, tile), entries),
             self.dtype.type(table.scale),

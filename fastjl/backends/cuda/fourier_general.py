@@ -1,17 +1,13 @@
 """Plans the general DCT and DFT kernels, which take any size and keep up to 4096 outputs."""
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 
 from fastjl.backends import tables
 from fastjl.backends.cuda.chunks import CHUNK, Geometry
+from fastjl.backends.cuda.device import CudaDevice
 from fastjl.backends.cuda.fourier_tables import turns
 from fastjl.backends.cuda.kernels import THREADS, blocks_for, struct, variant, with_layout
 from fastjl.backends.dtypes import Array, DType
-
-if TYPE_CHECKING:
-    from fastjl.backends.cuda.backend import CudaBackend
 
 _PLANE = 2 * THREADS
 KEPT_CHOICES = (4, 16)  # sums per thread; fewer leave registers for more thread blocks
@@ -31,7 +27,7 @@ def can_prune(table: tables.Sampling) -> bool:
 
 
 class GeneralSampling:
-    def __init__(self, backend: "CudaBackend", table: tables.Sampling, dtype: DType) -> None:
+    def __init__(self, backend: CudaDevice, table: tables.Sampling, dtype: DType) -> None:
         self.backend, self.dtype, self.outputs = backend, dtype, table.outputs
         self.scale = dtype.type(table.scale)
         length, self.units_per_tile = _tiling(table)
@@ -39,14 +35,20 @@ class GeneralSampling:
         self.kept = next(kept for kept in KEPT_CHOICES if slots <= kept * THREADS)
 
         rows, columns, blocks = table.rows(), table.columns, table.blocks
-        contents = table.packed_signs(), rows, *_fourier_tables(table, dtype)
+        contents: list[Array] = [table.packed_signs(), rows, *_fourier_tables(table, dtype)]
         places = np.minimum(rows % length, -rows % length)
-        steps = 0, -(-table.size // length // CHUNK)
         self.tables = [backend.upload(values) for values in contents]
         self.order = backend.upload(np.argsort(places, kind="stable").astype(np.int32))
-        window = len(blocks), blocks.start, table.size, columns.start, columns.stop
-        self.geometry = Geometry(0, *window, table.m, length.bit_length() - 1, *steps)._replace(
-            cosine=table.basis == "dct"
+        self.geometry = Geometry(
+            blocks=len(blocks),
+            first_block=blocks.start,
+            size=table.size,
+            start=columns.start,
+            stop=columns.stop,
+            m=table.m,
+            levels=length.bit_length() - 1,
+            last_step=-(-table.size // length // CHUNK),
+            cosine=table.basis == "dct",
         )
 
     def forward(self, x: Array, out: Array) -> None:
@@ -76,11 +78,11 @@ class GeneralSampling:
         splits = max(filling, -(-steps // _MOST_STEPS_PER_SUM))
         return self.geometry._replace(units=units, splits=splits), groups * splits
 
-    def _arguments(self, x: Array, out: Array, geometry: Geometry) -> tuple[Any, ...]:
+    def _arguments(self, x: Array, out: Array, geometry: Geometry) -> tuple[object, ...]:
         return *with_layout(x), *with_layout(out), struct(geometry), self.scale, *self.tables
 
 
-def _fourier_tables(table: tables.Sampling, dtype: DType) -> list[Any]:
+def _fourier_tables(table: tables.Sampling, dtype: DType) -> list[Array]:
     """The weights, turns and roots of fourier.cu."""
     rows, cosine = table.rows(), table.basis == "dct"
     period = 2 * table.size if cosine else table.size

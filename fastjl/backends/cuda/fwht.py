@@ -1,19 +1,15 @@
 """The full Hadamard transform, alone or after a signed shuffle."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from fastjl.backends import tables
+from fastjl.backends.cuda.device import CudaDevice
 from fastjl.backends.cuda.forms import ArrayForm, ByArrayForms
 from fastjl.backends.cuda.hadamard_tile import Tile, possible_tiles
 from fastjl.backends.cuda.kernels import blocks_for, with_layout
 from fastjl.backends.cuda.launch import Launch
 from fastjl.backends.cuda.plan import Outputs
 from fastjl.backends.dtypes import Array
-
-if TYPE_CHECKING:
-    from fastjl.backends.cuda.backend import CudaBackend
 
 _LEVELS_PER_PASS = 6  # 64 values per thread
 
@@ -26,7 +22,7 @@ def _later_passes(n: int, tile: Tile) -> list[int]:
 
 
 class WholeHadamard:
-    def __init__(self, backend: "CudaBackend", shuffle: tables.Sparse | None = None) -> None:
+    def __init__(self, backend: CudaDevice, shuffle: tables.Sparse | None = None) -> None:
         """`shuffle` gives each column of the transform's input a source, and a sign or zero."""
         self.backend, self._shuffles = backend, shuffle is not None
         self._sources: Array = np.uint64(0)
@@ -64,7 +60,7 @@ class WholeHadamard:
             self.backend,
             tile.variant("hadamard_tiles", tiling, x.dtype, SHUFFLES=self._shuffles),
             tiling,
-            Outputs(n, 0, n, n),
+            Outputs(per_row=n, first=0, per_segment=n, total=n),
             (tile.strides_of(x), tile.strides_of(out)),
             (self._sources,),
             out.dtype.type(scale),

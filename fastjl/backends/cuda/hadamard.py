@@ -43,7 +43,12 @@ class HadamardSampling(PlannedSampling):
                 self.backend,
                 tile.variant(kernel, tiling, given.dtype, kept, ADDS=adjoint and bool(launches)),
                 tiling,
-                Outputs(len(part), first + part.start, choice.per_row, short_side.shape[1]),
+                Outputs(
+                    per_row=len(part),
+                    first=first + part.start,
+                    per_segment=choice.per_row,
+                    total=short_side.shape[1],
+                ),
                 strides,
                 (signs, entries),
                 self.dtype.type(table.scale),

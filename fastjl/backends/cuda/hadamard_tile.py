@@ -63,10 +63,13 @@ class Tile(NamedTuple):
     def strides_of(self, array: ArrayForm) -> Strides:
         (row, column), step = array.strides, self.threads * self.width
         if self.rows_first:
-            return Strides(row, column, step // self.rows * column, self.rows <= step)
+            return Strides(
+                row, column, packet=step // self.rows * column, is_regular=self.rows <= step
+            )
         if self.columns <= step:
-            return Strides(row, column, step // self.columns * row, True)
-        return Strides(row, column, step * column, self.rows == 1 or row == self.columns * column)
+            return Strides(row, column, packet=step // self.columns * row, is_regular=True)
+        rows_adjoin = self.rows == 1 or row == self.columns * column
+        return Strides(row, column, packet=step * column, is_regular=rows_adjoin)
 
     def tiling(self, rows: int, columns: range, block_size: int) -> Tiling:
         first_tile = columns.start // self.columns

@@ -2,9 +2,11 @@
 
 import re
 from pathlib import Path
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fastjl.backends.dtypes import Array, DType, is_bfloat16
 
@@ -94,12 +96,12 @@ def source(chosen: Variant) -> str:
     return "".join(macros) + expanded(f"{chosen.kernel}.cu")
 
 
-def struct(fields: tuple[int, ...], dtype: type = np.int64) -> Any:
+def struct(fields: tuple[int, ...], dtype: type = np.int64) -> NDArray[np.void]:
     """A struct of 8-byte fields. CuPy passes a host array of one element by value."""
     return np.array(fields, dtype).view([("fields", dtype, (len(fields),))])
 
 
-def with_layout(x: Array) -> tuple[Array, Any]:
+def with_layout(x: Array) -> tuple[Array, NDArray[np.void]]:
     """A view passes only its pointer, so its strides and type go beside it."""
     return x, struct((*x.strides, list(_C_TYPES).index(_kind(x.dtype))))
 
@@ -111,7 +113,7 @@ def blocks_for(threads: int) -> int:
 class Compiled:
     """A variant, loaded on the current device."""
 
-    def __init__(self, cupy: Any, chosen: Variant) -> None:
+    def __init__(self, cupy: ModuleType, chosen: Variant) -> None:
         kernel = cupy.RawKernel(source(chosen), chosen.kernel, options=OPTIONS)
         if chosen.shared_bytes > _SHARED_WITHOUT_OPT_IN:
             kernel.max_dynamic_shared_size_bytes = chosen.shared_bytes
@@ -123,7 +125,7 @@ class Compiled:
         multiprocessors = cupy.cuda.Device().attributes["MultiProcessorCount"]
         self.resident_blocks: int = per_multiprocessor * multiprocessors
 
-    def launch(self, grid: tuple[int, ...], arguments: tuple[Any, ...]) -> None:
+    def launch(self, grid: tuple[int, ...], arguments: tuple[object, ...]) -> None:
         """Scalars must be NumPy's, of the kernel's exact types: CuPy does not check them."""
         self._function(grid, self._block, arguments, self._shared_bytes)
 
@@ -131,7 +133,7 @@ class Compiled:
 class Launcher:
     """Launches on the current stream of one device, which must be current."""
 
-    def __init__(self, cupy: Any) -> None:
+    def __init__(self, cupy: ModuleType) -> None:
         self._cupy = cupy
         self._compiled: dict[Variant, Compiled] = {}
 
@@ -141,7 +143,7 @@ class Launcher:
         return self._compiled[chosen]
 
     def __call__(
-        self, kernel: str, real: DType, blocks: int, *arguments: Any, **settings: int
+        self, kernel: str, real: DType, blocks: int, *arguments: object, **settings: int
     ) -> None:
         """For the kernels that need no plan."""
         if blocks > _MOST_BLOCKS:

@@ -2,18 +2,16 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from fastjl.backends import tables
+from fastjl.backends.cuda.device import CudaDevice
 from fastjl.backends.cuda.forms import ArrayForm, ByArrayForms
 from fastjl.backends.cuda.kernels import THREADS, Variant, struct, variant
 from fastjl.backends.cuda.plan import Outputs, Shares, Strides, Tiling, deal
 from fastjl.backends.dtypes import Array, DType
-
-if TYPE_CHECKING:
-    from fastjl.backends.cuda.backend import CudaBackend
 
 _NO_PIECES = np.uint64(0)
 
@@ -23,12 +21,12 @@ class Launch:
 
     def __init__(
         self,
-        backend: "CudaBackend",
+        backend: CudaDevice,
         chosen: Variant,
         tiling: Tiling,
         outputs: Outputs,
         strides: tuple[Strides, Strides],
-        on_device: tuple[Any, ...],
+        on_device: tuple[object, ...],
         scale: "np.floating[Any]",
         slots_per_element: float = 0,
     ) -> None:
@@ -64,7 +62,7 @@ def _join_grid(shares: Shares, slots: int, resident: int) -> tuple[int, int]:
 class PlannedSampling(ABC):
     """A sampled transform whose launches are planned once for each form of arrays."""
 
-    def __init__(self, backend: "CudaBackend", table: tables.Sampling, dtype: DType) -> None:
+    def __init__(self, backend: CudaDevice, table: tables.Sampling, dtype: DType) -> None:
         self.backend, self.dtype = backend, dtype
         self.table = replace(table)  # holds the device's tables. The original holds us
         self._launches: ByArrayForms[list[Launch]] = ByArrayForms()

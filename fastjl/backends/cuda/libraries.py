@@ -3,22 +3,22 @@
 import importlib
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from types import ModuleType
 
 
-def version_of(cupy: Any) -> tuple[int, int]:
+def version_of(cupy: ModuleType) -> tuple[int, int]:
     major, minor = cupy.__version__.split(".")[:2]
     return int(major), int(minor)
 
 
-def _find_headers(cupy: Any) -> None:
+def _find_headers(cupy: ModuleType) -> None:
     if version_of(cupy) < (14, 0):  # these look for headers only when a kernel includes them
         return
     if not importlib.import_module("cuda.pathfinder").find_nvidia_header_directory("cudart"):
         raise ImportError("they are in no package or CUDA_PATH")
 
 
-_LOADERS: dict[str, Callable[[Any], object]] = {
+_LOADERS: dict[str, Callable[[ModuleType], object]] = {
     "NVRTC": lambda cupy: cupy.cuda.nvrtc.getVersion(),
     "the CUDA headers": _find_headers,
     "cuBLAS": lambda cupy: cupy.cuda.cublas,
@@ -37,7 +37,7 @@ def advice(names: list[str]) -> str:
 
 
 @cache
-def require(cupy: Any, name: str) -> None:
+def require(cupy: ModuleType, name: str) -> None:
     try:
         _LOADERS[name](cupy)
     except (ImportError, OSError, RuntimeError) as error:
@@ -45,7 +45,7 @@ def require(cupy: Any, name: str) -> None:
         raise ImportError(f"{advice([name])} ({cause})") from error
 
 
-def missing(cupy: Any) -> list[str]:
+def missing(cupy: ModuleType) -> list[str]:
     names = []
     for name in _LOADERS:
         try:

@@ -89,4 +89,7 @@ def deal(tiling: Tiling, resident: int, slots_per_element: float) -> Shares:
             if total // half > blocks and _divides_evenly(total // half, blocks):
                 granule = half
     team = min(32, power_from(max(1, blocks // units // 8)))
-    return Shares(blocks, granule, *divmod(total // granule, blocks), units, team)
+    least, longer = divmod(total // granule, blocks)
+    return Shares(
+        blocks=blocks, granule=granule, least=least, longer=longer, units=units, team=team
+    )

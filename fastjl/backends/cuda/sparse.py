@@ -1,21 +1,17 @@
 """Sparse products on the device."""
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 
 from fastjl import checks
+from fastjl.backends.cuda.device import CudaDevice
 from fastjl.backends.cuda.kernels import blocks_for, with_layout
-from fastjl.backends.dtypes import Array, DType
-
-if TYPE_CHECKING:
-    from fastjl.backends.cuda.backend import CudaBackend
+from fastjl.backends.dtypes import Array, DType, SparseArray
 
 
 class SparseRows:
     """Multiplies each row of an array by a SciPy matrix, whose rows become the outputs."""
 
-    def __init__(self, backend: "CudaBackend", matrix: Any, dtype: DType) -> None:
+    def __init__(self, backend: CudaDevice, matrix: SparseArray, dtype: DType) -> None:
         checks.integer("on a GPU, the length for a sparse step", matrix.shape[1], high=2**31 - 1)
         matrix = matrix.tocsr()
         self.backend, self.dtype, self.outputs = backend, dtype, matrix.shape[0]
@@ -33,7 +29,7 @@ class SparseRows:
 class SparseProduct:
     """Each direction gathers from its own copy of the matrix, so neither needs atomics."""
 
-    def __init__(self, backend: "CudaBackend", transposed: Any, dtype: DType) -> None:
+    def __init__(self, backend: CudaDevice, transposed: SparseArray, dtype: DType) -> None:
         self._forward = SparseRows(backend, transposed.T, dtype)
         self._adjoint = SparseRows(backend, transposed, dtype)
 

@@ -3,7 +3,7 @@
 import importlib
 import re
 import sys
-from typing import Any
+from typing import TypedDict
 
 from fastjl.backends.cuda import libraries
 
@@ -21,8 +21,31 @@ def _devices() -> tuple[list[str], str | None]:
     return names, None if names else "CuPy finds no CUDA device"
 
 
-def status() -> dict[str, Any]:
-    """`available` means that every operator can run: a device exists and no library is missing."""
+class CudaInfo(TypedDict):
+    """The "cuda" part of `fastjl.info()`.
+
+    Attributes
+    ----------
+    available : bool
+        Whether every operator can run: a device exists and no library is missing.
+    reason : str or None
+        Why not.
+    cupy : str or None
+        CuPy's version.
+    devices : list of str
+        The GPUs' names, by index.
+    missing_libraries : list of str
+        The parts of CUDA that CuPy cannot load.
+    """
+
+    available: bool
+    reason: str | None
+    cupy: str | None
+    devices: list[str]
+    missing_libraries: list[str]
+
+
+def status() -> CudaInfo:
     devices, reason = _devices()
     cupy = sys.modules.get("cupy")
     missing = libraries.missing(cupy) if cupy else []

@@ -4,31 +4,34 @@ One kernel flips and pads, cuFFT or our Hadamard transform runs, and a sparse pr
 last twiddles and keeps the rows.
 """
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 from fastjl.backends import tables
+from fastjl.backends.bits import parity
 from fastjl.backends.cuda.chunks import CHUNK, Geometry
+from fastjl.backends.cuda.device import CudaDevice
 from fastjl.backends.cuda.kernels import blocks_for, struct, with_layout
 from fastjl.backends.cuda.sparse import SparseRows
-from fastjl.backends.dtypes import Array, DType, result_dtype
-from fastjl.backends.reference import parity
-
-if TYPE_CHECKING:
-    from fastjl.backends.cuda.backend import CudaBackend
+from fastjl.backends.dtypes import Array, DType, SparseArray, result_dtype
 
 
 class WholeSampling:
-    def __init__(self, backend: "CudaBackend", table: tables.Sampling, dtype: DType) -> None:
+    def __init__(self, backend: CudaDevice, table: tables.Sampling, dtype: DType) -> None:
         self.backend, self.dtype, self.hadamard = backend, dtype, table.basis == "hadamard"
         columns, self.length = table.columns, table.size
         if self.hadamard and len(table.blocks) == 1:  # a narrow range needs only two short tiles
             self.length = min(table.size, 1 << (len(columns) - 1).bit_length())
         tiles = range(columns.start // self.length, -(-columns.stop // self.length))
-        window = len(tiles), tiles.start, self.length, columns.start, columns.stop
-        self.geometry = Geometry(0, *window, cosine=table.basis == "dct")
+        self.geometry = Geometry(
+            blocks=len(tiles),
+            first_block=tiles.start,
+            size=self.length,
+            start=columns.start,
+            stop=columns.stop,
+            cosine=table.basis == "dct",
+        )
         self.signs = backend.upload(table.packed_signs())
 
         if self.hadamard:
@@ -72,14 +75,16 @@ class WholeSampling:
         self.backend.launch(kernel, self.dtype, blocks, *arguments)
 
 
-def _selection(outputs: Any, places: Any, weights: Any, shape: tuple[int, int]) -> Any:
+def _selection(
+    outputs: ArrayLike, places: ArrayLike, weights: ArrayLike, shape: tuple[int, int]
+) -> SparseArray:
     outputs, places, weights = (a.ravel() for a in np.broadcast_arrays(outputs, places, weights))
     matrix = scipy.sparse.csr_matrix((weights, (outputs, places)), shape=shape)
     matrix.eliminate_zeros()
     return matrix
 
 
-def _hadamard_selection(table: tables.Sampling, length: int, tiles: range) -> Any:
+def _hadamard_selection(table: tables.Sampling, length: int, tiles: range) -> SparseArray:
     """One block's outputs from its tiles' transforms."""
     high, low = np.divmod(table.rows(), length)
     count = len(tiles) // len(table.blocks)
@@ -90,7 +95,7 @@ def _hadamard_selection(table: tables.Sampling, length: int, tiles: range) -> An
     )
 
 
-def _fourier_selections(table: tables.Sampling) -> tuple[Any, Any]:
+def _fourier_selections(table: tables.Sampling) -> tuple[SparseArray, SparseArray]:
     """One block's outputs from its real FFT, and the same with the weights that irfft needs."""
     rows, size = table.rows(), table.size
     bins = np.minimum(rows, size - rows)

@@ -58,14 +58,14 @@ struct Bfloat {
 std::unordered_map<std::string, Operation> operations;
 
 // Lanes are independent even where `out` is an input, which lets the compiler use SIMD.
-#define DEFINE(name, Out, In, expression)                                                             \
+#define DEFINE(name, Out, In, expression)                                                                   \
   operations[name] = [](Row& out, const Row& row_a, const Row& row_b, const Row& row_c, const Row& row_d) { \
-    _Pragma("GCC ivdep") for (int i = 0; i < WARP; ++i) {                                             \
-      [[maybe_unused]] const auto a = In::read(row_a.lane[i]), b = In::read(row_b.lane[i]),           \
-                                  c = In::read(row_c.lane[i]);                                        \
-      [[maybe_unused]] const u64 raw_b = row_b.lane[i], raw_c = row_c.lane[i], raw_d = row_d.lane[i]; \
-      out.lane[i] = Out::write(expression);                                                           \
-    }                                                                                                 \
+    _Pragma("GCC ivdep") for (int i = 0; i < WARP; ++i) {                                                   \
+      [[maybe_unused]] const auto a = In::read(row_a.lane[i]), b = In::read(row_b.lane[i]),                 \
+                                  c = In::read(row_c.lane[i]);                                              \
+      [[maybe_unused]] const u64 raw_b = row_b.lane[i], raw_c = row_c.lane[i], raw_d = row_d.lane[i];       \
+      out.lane[i] = Out::write(expression);                                                                 \
+    }                                                                                                       \
   }
 
 using Bits = Integer<u64>;

@@ -2,22 +2,24 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fastjl import checks
 from fastjl.backends import tables
-from fastjl.operators import transforms
-from fastjl.operators.maps import Adjoint, Map, chain
-from fastjl.operators.matrices import Matrix
-from fastjl.operators.operator import Operator, composed
-from fastjl.operators.recipes import builds
-from fastjl.operators.unstructured import check_stored
+from fastjl.families.unstructured import check_stored
+from fastjl.maps import transforms
+from fastjl.maps.algebra import Adjoint, chain
+from fastjl.maps.base import Map
+from fastjl.maps.matrices import Matrix
+from fastjl.operators.operator import Operator
+from fastjl.operators.recipes import Recipe
 from fastjl.streams import Indices, Seed, Stream, as_array, resolve_seed
 
-SYSTEMS = ("trigonometric", "chebyshev", "legendre")
+System: TypeAlias = Literal["trigonometric", "chebyshev", "legendre"]
+SYSTEMS: tuple[System, ...] = get_args(System)
 MAX_LEGENDRE_DEGREE = 2**20
 
 # A Kaiser-Bessel window this wide reaches double precision on a grid oversampled twice.
@@ -25,16 +27,40 @@ _WIDTH = 16
 _BETA = 0.75 * np.pi * _WIDTH
 
 
-@builds("orthonormal_system")
-def orthonormal_system(m: int, n: int, *, system: str, seed: Seed = None) -> Operator:
-    """Entry (l, j) is phi_j(t_l) * sign_j / sqrt(m), at m points t_l uniform in (0, 1).
+def orthonormal_system(m: int, n: int, *, system: System, seed: Seed = None) -> Operator:
+    """Make an embedding that takes the input as a series' coefficients, and samples the series.
 
-    - "trigonometric": 1, then sqrt(2) cos(2 pi k t) and sqrt(2) sin(2 pi k t) for k = 1, 2, ...
-    - "chebyshev": 1, then sqrt(2) T_j(x), with x = cos(pi t).
-    - "legendre": sqrt(pi / 2) (1 - x**2)**(1/4) sqrt(2 j + 1) P_j(x), with the same x.
+    Parameters
+    ----------
+    m : int
+        The length of an embedded vector, from 1 to n.
+    n : int
+        The length of an input vector.
+    system : {"trigonometric", "chebyshev", "legendre"}
+        The functions phi. The first two cost O(n log n + m), as a non-uniform FFT. Legendre is
+        stored, costs O(m n), and is limited to 2**26 entries and n <= 2**20.
+    seed : int, Generator, RandomState or None
+        The same integer always gives the same matrix. Otherwise one is drawn, and kept as the
+        operator's `seed`.
 
-    The first two cost O(n log n + m), as a non-uniform FFT. Legendre is stored, costs O(m n), and
-    is limited to 2**26 entries and n <= 2**20.
+    Returns
+    -------
+    Operator
+        Of shape (m, n).
+
+    Notes
+    -----
+    At m points t uniform in (0, 1), A[l, j] = phi_j(t[l]) * signs[j] / sqrt(m). With x = cos(pi
+    t), the functions are:
+
+    - "trigonometric": 1, then sqrt(2) cos(2 pi k t) and sqrt(2) sin(2 pi k t), for k from 1.
+    - "chebyshev": 1, then sqrt(2) T_j(x).
+    - "legendre": sqrt(pi / 2) (1 - x**2)**(1/4) sqrt(2 j + 1) P_j(x).
+
+    References
+    ----------
+    Krahmer and Ward, "New and Improved Johnson-Lindenstrauss Embeddings via the Restricted
+    Isometry Property" (2011), section 4.1.
     """
     m, n = checks.shape(m, n, transforms.MAX_WHOLE // 2)
     system = checks.choice("system", system, SYSTEMS)
@@ -46,7 +72,7 @@ def orthonormal_system(m: int, n: int, *, system: str, seed: Seed = None) -> Ope
         linear: Map = Matrix(tables.GivenDense(m, range(n), _legendre(m, n, points, signs)))
     else:
         linear = _series_at_points(m, n, points, signs, periodic=system == "trigonometric")
-    return composed("orthonormal_system", linear, m=m, n=n, system=system, seed=seed)
+    return Operator(Recipe.of(orthonormal_system, locals()), linear)
 
 
 def _legendre(m: int, n: int, points: Stream, signs: Stream) -> Callable[[], NDArray[Any]]:

@@ -1,73 +1,10 @@
-"""Linear maps and their algebra: the parts that compute, behind the `Operator` that validates."""
+"""Products, adjoints and other maps that are made of maps."""
 
-from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Callable
 
 from fastjl.backends.base import Backend
-from fastjl.backends.dtypes import Array, DType, in_precision_of
-from fastjl.backends.repeats import Repeat, Repeats
-
-
-class Map(ABC):
-    """An (m, n) matrix acting on each row of a two-dimensional array.
-
-    `x` has at least one row, any accepted type and any strides. `out` is C-contiguous, apart from
-    `x`, and complex exactly when `x` or the map is. Its precision is the one to compute in.
-    """
-
-    m: int
-    n: int
-    is_complex = False
-    works_in_place = False  # a square, real map whose `out` may be `x`
-    is_one_kernel = False  # if native: it then takes plain vectors, and needs no `Backend.run`
-    repeats = Repeats()  # stays empty, unless a map has its own
-
-    @abstractmethod
-    def forward(self, backend: Backend, x: Array, out: Array) -> None: ...
-
-    @abstractmethod
-    def adjoint(self, backend: Backend, y: Array, out: Array) -> None: ...
-
-    def forward_sparse(self, backend: Backend, x: Any, out: Array) -> None:
-        """`forward` for a CSR matrix in `out`'s precision."""
-        for rows in backend.row_chunks(x.shape[0], self.n):
-            self.forward(backend, x[rows].toarray(), out[rows])
-
-    def repeatable(self, backend: Backend, x: Array, out: Array, result: Array) -> Repeat | None:
-        """`Backend.repeatable`, after `forward` on real points."""
-        return None
-
-    def columns(self, start: int, stop: int) -> "Map":
-        return Product(self, Padding(self.n, start, stop))
-
-    def output_dtype(self, x: Array, like: Array) -> DType:
-        return in_precision_of(like, self.is_complex or x.dtype.kind == "c")
-
-    def applied(self, backend: Backend, x: Array, like: Array) -> Array:
-        """`forward` into a new array with the precision of `like`."""
-        out = backend.xp.empty((x.shape[0], self.m), self.output_dtype(x, like))
-        self.forward(backend, x, out)
-        return out
-
-
-class RealMap(Map):
-    """A real matrix. Complex input takes one pass per part, so here `out` may be strided."""
-
-    @abstractmethod
-    def multiply(self, backend: Backend, x: Array, out: Array, adjoint: bool) -> None: ...
-
-    def forward(self, backend: Backend, x: Array, out: Array) -> None:
-        self._by_parts(backend, x, out, False)
-
-    def adjoint(self, backend: Backend, y: Array, out: Array) -> None:
-        self._by_parts(backend, y, out, True)
-
-    def _by_parts(self, backend: Backend, x: Array, out: Array, adjoint: bool) -> None:
-        if x.dtype.kind == "c":
-            self.multiply(backend, x.real, out.real, adjoint)
-            self.multiply(backend, x.imag, out.imag, adjoint)
-        else:
-            self.multiply(backend, x, out, adjoint)
+from fastjl.backends.dtypes import Array, SparseArray
+from fastjl.maps.base import Map, RealMap
 
 
 class Padding(RealMap):
@@ -142,10 +79,16 @@ class Product(Map):
     def adjoint(self, backend: Backend, y: Array, out: Array) -> None:
         Product(Adjoint(self.right), Adjoint(self.left)).forward(backend, y, out)
 
-    def forward_sparse(self, backend: Backend, x: Any, out: Array) -> None:
+    def forward_sparse(self, backend: Backend, x: SparseArray, out: Array) -> None:
         self._in_turn(backend, self.right.forward_sparse, x, out)
 
-    def _in_turn(self, backend: Backend, first_step: Any, x: Any, out: Array) -> None:
+    def _in_turn(
+        self,
+        backend: Backend,
+        first_step: Callable[[Backend, Array, Array], None],
+        x: SparseArray,
+        out: Array,
+    ) -> None:
         middle = out if self.left.works_in_place else None
         for rows in backend.row_chunks(x.shape[0], self.right.m):
             count = rows.stop - rows.start
@@ -156,12 +99,32 @@ class Product(Map):
             self.left.forward(backend, between, out[rows])
 
     def columns(self, start: int, stop: int) -> Map:
-        right = self.right.columns(start, stop)
+        right = columns_of(self.right, start, stop)
         # Where those columns reach only some outputs, the left factor's other columns drop out.
         if isinstance(right, Product) and isinstance(right.left, Padding):
             reached = right.left.start, right.left.start + right.left.n
-            return Product(self.left.columns(*reached), right.right)
+            return Product(columns_of(self.left, *reached), right.right)
         return Product(self.left, right)
+
+
+class Repeated(Map):
+    """blockdiag(inner, inner, ...)."""
+
+    def __init__(self, inner: Map, count: int) -> None:
+        self.inner, self.count, self.is_complex = inner, count, inner.is_complex
+        self.m, self.n = count * inner.m, count * inner.n
+
+    def forward(self, backend: Backend, x: Array, out: Array) -> None:
+        for rows in backend.row_chunks(x.shape[0], self.n):  # reshaping may copy
+            blocks = x[rows].reshape(-1, self.inner.n)
+            self.inner.forward(backend, blocks, out[rows].reshape(-1, self.inner.m))
+
+    def adjoint(self, backend: Backend, y: Array, out: Array) -> None:
+        Repeated(Adjoint(self.inner), self.count).forward(backend, y, out)
+
+
+def columns_of(linear: Map, start: int, stop: int) -> Map:
+    return linear.columns(start, stop) or Product(linear, Padding(linear.n, start, stop))
 
 
 def chain(first: Map, *rest: Map) -> Map:

@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 
 from fastjl import checks
 from fastjl.backends import tables
-from fastjl.operators import transforms
-from fastjl.operators.maps import chain
+from fastjl.maps import transforms
+from fastjl.maps.algebra import chain
+from fastjl.maps.base import Map
+from fastjl.maps.transforms import Basis
 from fastjl.operators.operator import Operator
-from fastjl.operators.recipes import Recipe, builds
+from fastjl.operators.recipes import Recipe
 from fastjl.streams import Indices, Seed, Stream, as_array, resolve_seed
 
 MAX_ROUNDS = 16
@@ -23,24 +25,34 @@ _PERMUTATION_WINDOW = 2**16  # a permutation's random accesses stay within the c
 class SignedSampling(Operator):
     """An operator that flips signs and keeps some rows of a transform."""
 
-    _rows: Callable[[], NDArray[np.int64]]
+    _table: tables.Sampling
     _signs: Callable[[], NDArray[np.int8]]
+
+    def __init__(self, recipe: Recipe, linear: Map, table: tables.Sampling) -> None:
+        super().__init__(recipe, linear)
+        stream, n = Stream(recipe.parameters["seed"], "signs"), linear.n
+        vars(self).update(_table=table, _signs=read_only(lambda: stream.signs(range(n))))
 
     @property
     def rows(self) -> NDArray[np.int64]:
-        """The rows of U that are kept, in the order of the outputs."""
-        return self._rows()
+        """The rows of the transform that are kept, in the order of the outputs. Read-only."""
+        return self._table.rows()
 
     @property
     def signs(self) -> NDArray[np.int8]:
-        """The n signs that meet the input first, as +1 and -1."""
+        """The n signs that meet the input first, as +1 and -1. Read-only."""
         if self.shape[1] > MAX_LISTED_SIGNS:
             raise ValueError(f"signs can be listed up to n = 2**32, got n = {self.shape[1]}")
         return self._signs()
 
 
 class Sors(SignedSampling):
-    padded_size: int
+    """An `Operator` from `fastjl.sors`, which also shows its random choices."""
+
+    @property
+    def padded_size(self) -> int:
+        """The length P to which input is padded with zeros before the transform."""
+        return self._table.size
 
 
 def read_only(build: Callable[[], NDArray[Any]]) -> Callable[[], NDArray[Any]]:
@@ -63,30 +75,68 @@ def signed_sampling(
     return tables.Sampling(basis, size, range(n), m, rows, signs, (size / m) ** 0.5)
 
 
-def listed_signs(seed: int, n: int) -> Callable[[], NDArray[np.int8]]:
-    return read_only(lambda: Stream(seed, "signs").signs(range(n)))
-
-
-@builds("sors")
 def sors(
     m: int,
     n: int,
     *,
-    basis: str = "hadamard",
+    basis: Basis = "hadamard",
     seed: Seed = None,
     replace: bool = False,
     rounds: int = 1,
     padded_size: int | None = None,
 ) -> Sors:
-    """sqrt(P / m) * U[rows, :n] * diag(signs), applied in one read of the input.
+    """Make a fast random embedding, which reads its input once and stores no matrix.
 
-    U is the P x P orthonormal matrix of `basis`: "hadamard", "dct" (type II) or "dft" (complex).
-    P is `padded_size`, by default the next power of two, or for DCT and DFT the next 1, 3, 5 or 7
-    times one. `replace` draws rows with replacement.
+    It flips signs at random, applies an orthonormal transform, and keeps m of the results. SORS
+    stands for "subsampled orthonormal with random signs".
 
-    One round suits images, features and gradients. It falls short of a Gaussian matrix on inputs
-    with a few neighbouring non-zeros, and can lose rank on a coordinate subspace: there, use
-    `rounds=2`, which puts a further stage of signs, permutation and U in front.
+    Parameters
+    ----------
+    m : int
+        The length of an embedded vector, from 1 to n.
+    n : int
+        The length of an input vector.
+    basis : {"hadamard", "dct", "dft"}
+        The transform: Walsh-Hadamard, which is the fastest; the DCT of type II; or the DFT,
+        whose results are complex.
+    seed : int, Generator, RandomState or None
+        The same integer always gives the same matrix. Otherwise one is drawn, and kept as the
+        operator's `seed`.
+    replace : bool
+        Whether a row of the transform may be kept twice, as it may in the paper.
+    rounds : int
+        One round suits images, features and gradients. It falls short of a Gaussian matrix on
+        inputs with a few neighbouring non-zeros, and can lose rank on a coordinate subspace.
+        There use 2, which puts a further stage of signs, permutation and transform in front.
+    padded_size : int, optional
+        The transform's length P. By default the next power of two, or for the DCT and DFT the
+        next 1, 3, 5 or 7 times one. Pass n for the exact n-point transform.
+
+    Returns
+    -------
+    Sors
+        Of shape (m, n).
+
+    Notes
+    -----
+    With U the orthonormal P x P matrix of the basis, one round is::
+
+        A = sqrt(P / m) * U[rows, :n] @ diag(signs)
+
+    References
+    ----------
+    Iwen, Schmidt and Tavakoli, "On Fast Johnson-Lindenstrauss Embeddings of Compact
+    Submanifolds of R^N with Boundary" (2021), Definition 2.2.
+
+    Examples
+    --------
+    >>> import numpy as np, fastjl
+    >>> A = fastjl.sors(512, 10_000, seed=0)
+    >>> X = np.random.default_rng(0).standard_normal((20, 10_000))
+    >>> A.apply(X).shape
+    (20, 512)
+    >>> fastjl.distortion(A, X).max < 0.25
+    True
     """
     m, n = checks.shape(m, n)
     basis = checks.choice("basis", basis, transforms.BASES)
@@ -106,10 +156,8 @@ def sors(
     for index in reversed(range(rounds - 1)):
         shuffle = _signed_shuffle(seed, index, size, size if index else n)
         stages.append(transforms.shuffled(basis, shuffle))
-    options = {"basis": basis, "seed": seed, "replace": replace, "rounds": rounds}
-    recipe = Recipe("sors", {"m": m, "n": n, **options, "padded_size": size})
-    members = {"padded_size": size, "_rows": table.rows, "_signs": listed_signs(seed, n)}
-    return Sors(recipe, chain(*stages), seed, **members)
+    padded_size = size
+    return Sors(Recipe.of(sors, locals()), chain(*stages), table)
 
 
 def _signed_shuffle(seed: int, round_index: int, size: int, n: int) -> tables.Sparse:

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from fastjl import checks
 from fastjl.backends import tables
-from fastjl.operators.matrices import Matrix
-from fastjl.operators.operator import Operator, composed
-from fastjl.operators.recipes import builds
+from fastjl.maps.matrices import Matrix
+from fastjl.operators.operator import Operator
+from fastjl.operators.recipes import Recipe
 from fastjl.streams import Indices, Seed, Stream, as_array, resolve_seed
 
 MAX_ROWS = 2**20
@@ -27,17 +27,16 @@ def _primes(limit: int) -> NDArray[np.int64]:
 
 
 def _signed(
-    kind: str, m: int, n: int, seed: Seed, width: int, ones: Callable[[Any], NDArray[Any]]
-) -> Operator:
+    m: int, n: int, seed: int, width: int, ones: Callable[[NDArray[np.int64]], NDArray[np.int64]]
+) -> Matrix:
     """`ones` takes a column of column numbers, and gives the `width` rows that are 1 in each."""
-    seed = resolve_seed(seed)
     signs = Stream(seed, "signs")
 
     def build(columns: Indices) -> tuple[NDArray[Any], NDArray[Any]]:
         values = np.repeat(signs.signs(columns) / np.sqrt(width), width)
         return ones(as_array(columns)[:, None]), values
 
-    return composed(kind, Matrix(tables.Sparse(m, range(n), width, build)), m=m, n=n, seed=seed)
+    return Matrix(tables.Sparse(m, range(n), width, build))
 
 
 def _refuse(
@@ -48,12 +47,35 @@ def _refuse(
     raise ValueError(f"{kind} needs m to be {rule}, got m={m}. For n={n}, {hint}")
 
 
-@builds("devore")
 def devore(m: int, n: int, *, seed: Seed = None) -> Operator:
-    """DeVore's matrix over sqrt(p), times random signs D. m is p**2 for a prime with p**p >= n.
+    """Make an embedding from DeVore's sparse binary matrix, with random column signs.
 
-    Column j is the graph of the polynomial modulo p whose coefficients are j's digits in base p:
-    its ones are in the rows p * x + Q(x). Columns of degree up to r meet in at most r rows.
+    Parameters
+    ----------
+    m : int
+        The length of an embedded vector: p**2 for a prime p with p**p >= n. The error for
+        another m names the nearest valid ones.
+    n : int
+        The length of an input vector.
+    seed : int, Generator, RandomState or None
+        The same integer always gives the same matrix. Otherwise one is drawn, and kept as the
+        operator's `seed`.
+
+    Returns
+    -------
+    Operator
+        Of shape (m, n).
+
+    Notes
+    -----
+    Let Q be the polynomial modulo p whose coefficients are j's digits in base p. Column j holds
+    signs[j] / sqrt(p) in the rows p * x + Q(x), for x from 0 to p - 1. Two columns of degree up
+    to r meet in at most r rows.
+
+    References
+    ----------
+    Krahmer and Ward, "New and Improved Johnson-Lindenstrauss Embeddings via the Restricted
+    Isometry Property" (2011), section 4.3.
     """
     m, n = checks.shape(m, n, most_rows=MAX_ROWS)
     primes = _primes(math.isqrt(min(n, MAX_ROWS))).tolist()
@@ -63,7 +85,7 @@ def devore(m: int, n: int, *, seed: Seed = None) -> Operator:
         _refuse("devore", m, n, "p**2 for a prime p with p**p >= n", below, above)
     p = math.isqrt(m)
 
-    def ones(columns: Any) -> NDArray[Any]:
+    def ones(columns: NDArray[np.int64]) -> NDArray[np.int64]:
         points = np.arange(p)
         values, powers = np.zeros((len(columns), p), np.int64), np.ones(p, np.int64)
         while columns.any():
@@ -72,7 +94,8 @@ def devore(m: int, n: int, *, seed: Seed = None) -> Operator:
             powers = powers * points % p
         return p * points + values % p
 
-    return _signed("devore", m, n, seed, p, ones)
+    seed = resolve_seed(seed)
+    return Operator(Recipe.of(devore, locals()), _signed(m, n, seed, p, ones))
 
 
 def _moduli(m: int, n: int, primes: NDArray[np.int64], sums: NDArray[np.int64]) -> list[int]:
@@ -88,12 +111,34 @@ def _moduli(m: int, n: int, primes: NDArray[np.int64], sums: NDArray[np.int64]) 
     return best
 
 
-@builds("modular_binary")
 def modular_binary(m: int, n: int, *, seed: Seed = None) -> Operator:
-    """Iwen's matrix over sqrt(K), times random signs D: a row per residue modulo K primes.
+    """Make an embedding from Iwen's sparse binary matrix, with random column signs.
 
-    Column j has a one at j mod p for each prime p. m must be a sum of consecutive primes whose
-    product is at least n. Of several such runs, the one with the least coherence is taken.
+    Parameters
+    ----------
+    m : int
+        The length of an embedded vector: a sum of consecutive primes whose product is at least
+        n. The error for another m names the nearest valid ones.
+    n : int
+        The length of an input vector.
+    seed : int, Generator, RandomState or None
+        The same integer always gives the same matrix. Otherwise one is drawn, and kept as the
+        operator's `seed`.
+
+    Returns
+    -------
+    Operator
+        Of shape (m, n).
+
+    Notes
+    -----
+    Each of the K primes p has p rows, and column j holds signs[j] / sqrt(K) in row j % p of
+    them. If several runs of primes add up to m, the one with the least coherence is taken.
+
+    References
+    ----------
+    Krahmer and Ward, "New and Improved Johnson-Lindenstrauss Embeddings via the Restricted
+    Isometry Property" (2011), section 4.3.
     """
     m, n = checks.shape(m, n, most_rows=MAX_ROWS)
     primes = _primes(m + 1024)
@@ -108,4 +153,6 @@ def modular_binary(m: int, n: int, *, seed: Seed = None) -> Operator:
         rule = "a sum of consecutive primes whose product is at least n"
         _refuse("modular_binary", m, n, rule, valid(below), valid(above))
     offsets = np.cumsum(moduli) - moduli
-    return _signed("modular_binary", m, n, seed, len(moduli), lambda j: offsets + j % moduli)
+    seed = resolve_seed(seed)
+    linear = _signed(m, n, seed, len(moduli), lambda j: offsets + j % moduli)
+    return Operator(Recipe.of(modular_binary, locals()), linear)

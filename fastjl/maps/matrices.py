@@ -1,16 +1,16 @@
 """Maps that multiply by explicit entries: dense, sparse or diagonal."""
 
 from dataclasses import replace
-from typing import Any
 
-import numpy as np
-
+from fastjl import checks
 from fastjl.backends import tables
 from fastjl.backends.base import Backend
-from fastjl.backends.dtypes import Array
-from fastjl.operators.maps import Map, RealMap
-from fastjl.operators.sparse_input import multiply_used_columns
+from fastjl.backends.dtypes import Array, SparseArray
+from fastjl.maps.base import Map, RealMap
+from fastjl.maps.sparse_input import multiply_used_columns
 from fastjl.streams import Stream
+
+_STREAM_LENGTH = 2**62
 
 
 class Matrix(RealMap):
@@ -20,9 +20,9 @@ class Matrix(RealMap):
     def multiply(self, backend: Backend, x: Array, out: Array, adjoint: bool) -> None:
         backend.multiply(self.table, x, out, adjoint)
 
-    def forward_sparse(self, backend: Backend, x: Any, out: Array) -> None:
+    def forward_sparse(self, backend: Backend, x: SparseArray, out: Array) -> None:
         table = self.table
-        if backend.xp is np and x.nnz * _cost_ratio(table) < x.shape[0] * self.n:
+        if backend.prefers_used_columns(x, _cost_ratio(table)):
             first = table.columns.start
             multiply_used_columns(x, lambda j: table.entries(j + first), table.per_column, out)
         else:
@@ -30,6 +30,16 @@ class Matrix(RealMap):
 
     def columns(self, start: int, stop: int) -> Map:
         return Matrix(replace(self.table, columns=self.table.columns[start:stop]))
+
+
+def independent_entries(
+    distribution: str, m: int, n: int, seed: int, part: int = 0, parts: int = 1
+) -> Matrix:
+    """One of `parts` independent matrices, which share the room for stored entries."""
+    checks.integer("the number of entries", m * n, high=_STREAM_LENGTH)
+    is_gaussian = distribution == "gaussian"
+    stream = Stream(seed, "normals" if is_gaussian else "coins", part)
+    return Matrix(tables.RandomDense(m, range(n), stream, is_gaussian, parts))
 
 
 def _cost_ratio(table: tables.Columns) -> int:

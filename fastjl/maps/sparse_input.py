@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastjl.backends import tables
-from fastjl.backends.dtypes import Array, DType
+from fastjl.backends.dtypes import Array, DType, SparseArray
 
 _PIECE_ENTRIES = 2**18  # stays in the cache
 
 
 def multiply_used_columns(
-    x: Any, columns: Callable[[NDArray[np.int64]], Any], per_column: int, out: Array
+    x: SparseArray, columns: Callable[[NDArray[np.int64]], Array], per_column: int, out: Array
 ) -> None:
     """out = x @ matrix.T, where columns(j) gives the matrix's columns j as rows."""
     from scipy.sparse import csr_array, issparse

@@ -1,19 +1,19 @@
 """Maps that apply an orthonormal basis: whole, or with signs and subsampling."""
 
 from dataclasses import replace
-from typing import Any
-
-import numpy as np
+from typing import Literal, TypeAlias, get_args
 
 from fastjl.backends import tables
 from fastjl.backends.base import Backend
-from fastjl.backends.dtypes import Array, precision_of
+from fastjl.backends.dtypes import Array, SparseArray, precision_of
 from fastjl.backends.repeats import Repeat, Repeats
-from fastjl.operators import sparse_input
-from fastjl.operators.maps import Adjoint, Map, Padding, Product, RealMap
-from fastjl.operators.matrices import Matrix
+from fastjl.maps import sparse_input
+from fastjl.maps.algebra import Adjoint, Padding, Product
+from fastjl.maps.base import Map, RealMap
+from fastjl.maps.matrices import Matrix
 
-BASES = ("hadamard", "dct", "dft")
+Basis: TypeAlias = Literal["hadamard", "dct", "dft"]
+BASES: tuple[Basis, ...] = get_args(Basis)
 MAX_WHOLE = 2**30  # the longest transform that is computed in full
 
 
@@ -103,15 +103,17 @@ class _Sampled(Map):
 
 
 class _SampledReal(_Sampled, RealMap):
-    def __init__(self, table: tables.Sampling) -> None:
-        super().__init__(table)
-        self.is_one_kernel = table.basis == "hadamard"
-
     def forward(self, backend: Backend, x: Array, out: Array) -> None:
         if x.dtype.kind == "c":
             super().forward(backend, x, out)
         else:  # two calls fewer, which a short vector notices
             backend.sampling(self.table, out.dtype).forward(x, out)
+
+    def forward_vector(self, backend: Backend, x: Array, out: Array) -> None:
+        if x.dtype.kind == "c":
+            super().forward_vector(backend, x, out)
+        else:
+            backend.sample_vector(self.table, x, out)
 
     def multiply(self, backend: Backend, x: Array, out: Array, adjoint: bool) -> None:
         kernel = backend.sampling(self.table, out.dtype)
@@ -120,10 +122,10 @@ class _SampledReal(_Sampled, RealMap):
         else:
             kernel.forward(x, out)
 
-    def forward_sparse(self, backend: Backend, x: Any, out: Array) -> None:
+    def forward_sparse(self, backend: Backend, x: SparseArray, out: Array) -> None:
         table = self.table
-        by_entries = table.basis == "hadamard" and len(table.blocks) == 1 and backend.xp is np
-        if by_entries and x.nnz * self.m < x.shape[0] * self.n:
+        by_entries = table.basis == "hadamard" and len(table.blocks) == 1
+        if by_entries and backend.prefers_used_columns(x, self.m):
             columns = sparse_input.HadamardColumns(table, precision_of(out.dtype))
             sparse_input.multiply_used_columns(x, columns, self.m, out)
         else:

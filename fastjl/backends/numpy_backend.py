@@ -1,23 +1,26 @@
-"""The plain NumPy and SciPy back end."""
+"""The NumPy back end: plain NumPy and SciPy, and the definition that the others are checked by."""
 
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fastjl.backends import tables, threads
-from fastjl.backends.base import Backend, Kernel
-from fastjl.backends.dtypes import Array, DType, result_dtype
+from fastjl.backends.base import Backend, Kernel, Result, StoredProduct
+from fastjl.backends.bits import parity
+from fastjl.backends.dtypes import Array, DType, ForeignOperator, SparseArray, result_dtype
 
 
 class NumpyBackend(Backend):
     name = "numpy"
-    is_native = False
     xp = np
     chunk_elements = 2**21
 
-    def run(self, function: Any, *arguments: Any, reading: object = None) -> Any:
+    def run(
+        self, function: Callable[..., Result], *arguments: object, reading: object = None
+    ) -> Result:
         with np.errstate(all="ignore"):  # NaN and infinity pass quietly, as in the kernels
             return function(*arguments)
 
@@ -36,8 +39,21 @@ class NumpyBackend(Backend):
     def address(self, x: Array) -> int:
         return int(x.ctypes.data)
 
-    def upload(self, values: Any) -> Array:
+    def upload(self, values: NDArray[Any]) -> Array:
         return values
+
+    def can_write(self, out: Array) -> bool:
+        return bool(out.flags.c_contiguous and out.flags.aligned)
+
+    def prefers_used_columns(self, x: SparseArray, cost_per_entry: int) -> bool:
+        return bool(x.nnz * cost_per_entry < x.shape[0] * x.shape[1])
+
+    def call_foreign(
+        self, operator: ForeignOperator, product: Callable[[Array], Array], columns: Array
+    ) -> Array:
+        if any(kind.__module__.startswith("cupyx.") for kind in type(operator).__mro__):
+            return product(sys.modules["cupy"].array(columns)).get()  # as for `to_dense`
+        return product(np.array(columns))
 
     def wait(self) -> None:
         pass
@@ -71,30 +87,15 @@ class NumpyBackend(Backend):
     def _dense_kernel(self, table: tables.Dense, columns: range, dtype: DType) -> Kernel:
         return _Product(self, table.entries(columns).astype(dtype, copy=False))
 
-    def _sparse_product(self, transposed: Any, dtype: DType) -> Kernel:
+    def _sparse_product(self, transposed: SparseArray, dtype: DType) -> Kernel:
         # SciPy adds terms one by one, which loses too much in single precision.
         return _Product(self, transposed.astype(np.float64))
 
 
-class _Product:
-    def __init__(self, backend: Backend, transposed: Any) -> None:
-        self.backend, self.transposed = backend, transposed
-
-    def forward(self, x: Array, out: Array) -> None:
-        self._multiply(x, self.transposed, out)
-
-    def adjoint(self, y: Array, out: Array) -> None:
-        self._multiply(y, self.transposed.T, out)
-
-    def _multiply(self, x: Array, matrix: Any, out: Array) -> None:
+class _Product(StoredProduct[Backend]):
+    def _multiply(self, x: Array, matrix: Array, out: Array) -> None:
         for rows in self.backend.row_chunks(len(x), max(matrix.shape)):
             out[rows] = np.ascontiguousarray(self.backend.cast(x[rows], matrix.dtype)) @ matrix
-
-
-def parity(values: NDArray[np.int64]) -> NDArray[np.int64]:
-    for shift in (32, 16, 8, 4, 2, 1):
-        values = values ^ (values >> shift)
-    return values & 1
 
 
 class _TiledSampling:

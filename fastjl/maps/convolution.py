@@ -1,4 +1,4 @@
-"""Convolutions: Corollaries III.3 to III.5 of Yap, Wakin and Rozell."""
+"""The maps that only the convolution operators need."""
 
 from itertools import pairwise
 from typing import Any
@@ -6,23 +6,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastjl import checks
 from fastjl.backends import tables
 from fastjl.backends.base import Backend
 from fastjl.backends.dtypes import Array, in_precision_of
-from fastjl.operators import transforms
-from fastjl.operators.maps import Adjoint, Map, RealMap, chain
-from fastjl.operators.matrices import Signs
-from fastjl.operators.operator import Operator, composed
-from fastjl.operators.recipes import builds
-from fastjl.operators.sors import signed_sampling
-from fastjl.operators.unstructured import independent_entries
-from fastjl.streams import Seed, Stream, resolve_seed
-
-MAX_BLOCKS = 2**16
+from fastjl.maps import transforms
+from fastjl.maps.base import RealMap
+from fastjl.maps.matrices import independent_entries
+from fastjl.streams import Stream
 
 
-class _CirculantRows(RealMap):
+class CirculantRows(RealMap):
     """Entry (i, j) is probe[(j - i) mod n] / sqrt(m), through a real FFT of a fast length."""
 
     def __init__(self, m: int, n: int, probe: Stream) -> None:
@@ -46,7 +39,9 @@ class _CirculantRows(RealMap):
             out[rows] = backend.fft("irfft", spectrum, self.size)[:, : out.shape[1]]
 
 
-class _GaussianBlocks(RealMap):
+class GaussianBlocks(RealMap):
+    """`count` independent Gaussian matrices on a diagonal."""
+
     def __init__(self, m: int, n: int, count: int, seed: int) -> None:
         self.m, self.n, self.count, self.seed = m, n, count, seed
         self.table = tables.Table()
@@ -70,39 +65,3 @@ class _GaussianBlocks(RealMap):
         for rows, columns, block in self.table.derived("blocks", self._blocks):
             source, target = (rows, columns) if adjoint else (columns, rows)
             block.multiply(backend, x[:, source], out[:, target], adjoint)
-
-
-def _inverse_dft(n: int) -> Map:
-    return Adjoint(transforms.whole("dft", n))
-
-
-@builds("partial_circulant")
-def partial_circulant(m: int, n: int, *, seed: Seed = None) -> Operator:
-    """The first m rows of a circulant matrix of signs, over sqrt(m), times random signs D."""
-    m, n = checks.shape(m, n, transforms.MAX_WHOLE)
-    seed = resolve_seed(seed)
-    linear = chain(_CirculantRows(m, n, Stream(seed, "probe")), Signs(Stream(seed, "signs"), n))
-    return composed("partial_circulant", linear, m=m, n=n, seed=seed)
-
-
-@builds("random_convolution")
-def random_convolution(m: int, n: int, *, seed: Seed = None) -> Operator:
-    """sqrt(n / m) * R F D F^H: m random samples of a random circular convolution. Complex."""
-    m, n = checks.shape(m, n, transforms.MAX_WHOLE)
-    seed = resolve_seed(seed)
-    sampling = transforms.sampled(signed_sampling("dft", n, n, m, seed, replace=False))
-    return composed("random_convolution", chain(sampling, _inverse_dft(n)), m=m, n=n, seed=seed)
-
-
-@builds("block_diagonal")
-def block_diagonal(m: int, n: int, *, blocks: int, seed: Seed = None) -> Operator:
-    """Independent Gaussian blocks on a diagonal, after the convolution F D F^H. Complex.
-
-    Block j has the rows from j * m // blocks and the columns from j * n // blocks.
-    """
-    m, n = checks.shape(m, n, transforms.MAX_WHOLE)
-    blocks = checks.integer("blocks", blocks, 1, min(m, MAX_BLOCKS))
-    seed = resolve_seed(seed)
-    convolution = transforms.whole("dft", n), Signs(Stream(seed, "signs"), n), _inverse_dft(n)
-    linear = chain(_GaussianBlocks(m, n, blocks, seed), *convolution)
-    return composed("block_diagonal", linear, m=m, n=n, blocks=blocks, seed=seed)

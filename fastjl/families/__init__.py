@@ -1,0 +1,1 @@
+"""The public constructors, one module per family. kinds.py lists them all."""

@@ -1,0 +1,80 @@
+"""The full Walsh-Hadamard transform."""
+
+from typing import Any, Literal, TypeAlias, overload
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastjl import checks
+from fastjl.backends import cpu
+from fastjl.backends.dtypes import FLOAT32, FLOAT64, Array, OnGpu
+from fastjl.maps.transforms import Hadamard
+from fastjl.operators.batching import checked_axis
+from fastjl.operators.inputs import as_input
+from fastjl.operators.operator import Operator
+from fastjl.operators.recipes import Recipe
+
+Norm: TypeAlias = Literal["ortho", "backward", "forward"]
+
+_EXPONENTS: dict[Norm, float] = {"ortho": -0.5, "backward": 0.0, "forward": -1.0}
+
+
+@overload
+def fwht(X: OnGpu, axis: int = -1, *, norm: Norm | None = "ortho", out: Array = None) -> OnGpu: ...
+@overload
+def fwht(
+    X: NDArray[Any], axis: int = -1, *, norm: Norm | None = "ortho", out: Array = None
+) -> NDArray[Any]: ...
+@overload
+def fwht(X: object, axis: int = -1, *, norm: Norm | None = "ortho", out: Array = None) -> Array: ...
+def fwht(X: Array, axis: int = -1, *, norm: Norm | None = "ortho", out: Array = None) -> Array:
+    """Compute the full Walsh-Hadamard transform along one axis.
+
+    Parameters
+    ----------
+    X : array
+        Its length n along `axis` must be a power of two.
+    axis : int
+        The axis to transform.
+    norm : {"ortho", "backward", "forward"} or None
+        The scale: 1 / sqrt(n), 1, or 1 / n. None is "backward".
+    out : array, optional
+        Where to put the result. `out=X` works in place.
+
+    Returns
+    -------
+    array
+        Of X's shape and kind, with the type that `Operator.apply` would give.
+
+    Notes
+    -----
+    Each vector is multiplied by `scipy.linalg.hadamard(n)` and the scale, in O(n log n)
+    operations.
+
+    Examples
+    --------
+    >>> import numpy as np, fastjl
+    >>> fastjl.fwht(np.array([1.0, 0, 1, 0]), norm="backward")
+    array([2., 2., 0., 0.])
+    """
+    norm = "backward" if norm is None else norm
+    # Plain rows skip the general checks, which take longer than a short transform.
+    if type(X) is np.ndarray and axis == -1 and 0 < X.ndim < 3 and (out is X or out is None):
+        n, dtype = X.shape[-1], X.dtype
+        exponent = _EXPONENTS.get(norm) if type(norm) is str else None
+        plain = (dtype is FLOAT32 or dtype is FLOAT64) and X.flags.carray
+        if plain and n and not n & (n - 1) and exponent is not None:
+            out = np.empty(X.shape, dtype) if out is None else out
+            cpu.backend().fwht_plain(X, out, n**exponent)
+            return out
+    X = as_input(X)
+    n = X.shape[checked_axis(axis, tuple(X.shape))]
+    return walsh_hadamard(n, norm).apply(X, axis, out=out)
+
+
+def walsh_hadamard(n: int, norm: Norm) -> Operator:
+    n = checks.integer("the length", n, high=checks.MAX_COLUMNS)
+    if n & (n - 1):
+        raise ValueError(f"the length must be a power of two, got {n}")
+    norm = checks.choice("norm", norm, _EXPONENTS)
+    return Operator(Recipe.of(walsh_hadamard, locals()), Hadamard(n, n ** _EXPONENTS[norm]))
