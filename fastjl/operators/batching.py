@@ -17,9 +17,8 @@ def checked_axis(axis: object, shape: tuple[int, ...]) -> int:
         raise ValueError("got a scalar; expected an array of at least one dimension")
     if type(axis) is int and -len(shape) <= axis < len(shape):
         return axis % len(shape)
-    return checks.integer(f"axis, for shape {shape},", axis, -len(shape), len(shape) - 1) % len(
-        shape
-    )
+    name = f"axis, for shape {shape},"
+    return checks.integer(name, axis, -len(shape), len(shape) - 1) % len(shape)
 
 
 def apply_along(linear: Map, x: Array, axis: int, out: Array, wanted: "DType | None") -> Array:

@@ -52,7 +52,7 @@ def restore(version: int, kind: str, parameters: dict[str, Any]) -> Any:
     return _kinds()[checks.choice("kind", kind, _kinds())](**parameters)
 
 
-def check_version(version: Any) -> None:
+def check_version(version: object) -> None:
     if checks.integer("the format version", version) > FORMAT_VERSION:
         raise ValueError(
             f"it has format version {version}, and this fastjl reads up to {FORMAT_VERSION}: "
