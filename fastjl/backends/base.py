@@ -50,10 +50,6 @@ class Backend(ABC):
         """An empty array for the caller to keep. Call this outside `run`."""
 
     @abstractmethod
-    def refuse_capture(self, reason: str) -> None:
-        """Raises, giving the reason, if the work is being recorded for a CUDA graph."""
-
-    @abstractmethod
     def require_library(self, name: str) -> None:
         """Raises if this back end would need that CUDA library, and cannot use it now."""
 

@@ -27,9 +27,6 @@ class NumpyBackend(Backend):
     def new_result(self, shape: tuple[int, ...], dtype: DType) -> Array:
         return np.empty(shape, dtype)
 
-    def refuse_capture(self, reason: str) -> None:
-        pass
-
     def require_library(self, name: str) -> None:
         pass
 

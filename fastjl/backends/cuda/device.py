@@ -51,6 +51,7 @@ class CudaDevice(Backend):
             return result
 
     def refuse_capture(self, reason: str) -> None:
+        """Raises, giving the reason, if the work is being recorded for a CUDA graph."""
         if capture.is_active(self.xp):
             raise capture.refusal(reason)
 

@@ -7,11 +7,11 @@ from fastjl.backends.cuda.chunks import CHUNK, Geometry
 from fastjl.backends.cuda.device import CudaDevice
 from fastjl.backends.cuda.fourier_tables import turns
 from fastjl.backends.cuda.kernels import THREADS, blocks_for, struct, variant, with_layout
+from fastjl.backends.cuda.plan import MOST_STEPS_PER_SUM
 from fastjl.backends.dtypes import Array, DType
 
 _PLANE = 2 * THREADS
 KEPT_CHOICES = (4, 16)  # sums per thread; fewer leave registers for more thread blocks
-_MOST_STEPS_PER_SUM = 1024  # bounds the rounding error of a running sum
 
 
 def _tiling(table: tables.Sampling) -> tuple[int, int]:
@@ -75,7 +75,7 @@ class GeneralSampling:
         steps = self.geometry.last_step - self.geometry.first_step
         compiled = self.backend.launch.compiled(variant(kernel, self.dtype, 0, **settings))
         filling = min(steps, max(1, compiled.resident_blocks // groups))
-        splits = max(filling, -(-steps // _MOST_STEPS_PER_SUM))
+        splits = max(filling, -(-steps // MOST_STEPS_PER_SUM))
         return self.geometry._replace(units=units, splits=splits), groups * splits
 
     def _arguments(self, x: Array, out: Array, geometry: Geometry) -> tuple[object, ...]:
@@ -83,7 +83,7 @@ class GeneralSampling:
 
 
 def _fourier_tables(table: tables.Sampling, dtype: DType) -> list[Array]:
-    """The weights, turns and roots of fourier.cu."""
+    """The weights, turns and roots of fourier_general.cuh."""
     rows, cosine = table.rows(), table.basis == "dct"
     period = 2 * table.size if cosine else table.size
     angles = -2j * np.pi * (rows / period)

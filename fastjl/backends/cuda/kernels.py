@@ -17,17 +17,23 @@ _SHARED_WITHOUT_OPT_IN = 48 * 1024
 
 # Each has a file of its name, which is compiled when that kernel is first needed.
 KERNELS = (
-    *("hadamard_forward", "hadamard_short", "hadamard_adjoint", "hadamard_tiles"),
-    *("hadamard_levels", "fourier_forward", "fourier_adjoint", "fourier_general"),
-    *(
-        "fourier_general_adjoint",
-        "join",
-        "add_splits",
-        "arrange_signs",
-        "flip_and_pad",
-        "flip_and_trim",
-    ),
-    *("sparse_product", "random_entries", "read_all"),
+    "hadamard_forward",
+    "hadamard_short",
+    "hadamard_adjoint",
+    "hadamard_tiles",
+    "hadamard_levels",
+    "fourier_forward",
+    "fourier_adjoint",
+    "fourier_general",
+    "fourier_general_adjoint",
+    "join",
+    "add_splits",
+    "arrange_signs",
+    "flip_and_pad",
+    "flip_and_trim",
+    "sparse_product",
+    "random_entries",
+    "read_all",
 )
 _C_TYPES = {  # in the order of layout.cuh's `Kind`
     "f4": "float",

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 _MOST_TILES = 2**31 - 1
-_MOST_STEPS_PER_SUM = 1024  # bounds the rounding error of a running sum
+MOST_STEPS_PER_SUM = 1024  # bounds the rounding error of a running sum
 _TOLERATED_IDLE = 0.06  # of the blocks' time, to spare the traffic and the launch that pieces take
 
 
@@ -76,8 +76,8 @@ def deal(tiling: Tiling, resident: int, slots_per_element: float) -> Shares:
     if total > _MOST_TILES:
         raise ValueError(f"this call has {total} tiles, more than a launch can; split the batch")
     blocks, granule = min(resident, total), 1
-    if tiling.steps > _MOST_STEPS_PER_SUM:
-        blocks *= -(-total // (blocks * _MOST_STEPS_PER_SUM))
+    if tiling.steps > MOST_STEPS_PER_SUM:
+        blocks *= -(-total // (blocks * MOST_STEPS_PER_SUM))
     elif tiling.steps > 1:
         # A block's two pieces should together be no more than half of what it reads.
         blocks = max(1, min(blocks, int(total / (4 * slots_per_element))))
