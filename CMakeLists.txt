@@ -21,7 +21,8 @@ set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
-nanobind_add_module(_native NOMINSIZE kernels/cpu/module.cpp kernels/cpu/plan.cpp kernels/cpu/runtime.cpp)
+nanobind_add_module(_native NOMINSIZE kernels/cpu/module.cpp kernels/cpu/plan.cpp kernels/cpu/runtime.cpp
+                    kernels/cpu/sketch_plan.cpp)
 target_link_libraries(_native PRIVATE Threads::Threads)
 
 function(add_instruction_set name)

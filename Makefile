@@ -72,7 +72,7 @@ $(VENV)/.ready:
 export PATH := $(abspath $(BIN)):$(PATH)
 
 SELF_CHECK := -std=c++17 -pthread -fno-math-errno -DTARGET=baseline -I$(KERNELS) \
-	tests/native/self_check.cpp $(addprefix $(KERNELS)/,target.cpp plan.cpp runtime.cpp)
+	tests/native/self_check.cpp $(addprefix $(KERNELS)/,target.cpp plan.cpp runtime.cpp sketch_plan.cpp)
 
 sanitize: sanitize-address sanitize-threads
 

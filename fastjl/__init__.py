@@ -16,6 +16,7 @@ from fastjl.families.combinators import blockwise, hashed, with_random_signs
 from fastjl.families.convolution import block_diagonal, partial_circulant, random_convolution
 from fastjl.families.deterministic import devore, modular_binary
 from fastjl.families.orthonormal_system import orthonormal_system
+from fastjl.families.sketch import sketch
 from fastjl.families.sors import Sors, sors
 from fastjl.families.unstructured import gaussian, orthoprojector, rademacher, sparse_sign
 from fastjl.families.walsh_hadamard import fwht
@@ -58,6 +59,7 @@ __all__ = [
     "recover",
     "rip_constant",
     "set_num_threads",
+    "sketch",
     "sors",
     "sparse_sign",
     "with_random_signs",

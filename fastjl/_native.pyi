@@ -46,6 +46,26 @@ class SampledTransform:
     def adjoint(self, y: NDArray[Any], out: NDArray[Any], bfloat16: bool, /) -> None: ...
 
 @final
+class SketchTransform:
+    def __init__(
+        self,
+        engine: Engine,
+        lanes: int,
+        m: int,
+        start: int,
+        stop: int,
+        sources: NDArray[Any],
+        members: NDArray[Any],
+        key_low: int,
+        key_high: int,
+        label: int,
+        part: int,
+        /,
+    ) -> None: ...
+    def forward(self, x: NDArray[Any], out: NDArray[Any], bfloat16: bool, /) -> None: ...
+    def adjoint(self, y: NDArray[Any], out: NDArray[Any], bfloat16: bool, /) -> None: ...
+
+@final
 class SparseMatrix:
     def __init__(
         self, engine: Engine, rows: int, width: int, indices: NDArray[Any], values: NDArray[Any], /

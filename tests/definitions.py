@@ -128,6 +128,62 @@ def sparse_sign(m, n, seed, nnz=None):
     return matrix
 
 
+def sketch_sizes(m, n):
+    """r and W."""
+    size = next(2**e for e in range(9, 31) if 2**e >= m)
+    while n > 6 * size and 40 * (size % m) * (m - size % m) > size**2:
+        size *= 2
+    r = 128 if m > 4096 or (m > 1024 and n < size) else 64 if m > 1024 else 32
+    return r, size // r
+
+
+def _sketch_fold(m, r, size, seed, part):
+    """The output of each sum."""
+    if size == m:
+        return np.arange(m)
+    bands = max(b for b in (1, 2, 4, 8, 16, 32, 64, 128) if b <= r and (2 * b <= m or b == 1))
+    keys, outputs = words(seed, "fold", size, part), np.empty(size, int)
+    for band in range(bands):
+        low, high = band * m // bands, (band + 1) * m // bands
+        sums = range(band * size // bands, (band + 1) * size // bands)
+        for turn, place in enumerate(sorted(sums, key=keys.__getitem__)):
+            outputs[place] = low + turn % (high - low)
+    return outputs
+
+
+def sketch_columns(m, n, seed, columns, part=0):
+    r, lanes = sketch_sizes(m, n)
+    size, shift_bits = r * lanes, 8 if lanes <= 256 else 32
+    order = sorted(range(r), key=words(seed, "order", r, part).__getitem__)
+    offsets = [w % lanes for w in words(seed, "offsets", r, part)]
+    outputs, hadamard = _sketch_fold(m, r, size, seed, part), scipy.linalg.hadamard(r)
+
+    def bits_from(index):
+        return word(seed, "tiles", index // 64, part) >> index % 64
+
+    def sign(first_bit, row, lane):
+        return 1 - 2 * (bits_from(first_bit + 32 * (row // 32 * lanes + lane) + row % 32) & 1)
+
+    matrix = np.zeros((m, len(columns)))
+    for column, j in zip(matrix.T, columns, strict=True):
+        record = j // size * (2 * size + r * shift_bits)
+        a = order.index(j % size // lanes)
+        lane = j % lanes ^ offsets[a]
+        for b in range(r):
+            shift = bits_from(record + 2 * size + b * shift_bits) % lanes
+            entry = sign(record, a, lane) * hadamard[b, a] * sign(record + size, b, lane)
+            column[outputs[b * lanes + (lane ^ shift)]] += entry
+    return matrix / math.sqrt(r)
+
+
+def sketch(m, n, seed):
+    is_checked = n < math.prod(sketch_sizes(m, n)) <= 1024 and m <= 0.8 * n
+    for part in itertools.count():
+        matrix = sketch_columns(m, n, seed, range(n), part)
+        if not is_checked or np.linalg.matrix_rank(matrix) == m:
+            return matrix
+
+
 def partial_circulant(m, n, seed):
     return scipy.linalg.circulant(signs(seed, n, "probe")).T[:m] * signs(seed, n) / math.sqrt(m)
 

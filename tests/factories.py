@@ -78,6 +78,7 @@ BASES = ("hadamard", "dct", "dft")
 _OWN = {"is_isotropic": False, "can_save": False}
 
 FACTORIES = [
+    family("sketch"),
     *(family("sors", basis=basis) for basis in BASES),
     *(family("sors", basis=basis, replace=True) for basis in BASES),
     *(family("sors", basis=basis, rounds=r) for basis, r in zip(BASES, (3, 2, 2), strict=True)),

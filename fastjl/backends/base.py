@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from fastjl.backends import tables
 from fastjl.backends.dtypes import Array, DType, ForeignOperator, SparseArray, is_bfloat16
 from fastjl.backends.repeats import Repeat
+from fastjl.backends.sketch_table import Sketch
 
 Result = TypeVar("Result")
 
@@ -101,15 +102,17 @@ class Backend(ABC):
         """`sampling(...).forward` outside `run`, for one vector."""
         self.run(self.sampling(table, out.dtype).forward, x[None], out[None])
 
+    def sketch_vector(self, table: Sketch, x: Array, out: Array) -> None:
+        """`sketching(...).forward` outside `run`, for one vector."""
+        self.run(self.sketching(table, out.dtype).forward, x[None], out[None])
+
     def shuffled_fwht(self, shuffle: tables.Sparse, x: Array, out: Array, scale: float) -> None:
         """`fwht` of the adjoint of `shuffle`, whose columns each hold one entry: 1, -1 or 0."""
         self.multiply(shuffle, x, out, True)
         self.fwht(out, out, scale)
 
-    def repeatable(
-        self, table: tables.Sampling, x: Array, out: Array, result: Array
-    ) -> Repeat | None:
-        """A quick way to sample other arrays of x's form, if there is one.
+    def repeatable(self, kernel: Kernel, x: Array, out: Array, result: Array) -> Repeat | None:
+        """A quick way to run the kernel on other arrays of x's form, if there is one.
 
         Call this after a `forward` from `x` to `out`, which is a view of the caller's `result`.
         """
@@ -126,6 +129,9 @@ class Backend(ABC):
     def _sampling_kernel(self, table: tables.Sampling, dtype: DType) -> Kernel: ...
 
     @abstractmethod
+    def _sketch_kernel(self, table: Sketch, dtype: DType) -> Kernel: ...
+
+    @abstractmethod
     def _dense_kernel(self, table: tables.Dense, columns: range, dtype: DType) -> Kernel: ...
 
     @abstractmethod
@@ -140,6 +146,9 @@ class Backend(ABC):
 
     def sampling(self, table: tables.Sampling, dtype: DType) -> Kernel:
         return table.derived((self, dtype), self._sampling_kernel, dtype)
+
+    def sketching(self, table: Sketch, dtype: DType) -> Kernel:
+        return table.derived((self, dtype), self._sketch_kernel, dtype)
 
     def multiply(self, table: tables.Columns, x: Array, out: Array, adjoint: bool) -> None:
         build: Callable[..., Kernel] = (

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from fastjl._native import Engine, SampledTransform, SparseMatrix
+from fastjl._native import Engine, SampledTransform, SketchTransform, SparseMatrix
 from fastjl.backends import tables
 from fastjl.backends.base import Kernel
 from fastjl.backends.dtypes import FLOAT32, FLOAT64, Array, DType
 from fastjl.backends.numpy_backend import NumpyBackend
+from fastjl.backends.sketch_table import Sketch
 
 _MOST_PRUNED_FOURIER_ROWS = 2**16
 
@@ -45,12 +46,21 @@ class NativeBackend(NumpyBackend):
         else:
             super().sample_vector(table, x, out)
 
+    def sketch_vector(self, table: Sketch, x: Array, out: Array) -> None:
+        self.sketching(table, out.dtype).forward(x, out)
+
     def _sampling_kernel(self, table: tables.Sampling, dtype: DType) -> Kernel:
         if not is_pruned(table):
             return super()._sampling_kernel(table, dtype)
         window = table.size, table.columns.start, table.columns.stop
         contents = table.rows(), table.packed_signs(), table.scale
         return _Compiled(SampledTransform(self.engines[dtype], table.basis, *window, *contents))
+
+    def _sketch_kernel(self, table: Sketch, dtype: DType) -> Kernel:
+        draw, window = table.draw(), (table.columns.start, table.columns.stop)
+        contents = draw.sources, draw.members.ravel(), *draw.records.identity
+        sizes = table.shape.lanes, table.m, *window
+        return _Compiled(SketchTransform(self.engines[dtype], *sizes, *contents))
 
     def _dense_kernel(self, table: tables.Dense, columns: range, dtype: DType) -> Kernel:
         engine = self.engines[dtype]
@@ -82,7 +92,9 @@ class _DenseProduct:
 class _Compiled:
     """Hands bfloat16, the one accepted type of kind "V", to a kernel as its raw bits."""
 
-    def __init__(self, kernel: "SampledTransform | SparseMatrix | _DenseProduct") -> None:
+    def __init__(
+        self, kernel: "SampledTransform | SketchTransform | SparseMatrix | _DenseProduct"
+    ) -> None:
         self.kernel = kernel
 
     def forward(self, x: Array, out: Array) -> None:

@@ -11,6 +11,8 @@ from fastjl.backends import tables, threads
 from fastjl.backends.base import Backend, Kernel, Result, StoredProduct
 from fastjl.backends.bits import parity
 from fastjl.backends.dtypes import Array, DType, ForeignOperator, SparseArray, result_dtype
+from fastjl.backends.numpy_sketch import NumpySketch
+from fastjl.backends.sketch_table import Sketch
 
 
 class NumpyBackend(Backend):
@@ -80,6 +82,9 @@ class NumpyBackend(Backend):
 
     def _sampling_kernel(self, table: tables.Sampling, dtype: DType) -> Kernel:
         return _TiledSampling(self, table, dtype)
+
+    def _sketch_kernel(self, table: Sketch, dtype: DType) -> Kernel:
+        return NumpySketch(self, table, dtype)
 
     def _dense_kernel(self, table: tables.Dense, columns: range, dtype: DType) -> Kernel:
         return _Product(self, table.entries(columns).astype(dtype, copy=False))

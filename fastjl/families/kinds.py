@@ -12,6 +12,7 @@ from fastjl.families.combinators import blockwise, hashed, with_random_signs
 from fastjl.families.convolution import block_diagonal, partial_circulant, random_convolution
 from fastjl.families.deterministic import devore, modular_binary
 from fastjl.families.orthonormal_system import orthonormal_system
+from fastjl.families.sketch import sketch
 from fastjl.families.sors import sors
 from fastjl.families.unstructured import gaussian, orthoprojector, rademacher, sparse_sign
 from fastjl.families.walsh_hadamard import walsh_hadamard
@@ -26,6 +27,7 @@ def _by_name(*constructors: Callable[..., Operator]) -> dict[str, Callable[..., 
 
 # These take (m, n) and a seed, so the estimator and the command line offer them as methods.
 FAMILIES = _by_name(
+    sketch,
     sors,
     block_sors,
     gaussian,

@@ -1,7 +1,7 @@
 """Multiplies SciPy sparse rows by only those columns of a map that they touch."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,24 @@ from fastjl.backends.dtypes import Array, DType, SparseArray
 _PIECE_ENTRIES = 2**18  # stays in the cache
 
 
+class _Piece(NamedTuple):
+    """Some neighbouring stored entries of a CSR matrix."""
+
+    entries: slice
+    rows: slice  # those that they lie in
+    starts: NDArray[Any]  # of those rows, within the piece
+
+
+def _pieces(x: SparseArray, per_column: int) -> Iterator[_Piece]:
+    step = max(1, _PIECE_ENTRIES // per_column)
+    for first in range(0, x.nnz, step):
+        last = min(x.nnz, first + step)
+        top = np.searchsorted(x.indptr, first, side="right") - 1
+        bottom = np.searchsorted(x.indptr, last, side="left")
+        starts = np.clip(x.indptr[top : bottom + 1], first, last) - first
+        yield _Piece(slice(first, last), slice(top, bottom), starts)
+
+
 def multiply_used_columns(
     x: SparseArray, columns: Callable[[NDArray[np.int64]], Array], per_column: int, out: Array
 ) -> None:
@@ -19,20 +37,35 @@ def multiply_used_columns(
     from scipy.sparse import csr_array, issparse
 
     out[...] = 0
-    step = max(1, _PIECE_ENTRIES // per_column)
-    for first in range(0, x.nnz, step):
-        last = min(x.nnz, first + step)
-        top = np.searchsorted(x.indptr, first, side="right") - 1
-        bottom = np.searchsorted(x.indptr, last, side="left")
-        used, slots = np.unique(x.indices[first:last], return_inverse=True)
-        starts = np.clip(x.indptr[top : bottom + 1], first, last) - first
-        piece = csr_array((x.data[first:last], slots, starts), shape=(bottom - top, len(used)))
-        product = piece @ columns(used.astype(np.int64))
+    for piece in _pieces(x, per_column):
+        used, slots = np.unique(x.indices[piece.entries], return_inverse=True)
+        rows = out[piece.rows]
+        held = csr_array((x.data[piece.entries], slots, piece.starts), (len(rows), len(used)))
+        product = held @ columns(used.astype(np.int64))
         if issparse(product):
             product = product.tocoo()
-            out[top + product.row, product.col] += product.data
+            rows[product.row, product.col] += product.data
         else:
-            out[top:bottom] += product
+            rows += product
+
+
+def add_signed_entries(
+    x: SparseArray,
+    entries: Callable[[NDArray[np.int64]], tuple[NDArray[Any], NDArray[Any]]],
+    per_column: int,
+    out: Array,
+) -> None:
+    """The same, where entries(j) gives the outputs and signs of columns j: a row for each."""
+    out[...] = 0
+    m = out.shape[1]
+    for piece in _pieces(x, per_column):
+        outputs, signs = entries(x.indices[piece.entries].astype(np.int64))
+        rows = out[piece.rows]
+        places = outputs + np.repeat(np.arange(0, rows.size, m), np.diff(piece.starts))[:, None]
+        terms = signs * x.data[piece.entries, None]
+        parts = [(rows.real, terms.real)] + [(rows.imag, terms.imag)] * (terms.dtype.kind == "c")
+        for total, part in parts:
+            total += np.bincount(places.ravel(), part.ravel(), rows.size).reshape(rows.shape)
 
 
 class HadamardColumns:

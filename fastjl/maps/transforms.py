@@ -92,7 +92,9 @@ class _Sampled(Map):
         self.repeats = Repeats()
 
     def repeatable(self, backend: Backend, x: Array, out: Array, result: Array) -> Repeat | None:
-        return backend.repeatable(self.table, x, out.view(precision_of(out.dtype)), result)
+        precision = precision_of(out.dtype)
+        kernel = backend.sampling(self.table, precision)
+        return backend.repeatable(kernel, x, out.view(precision), result)
 
     def columns(self, start: int, stop: int) -> Map:
         part = type(self)(replace(self.table, columns=self.table.columns[start:stop]))

@@ -42,35 +42,51 @@ struct FourierTables {
   const void* lane_twiddles;    // per sum and lane
 };
 
-// Signs, a transform of each block of columns, and m kept outputs per block. docs/architecture.md
-// explains the words.
-struct Sampling {
-  Basis basis;
+// What runs.h and span.h need to know of any fused transform. docs/architecture.md explains the words.
+struct Steps {
   double scale;  // on every output
 
   // The operator's columns.
-  i64 size;                   // per block
-  i64 start, stop;            // those that the input holds
-  i64 first_block, blocks;    // the blocks that meet them
-  const std::uint8_t* signs;  // bit (column - origin) is set for -1; 8 spare bytes follow
-  i64 origin;                 // the multiple of 64 at or below `start`
+  i64 start, stop;          // those that the input holds
+  i64 first_block, blocks;  // the blocks that meet them
 
-  // A block's outputs. Its sums are sorted by their place in a tile, and padded to whole vectors.
-  i64 m;                          // kept rows
-  i64 padded_m;                   // the same, with the lanes that stay empty
-  i64 outputs;                    // real numbers in the result: 2 m for the DFT
-  i64 sums;                       // real numbers while summing
-  const std::int32_t* order;      // output i is sum order[i]; null for the identity
-  const std::int32_t* positions;  // per sum: where it sits in a transformed tile
+  // A block's outputs.
+  i64 outputs;                // real numbers in the result: 2 m for the DFT
+  i64 sums;                   // real numbers while summing
+  const std::int32_t* order;  // output i is sum order[i]; null for the identity
 
-  // A block's steps: tiles for Hadamard, panels for DCT and DFT.
-  i64 length;                 // L, of the transforms actually computed
+  // A block's steps: tiles, or panels for DCT and DFT.
   i64 first_step, last_step;  // those that meet the input, without the last
   i64 step_elements;          // columns per step
   i64 run_steps;              // steps that one task takes
+};
+
+// Signs, a transform of each block of columns, and m kept outputs per block.
+struct Sampling : Steps {
+  Basis basis;
+  i64 size;                   // columns per block
+  i64 length;                 // L, of the transforms actually computed
+  const std::uint8_t* signs;  // bit (column - origin) is set for -1; 8 spare bytes follow
+  i64 origin;                 // the multiple of 64 at or below `start`
+
+  // The sums are sorted by their place in a tile, and padded to whole vectors.
+  i64 m;                          // kept rows
+  i64 padded_m;                   // the same, with the lanes that stay empty
+  const std::int32_t* positions;  // per sum: where it sits in a transformed tile
 
   HadamardTables hadamard;  // only the basis's own is filled in
   FourierTables fourier;
+};
+
+// fastjl.sketch: one block, whose steps are tiles. fastjl/backends/sketch_table.py has the tables' layout.
+struct Sketch : Steps {
+  i64 height, width;             // a tile's rows (32, 64 or 128) and lanes (a power of two from 16)
+  const std::int32_t* sources;   // lane l of row a comes from place sources[a] ^ l of the input's tile
+  const std::uint32_t* records;  // per tile from `first_step`: first signs, second signs and shifts
+  i64 record_words;
+  int shift_bytes;
+  const std::int32_t* members;  // `depth` rows of `outputs`: the sums that are folded onto each output
+  i64 depth;                    // 0 if the sums are the outputs
 };
 
 // A matrix with `width` entries in every column.
@@ -88,6 +104,8 @@ struct Kernels {
   int lanes, pick_vectors;
   void (*sample)(const Sampling&, const Matrix& x, const Matrix& out);
   void (*sample_adjoint)(const Sampling&, const Matrix& y, const Matrix& out);
+  void (*sketch)(const Sketch&, const Matrix& x, const Matrix& out);
+  void (*sketch_adjoint)(const Sketch&, const Matrix& y, const Matrix& out);
   void (*fwht)(const Matrix& x, const Matrix& out, double scale);
   void (*matmul)(const Matrix& x, const Matrix& b, const Matrix& out);
   void (*scatter)(const Sparse&, const Matrix& x, const Matrix& out);
@@ -98,6 +116,7 @@ struct Kernels {
 struct Target {
   Kernels f32, f64;
   void (*philox_blocks)(const Stream&, const u64* blocks, i64 count, u64* words);
+  void (*philox_range)(const Stream&, u64 first_block, i64 count, u64* words);
   double (*read_all)(const Matrix&);
 };
 

@@ -13,6 +13,7 @@
 #include "dispatch.h"
 #include "plan.h"
 #include "runtime.h"
+#include "sketch_plan.h"
 
 namespace nb = nanobind;
 using namespace fastjl;
@@ -159,6 +160,34 @@ struct SampledTransform {
   }
 };
 
+struct SketchTransform {
+  Engine engine;
+  std::optional<SketchPlan> plan;
+
+  SketchTransform(const Engine& engine, i64 lanes, i64 m, i64 start, i64 stop, nb::handle sources, nb::handle members,
+                  u64 key_low, u64 key_high, u64 label, u64 part)
+      : engine(engine) {
+    auto source_list = Buffer(sources).copy<std::int32_t>(Kind::i32);
+    auto member_list = Buffer(members).copy<std::int32_t>(Kind::i32);
+    const Stream stream{{key_low, key_high}, label, part};
+    without_gil([&] {
+      plan.emplace(lanes, m, start, stop, std::move(source_list), std::move(member_list), stream, *engine.target);
+    });
+  }
+
+  void forward(nb::handle x, nb::handle out, bool bfloat16) const {
+    const Sketch& view = plan->view;
+    engine.map_rows(x, view.stop - view.start, bfloat16, out, view.outputs,
+                    [&](const Matrix& from, const Matrix& to) { engine.kernels->sketch(view, from, to); });
+  }
+
+  void adjoint(nb::handle y, nb::handle out, bool bfloat16) const {
+    const Sketch& view = plan->view;
+    engine.map_rows(y, view.outputs, bfloat16, out, view.stop - view.start,
+                    [&](const Matrix& from, const Matrix& to) { engine.kernels->sketch_adjoint(view, from, to); });
+  }
+};
+
 struct SparseMatrix {
   Engine engine;
   std::vector<std::int32_t> indices;
@@ -217,6 +246,10 @@ NB_MODULE(_native, module) {
       .def(nb::init<const Engine&, const std::string&, i64, i64, i64, nb::handle, nb::handle, double>())
       .def("forward", &SampledTransform::forward)
       .def("adjoint", &SampledTransform::adjoint);
+  nb::class_<SketchTransform>(module, "SketchTransform")
+      .def(nb::init<const Engine&, i64, i64, i64, i64, nb::handle, nb::handle, u64, u64, u64, u64>())
+      .def("forward", &SketchTransform::forward)
+      .def("adjoint", &SketchTransform::adjoint);
   nb::class_<SparseMatrix>(module, "SparseMatrix")
       .def(nb::init<const Engine&, i64, i64, nb::handle, nb::handle>())
       .def("forward", &SparseMatrix::forward)

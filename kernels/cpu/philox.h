@@ -25,6 +25,11 @@ void philox_blocks(const Stream& stream, const u64* blocks, i64 count, u64* word
   parallel_items(count, 16, [&](i64 i) { philox(stream, blocks[i], words + 4 * i); });
 }
 
+// The same for `count` blocks in a row.
+void philox_range(const Stream& stream, u64 first_block, i64 count, u64* words) {
+  parallel_items(count, 32, [&](i64 i) { philox(stream, first_block + i, words + 4 * i); });
+}
+
 // Fills the one row of `out` with the stream's normals from number `first` on.
 template <class T>
 void normals(const Stream& stream, u64 first, double scale, const Matrix& out) {

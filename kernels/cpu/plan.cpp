@@ -4,7 +4,8 @@
 #include <cmath>
 #include <complex>
 #include <numeric>
-#include <stdexcept>
+
+#include "require.h"
 
 namespace fastjl {
 namespace {
@@ -29,10 +30,6 @@ i64 bit_reversed(i64 index, i64 length) {
 // exp(-2 pi i a b / period), reduced in integers.
 std::complex<double> root(i64 a, i64 b, i64 period) {
   return std::polar(1.0, -6.283185307179586 * (double(i64(u128(a) * b % period)) / double(period)));
-}
-
-void require(bool holds, const char* message) {
-  if (!holds) throw std::invalid_argument(message);
 }
 
 }  // namespace

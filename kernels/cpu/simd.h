@@ -114,6 +114,51 @@ INLINE V xor_lanes(V v, std::integer_sequence<int, I...>) {
   return shuffle<(I ^ Mask)...>(v, v);
 }
 
+// The same for a mask that is known only at run time: swapped_lanes(v, lane_swap<T>(mask)).
+// Higher bits of the mask are ignored.
+#if defined(__AVX2__)
+struct LaneSwapTable {
+  static constexpr int count = vector_bytes / 4;
+  alignas(64) std::uint32_t sources[count * count] = {};  // for each mask, of each 32 bits
+  constexpr LaneSwapTable() {
+    for (int i = 0; i < count * count; ++i) sources[i] = i / count ^ i % count;
+  }
+};
+constexpr LaneSwapTable lane_swap_table{};
+
+template <class T>
+constexpr std::uint32_t lane_swap(std::uint32_t mask) {
+  return mask % lanes<T> * (sizeof(T) / 4 * LaneSwapTable::count);
+}
+
+template <class V>
+INLINE V swapped_lanes(V v, std::uint32_t swap) {
+  const auto sources = load(lane_swap_table.sources + swap);
+  asm("" : "+v"(v));  // on AMD, a permute that also loads takes twice as long
+#if defined(__AVX512F__)
+  return V(_mm512_maskz_permutexvar_ps(0xffff, __m512i(sources), __m512(v)));
+#else
+  return V(_mm256_permutevar8x32_ps(__m256(v), __m256i(sources)));
+#endif
+}
+#else
+template <class T>
+constexpr std::uint32_t lane_swap(std::uint32_t mask) {
+  return mask % lanes<T>;
+}
+
+template <int Bit = 1, class V>
+INLINE V swapped_lanes(V v, std::uint32_t swap) {
+  if constexpr (Bit == lanes_of<V>) {
+    return v;
+  } else {
+    using Bits = decltype(v < v);
+    const Bits is_swapped = Bits{} - int(swap / Bit % 2), changes = Bits(v) ^ Bits(xor_lanes<Bit>(v, Lanes<V>{}));
+    return swapped_lanes<2 * Bit>(V(Bits(v) ^ (changes & is_swapped)), swap);
+  }
+}
+#endif
+
 template <class V>
 INLINE V reversed(V v) {
   return xor_lanes<lanes_of<V> - 1>(v, Lanes<V>{});

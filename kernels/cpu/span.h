@@ -13,7 +13,7 @@ struct Span {
 };
 
 // The span of `length` columns from `column`, of which only [low, high) may be used.
-INLINE Span clip(const Sampling& plan, i64 column, i64 length, i64 low, i64 high) {
+INLINE Span clip(const Steps& plan, i64 column, i64 length, i64 low, i64 high) {
   return {column, length, max(max(column, low), plan.start), min(min(column + length, high), plan.stop)};
 }
 
@@ -21,8 +21,12 @@ INLINE Span span_in_block(const Sampling& plan, i64 block, i64 offset, i64 lengt
   return clip(plan, block * plan.size + offset, length, 0, (block + 1) * plan.size);
 }
 
+INLINE Span tile_span(const Sketch& plan, i64 tile) {
+  return clip(plan, tile * plan.step_elements, plan.step_elements, 0, plan.stop);
+}
+
 template <class T>
-void load_padded(const Sampling& plan, const Matrix& x, i64 row, i64 rows, const Span& span, T* to, i64 stride) {
+void load_padded(const Steps& plan, const Matrix& x, i64 row, i64 rows, const Span& span, T* to, i64 stride) {
   if (!span.whole())
     for (i64 r = 0; r < rows; ++r) clear(to + r * stride, span.length);
   if (!span.empty())
@@ -30,7 +34,7 @@ void load_padded(const Sampling& plan, const Matrix& x, i64 row, i64 rows, const
 }
 
 template <class T>
-void store_held(const Sampling& plan, const T* from, const Span& span, const Matrix& out, i64 row) {
+void store_held(const Steps& plan, const T* from, const Span& span, const Matrix& out, i64 row) {
   if (!span.empty())
     store_span(from + (span.first - span.column), out, row, span.first - plan.start, span.last - span.first);
 }

@@ -61,6 +61,9 @@ struct Bfloat {
   }
 };
 
+template <>
+constexpr Kind kind_of<Bfloat> = Kind::bf16;
+
 struct Boolean {
   std::uint8_t bits;
   INLINE operator float() const { return bits != 0; }

@@ -3,6 +3,7 @@
 #include "matmul.h"
 #include "philox.h"
 #include "sampling.h"
+#include "sketch.h"
 #include "sparse.h"
 
 namespace fastjl::TARGET {
@@ -34,9 +35,9 @@ double read_all(const Matrix& x) {
 }
 
 template <class T>
-constexpr Kernels kernels{lanes<T>, pick_vectors, sample<T>, sample_adjoint<T>, fwht<T>,
+constexpr Kernels kernels{lanes<T>, pick_vectors, sample<T>, sample_adjoint<T>, sketch<T>, sketch_adjoint<T>, fwht<T>,
                           matmul<T>, scatter<T>, gather<T>, normals<T>};
 
-const Target target{kernels<float>, kernels<double>, philox_blocks, read_all};
+const Target target{kernels<float>, kernels<double>, philox_blocks, philox_range, read_all};
 
 }  // namespace fastjl::TARGET

@@ -22,6 +22,12 @@ constexpr std::int64_t fwht_panel_bytes = 1 << 18;
 constexpr std::int64_t run_elements_per_sum = 64;
 constexpr std::int64_t least_run_elements = 1 << 17, most_run_elements = 1 << 24;
 
+// Where a tile of fastjl.sketch is huge, its pieces stay small at the cost of longer runs.
+constexpr std::int64_t least_sketch_run_tiles = 16;
+
+// A tile that is shorter than this is over before the next could arrive from memory.
+constexpr std::int64_t least_read_ahead_bytes = 4096;
+
 // Beyond one strip, a Hadamard tile is this many times m, so that gathering stays a small part.
 constexpr std::int64_t tile_length_per_kept_row = 4;
 // Where points are columns, a tile holds many of them, so it starts shorter.

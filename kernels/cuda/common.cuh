@@ -21,6 +21,12 @@ DEVICE constexpr int log2_of(int power) { return power > 1 ? 1 + log2_of(power /
 
 DEVICE i64 global_thread() { return (i64)blockIdx.x * THREADS + threadIdx.x; }
 
+// Keeps a value's uses within the loop. Hoisting them would take more registers than there are.
+DEVICE u32 opaque(u32 value) {
+  asm volatile("" : "+r"(value));
+  return value;
+}
+
 // The value of the lane whose number differs in those bits. The intrinsic would pass it through an int.
 DEVICE float from_lane_xor(float value, int bits) {
   float result;

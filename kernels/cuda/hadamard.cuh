@@ -79,12 +79,6 @@ DEVICE void transpose_back(Real* v) {
   read_own_line(v);
 }
 
-// Keeps a value's uses within the loop. Hoisting them would take more registers than there are.
-DEVICE u32 opaque(u32 value) {
-  asm volatile("" : "+r"(value));
-  return value;
-}
-
 // The part of an array that one tile covers.
 struct Window {
   i64 row, column;

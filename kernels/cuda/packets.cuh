@@ -1,5 +1,5 @@
 // Loads of `WIDTH` neighbouring numbers of type `Input`, and their sign flips.
-#include "common.cuh"
+#include "flips.cuh"
 
 // Number i of some 32-bit words.
 DEVICE float number_at(const u32* words, int i, float) { return __uint_as_float(words[i]); }
@@ -22,22 +22,6 @@ template <>
 constexpr bool IS_16_BIT_FLOAT<Half> = true;
 template <>
 constexpr bool IS_16_BIT_FLOAT<Bfloat> = true;
-
-// -value if that bit of `word` is set. lop3 with table 0x78 is a ^ (b & c), in one instruction.
-DEVICE float flipped(float value, u32 word, int bit) {
-  float result;
-  asm("lop3.b32 %0, %1, %2, 0x80000000, 0x78;" : "=f"(result) : "f"(value), "r"(word << (31 - bit)));
-  return result;
-}
-
-DEVICE double flipped(double value, u32 word, int bit) {
-  double result;
-  asm("{ .reg .b32 low, high; mov.b64 {low, high}, %1; lop3.b32 high, high, %2, 0x80000000, 0x78;"
-      "mov.b64 %0, {low, high}; }"
-      : "=d"(result)
-      : "d"(value), "r"(word << (31 - bit)));
-  return result;
-}
 
 // A thread's sign bits for one tile. Neighbours lie 16 bits apart, so that one shift puts both on
 // the signs of a pair of 16-bit numbers. arrange_signs.cu writes the table.

@@ -47,7 +47,7 @@ FAULTS = {
         "cuda/test_kernels.py 16_bit and 1-float16",
     ),
     "a 32-bit Philox counter": Fault(
-        KERNELS + "random_entries.cu",
+        KERNELS + "philox.cuh",
         "Stream stream, u64 block",
         "Stream stream, unsigned block",
         "cuda/test_kernels.py far_into and gaussian",
@@ -107,7 +107,7 @@ FAULTS = {
         "cuda/test_kernels.py types_of_the_parameters and virtual-f",
     ),
     "the seed's high word is ignored": Fault(
-        KERNELS + "random_entries.cu",
+        KERNELS + "philox.cuh",
         "c[0] = block + 1,",
         "stream.key_high = 0, c[0] = block + 1,",
         "cuda/test_kernels.py far_into and rademacher",

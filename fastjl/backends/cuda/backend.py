@@ -13,11 +13,13 @@ from fastjl.backends.cuda.fourier import FourierSampling
 from fastjl.backends.cuda.fwht import WholeHadamard
 from fastjl.backends.cuda.hadamard import MOST_ROWS, HadamardSampling
 from fastjl.backends.cuda.kernels import THREADS, blocks_for, struct, variant
-from fastjl.backends.cuda.launch import PlannedSampling
+from fastjl.backends.cuda.launch import PlannedKernel
+from fastjl.backends.cuda.sketch import CudaSketch
 from fastjl.backends.cuda.sparse import SparseProduct
 from fastjl.backends.cuda.whole import WholeSampling
 from fastjl.backends.dtypes import Array, DType, SparseArray
 from fastjl.backends.repeats import Repeat
+from fastjl.backends.sketch_table import Sketch
 
 
 @cache
@@ -42,11 +44,8 @@ class CudaBackend(CudaDevice):
     def shuffled_fwht(self, shuffle: tables.Sparse, x: Array, out: Array, scale: float) -> None:
         shuffle.derived((self, "fwht"), lambda _: WholeHadamard(self, shuffle))(x, out, scale)
 
-    def repeatable(
-        self, table: tables.Sampling, x: Array, out: Array, result: Array
-    ) -> Repeat | None:
-        kernel = self.sampling(table, out.dtype)
-        launches = kernel.launches(x, out) if isinstance(kernel, PlannedSampling) else []
+    def repeatable(self, kernel: Kernel, x: Array, out: Array, result: Array) -> Repeat | None:
+        launches = kernel.launches(x, out) if isinstance(kernel, PlannedKernel) else []
         if len(launches) != 1:
             return None
         # Looked up once, because every microsecond of a repeated call counts.
@@ -83,6 +82,9 @@ class CudaBackend(CudaDevice):
         if table.basis != "hadamard":
             return FourierSampling(self, table, dtype)
         return (HadamardSampling if table.m <= MOST_ROWS else WholeSampling)(self, table, dtype)
+
+    def _sketch_kernel(self, table: Sketch, dtype: DType) -> Kernel:
+        return CudaSketch(self, table, dtype)
 
     def _sparse_product(self, transposed: SparseArray, dtype: DType) -> Kernel:
         return SparseProduct(self, transposed, dtype)

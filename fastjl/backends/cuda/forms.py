@@ -9,6 +9,7 @@ from fastjl.backends.dtypes import Array, DType
 T = TypeVar("T")
 
 SECTOR_BYTES = 32  # the least that a load moves
+CACHE_LINE_BYTES = 128
 _MOST_CACHED_CALLS = 64
 
 

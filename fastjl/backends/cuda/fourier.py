@@ -8,7 +8,7 @@ from fastjl.backends.cuda.entries import arranged_signs, as_struct
 from fastjl.backends.cuda.forms import SECTOR_BYTES, ArrayForm
 from fastjl.backends.cuda.fourier_tile import Tile, possible_tiles
 from fastjl.backends.cuda.kernels import Variant, c_type, variant
-from fastjl.backends.cuda.launch import Launch, PlannedSampling
+from fastjl.backends.cuda.launch import Launch, PlannedKernel
 from fastjl.backends.cuda.plan import Outputs, Strides, Tiling, power_from
 from fastjl.backends.cuda.registers import fits_registers, resident_blocks_for
 from fastjl.backends.cuda.whole import WholeSampling
@@ -24,7 +24,7 @@ def _general(table: tables.Sampling, backend: CudaDevice, dtype: DType) -> Kerne
     return (fourier_general.GeneralSampling if is_pruned else WholeSampling)(backend, table, dtype)
 
 
-class FourierSampling(PlannedSampling):
+class FourierSampling(PlannedKernel[tables.Sampling]):
     """Sizes that fit no tile have no launches, and go to the general kernels or to cuFFT."""
 
     def _run(self, given: Array, out: Array, adjoint: bool) -> None:

@@ -9,14 +9,13 @@ import numpy as np
 from fastjl.backends import tables
 from fastjl.backends.cuda import hadamard_tables
 from fastjl.backends.cuda.entries import arranged_signs, as_struct
-from fastjl.backends.cuda.forms import SECTOR_BYTES, ArrayForm
+from fastjl.backends.cuda.forms import CACHE_LINE_BYTES, SECTOR_BYTES, ArrayForm
 from fastjl.backends.cuda.hadamard_tile import KEPT_CHOICES, Tile, possible_tiles
-from fastjl.backends.cuda.launch import Launch, PlannedSampling
+from fastjl.backends.cuda.launch import Launch, PlannedKernel
 from fastjl.backends.cuda.plan import Outputs, Strides, power_from
 from fastjl.backends.dtypes import Array
 
 MOST_ROWS = 32768  # two passes of the largest tile. Beyond, a whole transform reads less
-_CACHE_LINE_BYTES = 128
 
 
 class Choice(NamedTuple):
@@ -26,7 +25,7 @@ class Choice(NamedTuple):
     passes: int  # over the long array, each for some of the outputs
 
 
-class HadamardSampling(PlannedSampling):
+class HadamardSampling(PlannedKernel[tables.Sampling]):
     def _plan(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> list[Launch]:
         table, (long_side, short_side) = self.table, (out, given) if adjoint else (given, out)
         choice = self._choose(long_side, adjoint)
@@ -59,7 +58,7 @@ class HadamardSampling(PlannedSampling):
 
     def _choose(self, array: ArrayForm, adjoint: bool) -> Choice:
         """Where points are columns, a tile takes a cache line of them if that is cheap."""
-        rows = 1 if adjoint else array.rows_within(_CACHE_LINE_BYTES)
+        rows = 1 if adjoint else array.rows_within(CACHE_LINE_BYTES)
         while rows > 1:
             for choice in self._choices(array, rows, adjoint):
                 is_cheap = not choice.kept or 2 * choice.per_row <= choice.tile.columns

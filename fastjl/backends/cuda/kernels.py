@@ -26,6 +26,11 @@ KERNELS = (
     "fourier_adjoint",
     "fourier_general",
     "fourier_general_adjoint",
+    "sketch_forward",
+    "sketch_wide",
+    "sketch_fold",
+    "sketch_unfold",
+    "sketch_adjoint",
     "join",
     "add_splits",
     "arrange_signs",
@@ -33,6 +38,7 @@ KERNELS = (
     "flip_and_trim",
     "sparse_product",
     "random_entries",
+    "random_words",
     "read_all",
 )
 _C_TYPES = {  # in the order of layout.cuh's `Kind`
@@ -103,7 +109,7 @@ def source(chosen: Variant) -> str:
 
 
 def struct(fields: tuple[int, ...], dtype: type = np.int64) -> NDArray[np.void]:
-    """A struct of 8-byte fields. CuPy passes a host array of one element by value."""
+    """A struct whose fields have one type. CuPy passes a host array of one element by value."""
     return np.array(fields, dtype).view([("fields", dtype, (len(fields),))])
 
 
@@ -149,7 +155,7 @@ class Launcher:
         return self._compiled[chosen]
 
     def __call__(
-        self, kernel: str, real: DType, blocks: int, *arguments: object, **settings: int
+        self, kernel: str, real: DType, blocks: int, *arguments: object, **settings: int | str
     ) -> None:
         """For the kernels that need no plan."""
         if blocks > _MOST_BLOCKS:

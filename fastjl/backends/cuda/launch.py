@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from fastjl.backends.cuda.forms import ArrayForm, ByArrayForms
 from fastjl.backends.cuda.kernels import THREADS, Variant, struct, variant
 from fastjl.backends.cuda.plan import Outputs, Shares, Strides, Tiling, deal
 from fastjl.backends.dtypes import Array, DType
+
+AnyTable = TypeVar("AnyTable", bound=tables.Table)
 
 _NO_PIECES = np.uint64(0)
 
@@ -59,10 +61,10 @@ def _join_grid(shares: Shares, slots: int, resident: int) -> tuple[int, int]:
     return lines, min(-(-slots * shares.team // THREADS), -(-resident // lines))
 
 
-class PlannedSampling(ABC):
-    """A sampled transform whose launches are planned once for each form of arrays."""
+class PlannedKernel(ABC, Generic[AnyTable]):
+    """A fused transform whose launches are planned once for each form of arrays."""
 
-    def __init__(self, backend: CudaDevice, table: tables.Sampling, dtype: DType) -> None:
+    def __init__(self, backend: CudaDevice, table: AnyTable, dtype: DType) -> None:
         self.backend, self.dtype = backend, dtype
         self.table = replace(table)  # holds the device's tables. The original holds us
         self._launches: ByArrayForms[list[Launch]] = ByArrayForms()

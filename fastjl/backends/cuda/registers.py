@@ -15,5 +15,10 @@ def fits_registers(array_words: int, has_long_bounds_logic: bool = False) -> boo
 
 def resident_blocks_for(threads: int, array_words: int) -> int:
     """The launch bound of a common variant, which keeps ptxas from taking spare registers."""
+    return max(1, most_threads_for(array_words) // threads)
+
+
+def most_threads_for(array_words: int) -> int:
+    """How many threads of a multiprocessor have room for those arrays."""
     warps = _REGISTERS_PER_SCHEDULER // (32 * (array_words + _USUAL_OTHER_REGISTERS))
-    return max(1, _SCHEDULERS * warps * 32 // threads)
+    return _SCHEDULERS * warps * 32
