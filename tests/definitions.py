@@ -141,11 +141,15 @@ def _sketch_fold(m, r, size, seed, part):
     """The output of each sum."""
     if size == m:
         return np.arange(m)
-    bands = max(b for b in (1, 2, 4, 8, 16, 32, 64, 128) if b <= r and (2 * b <= m or b == 1))
+    bands, rows, lanes = r, list(range(r)), size // r
+    if m < 256:
+        bands = max(b for b in (1, 2, 4, 8, 16) if 2 * b <= m or b == 1)
+        rows.sort(key=words(seed, "bands", r, part).__getitem__)
     keys, outputs = words(seed, "fold", size, part), np.empty(size, int)
     for band in range(bands):
         low, high = band * m // bands, (band + 1) * m // bands
-        sums = range(band * size // bands, (band + 1) * size // bands)
+        own_rows = rows[band * r // bands : (band + 1) * r // bands]
+        sums = [row * lanes + lane for row in own_rows for lane in range(lanes)]
         for turn, place in enumerate(sorted(sums, key=keys.__getitem__)):
             outputs[place] = low + turn % (high - low)
     return outputs

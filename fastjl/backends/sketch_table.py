@@ -15,6 +15,8 @@ from fastjl.backends.tables import Table
 from fastjl.streams import Stream
 
 _MOST_LANES_FOR_BYTE_SHIFTS = 256
+_LEAST_OUTPUTS_FOR_OWN_BANDS = 256
+_MOST_SHARED_BANDS = 16
 
 
 class TileShape(NamedTuple):
@@ -62,20 +64,30 @@ class Draw:
         order = Stream(seed, "order", part).sample(shape.rows, shape.rows)
         offsets = Stream(seed, "offsets", part).sample(shape.rows, shape.lanes, replace=True)
         sources = (order * shape.lanes + offsets).astype(np.int32)
-        fold = _fold(shape, m, Stream(seed, "fold", part))
-        return cls(sources, *fold, Stream(seed, "tiles", part))
+        return cls(sources, *_fold(shape, m, seed, part), Stream(seed, "tiles", part))
 
 
-def _fold(shape: TileShape, m: int, stream: Stream) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
+def _sums_by_band(shape: TileShape, m: int, stream: Stream) -> NDArray[np.int64]:
+    """One row of sums to a band, or several random ones where bands would be too short."""
+    sums = np.arange(shape.size).reshape(shape)
+    if m >= _LEAST_OUTPUTS_FOR_OWN_BANDS:
+        return sums
+    bands = min(_MOST_SHARED_BANDS, 1 << max(0, m.bit_length() - 2))  # of two outputs or more
+    return sums[stream.sample(shape.rows, shape.rows)].reshape(bands, -1)
+
+
+def _fold(
+    shape: TileShape, m: int, seed: int, part: int
+) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
     """`Draw.targets` and `Draw.members`. Each band's sums are dealt to its outputs in turn."""
     if shape.size == m:
         identity = np.arange(m, dtype=np.int32)
         return identity, identity[None]
-    bands = min(shape.rows, 1 << max(0, m.bit_length() - 2))  # two outputs or more to a band
+    sums = _sums_by_band(shape, m, Stream(seed, "bands", part))
+    bands, per_band = sums.shape
+    keys = Stream(seed, "fold", part).words(range(shape.size))[sums]
+    sums = np.take_along_axis(sums, np.argsort(keys, kind="stable"), axis=1)
     edges = (np.arange(bands + 1) * m // bands)[:, None]
-    per_band = shape.size // bands
-    order = np.argsort(stream.words(range(shape.size)).reshape(bands, -1), kind="stable")
-    sums = order + np.arange(0, shape.size, per_band)[:, None]
     turn, within_band = np.divmod(np.arange(per_band), np.diff(edges, axis=0))
     outputs = edges[:-1] + within_band
     targets = np.empty(shape.size, np.int32)

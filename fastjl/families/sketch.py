@@ -54,8 +54,9 @@ def sketch(m: int, n: int, *, seed: Seed = None) -> Operator:
         sums[b, l ^ shifts[b]] += second_signs[b, l] * (H @ u)[b, l]
 
     `order` and `offsets` are the same for all tiles. Each tile has signs and shifts of its own.
-    At the end, row b of the sums is folded evenly onto band b of the m outputs. So for m >= 64
-    each column has one entry, +1 / sqrt(r) or -1 / sqrt(r), in each of r bands.
+    At the end, row b of the sums is folded evenly onto band b of the m outputs. So each column
+    has one entry, +1 / sqrt(r) or -1 / sqrt(r), in each of r bands. Below m = 256, rows share
+    bands.
 
     Examples
     --------
@@ -63,7 +64,7 @@ def sketch(m: int, n: int, *, seed: Seed = None) -> Operator:
     >>> one_hot = np.eye(50, 10_000)
     >>> A = fastjl.sketch(fastjl.min_dim(50, eps=0.2), 10_000, seed=0)
     >>> A.apply(one_hot).shape
-    (50, 1026)
+    (50, 1050)
     >>> fastjl.distortion(A, one_hot).max < 0.2
     True
     """
