@@ -36,7 +36,8 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     eps : float
         The distortion that "auto" allows.
     method : str
-        The name of a real operator's constructor, such as "sors" or "sparse_sign".
+        The name of a real operator's constructor, such as "sors", or "sketch", which also suits
+        sparse and spiky samples.
     method_params : dict or None
         Further keywords for it, such as {"rounds": 2}.
     compute_inverse_components : bool

@@ -57,10 +57,12 @@ class NativeBackend(NumpyBackend):
         return _Compiled(SampledTransform(self.engines[dtype], table.basis, *window, *contents))
 
     def _sketch_kernel(self, table: Sketch, dtype: DType) -> Kernel:
-        draw, window = table.draw(), (table.columns.start, table.columns.stop)
-        contents = draw.sources, draw.members.ravel(), *draw.records.identity
-        sizes = table.shape.lanes, table.m, *window
-        return _Compiled(SketchTransform(self.engines[dtype], *sizes, *contents))
+        draw = table.draw()
+        sizes = table.shape.lanes, table.m, table.columns.start, table.columns.stop
+        engine, members = self.engines[dtype], draw.members.ravel()
+        return _Compiled(
+            SketchTransform(engine, *sizes, draw.sources, members, *draw.records.identity)
+        )
 
     def _dense_kernel(self, table: tables.Dense, columns: range, dtype: DType) -> Kernel:
         engine = self.engines[dtype]

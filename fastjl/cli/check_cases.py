@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from fastjl.families.block_sors import block_sors
 from fastjl.families.convolution import partial_circulant
+from fastjl.families.sketch import sketch
 from fastjl.families.sors import sors
 from fastjl.families.unstructured import gaussian, rademacher, sparse_sign
 from fastjl.families.walsh_hadamard import walsh_hadamard
@@ -45,6 +46,12 @@ def accuracy_cases() -> Iterator[Case]:
     exact = sors(20, 20_000, basis="dct", seed=5, padded_size=20_000)
     yield Case("sors dct, an exact length", exact, 2, single, single)
     yield Case("sors dft, m = 9000", sors(9000, 40_000, basis="dft", seed=6), 2, single, single)
+    small = sketch(1024, 60_000, seed=12)
+    yield Case("sketch", small, 3, (*both, "float16"), single)
+    yield Case("sketch, points as columns", small, 9, order="F")
+    yield Case("sketch, a column range", sketch(200, 60_000, seed=13).columns(4099, 50_001), 2)
+    yield Case("sketch, m = 8192", sketch(8192, 60_000, seed=14), 2)
+    yield Case("sketch, m = 70000", sketch(70_000, 200_000, seed=15), 2)
     yield Case("block_sors dct", block_sors(32, 50_000, basis="dct", seed=7), 3)
     yield Case("fwht", walsh_hadamard(2**17, "ortho"), 2)
     yield Case("gaussian", gaussian(64, 50_000, seed=8), 3, both, single)
@@ -57,4 +64,5 @@ def timed_operators(n: int) -> dict[str, Operator]:
     operators: dict[str, Operator] = {
         f"sors {basis}": sors(1024, n, basis=basis, seed=0) for basis in BASES
     }
+    operators["sketch"] = sketch(1024, n, seed=0)
     return {**operators, "block_sors hadamard": block_sors(512, n, seed=0)}

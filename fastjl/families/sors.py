@@ -107,7 +107,8 @@ def sors(
     rounds : int
         One round suits images, features and gradients. It falls short of a Gaussian matrix on
         inputs with a few neighbouring non-zeros, and can lose rank on a coordinate subspace.
-        There use 2, which puts a further stage of signs, permutation and transform in front.
+        There use `sketch`, or 2, which puts a further stage of signs, permutation and transform
+        in front.
     padded_size : int, optional
         The transform's length P. By default the next power of two, or for the DCT and DFT the
         next 1, 3, 5 or 7 times one. Pass n for the exact n-point transform.
@@ -122,6 +123,8 @@ def sors(
     With U the orthonormal P x P matrix of the basis, one round is::
 
         A = sqrt(P / m) * U[rows, :n] @ diag(signs)
+
+    Where P > n its rows can be dependent, even for m < n / 2. Those of `sketch` are not.
 
     References
     ----------

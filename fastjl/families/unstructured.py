@@ -141,6 +141,8 @@ def orthoprojector(m: int, n: int, *, seed: Seed = None) -> Operator:
 def sparse_sign(m: int, n: int, *, nnz: int | None = None, seed: Seed = None) -> Operator:
     """Make an embedding with only a few non-zeros in each column, which suits sparse input.
 
+    At a distortion of 0.1 the default `nnz` is too small for one-hot points. `sketch` is not.
+
     Parameters
     ----------
     m : int

@@ -81,7 +81,10 @@ struct SketchRows {
 
   static void unfold(const Sketch& plan, const T* outputs, T* sums) {
     const i64 m = plan.outputs;
-    for (const std::int32_t* members = plan.members; members < plan.members + plan.depth * m; members += m) UNROLL_BY(4) for (i64 i = 0; i < m; ++i) sums[members[i]] = outputs[i];
+    for (i64 k = 0; k < plan.depth; ++k) {
+      const std::int32_t* const members = plan.members + k * m;
+    UNROLL_BY(4) for (i64 i = 0; i < m; ++i) sums[members[i]] = outputs[i];
+    }
   }
 };
 

@@ -82,7 +82,9 @@ class CudaSketch(PlannedKernel[Sketch]):
 
     def _forward_through_global_memory(self, x: Array, out: Array) -> None:
         shape, tiles = self.table.shape, len(self.table.tiles)
-        chosen = variant("sketch_wide", self.dtype, Input=c_type(x.dtype), **tile_settings(shape))
+        chosen = variant(
+            "sketch_wide", self.dtype, 0, Input=c_type(x.dtype), **tile_settings(shape)
+        )
         kernel = self.backend.launch.compiled(chosen)
         # Enough copies to fill the device, and to keep each running sum short.
         filling = -(-kernel.resident_blocks * THREADS // (len(x) * shape.lanes))
