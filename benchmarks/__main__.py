@@ -21,6 +21,7 @@ from benchmarks import (
     gpu,
     host_cost,
     plots,
+    subspaces,
     tables,
     targets,
 )
@@ -32,6 +33,11 @@ SECTIONS: dict[str, Callable[[Effort], Iterator[Record]]] = {
     "growth": comparison.growth,
     "targets": targets.measure,
     "failure-rates": failure_rates.measure,
+    "hard-cases": failure_rates.on_hard_cases,
+    "sizes": failure_rates.at_many_sizes,
+    "real-data": failure_rates.on_real_data,
+    "subspaces": subspaces.measure,
+    "own-rows": subspaces.own_rows,
 }
 _PACKAGES = ("fastjl", "numpy", "scipy", "scikit-learn", "fht-cpu", "ducc0")
 
@@ -60,7 +66,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         action="store_const",
         const=QUICK,
         default=FULL,
-        help="smaller inputs, in a minute or two",
+        help="smaller inputs, in a few minutes",
     )
     add(
         "--smoke",

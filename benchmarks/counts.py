@@ -32,6 +32,10 @@ def _sors(m: int = 1024, n: int = N, **options: Any) -> Callable[[], fastjl.Oper
     return partial(fastjl.sors, m, n, seed=0, **options)
 
 
+def _sketch(m: int = 1024, n: int = N) -> Callable[[], fastjl.Operator]:
+    return partial(fastjl.sketch, m, n, seed=0)
+
+
 def _blockwise(m1: int | None, basis: fastjl.Basis = "hadamard") -> Callable[[], fastjl.Operator]:
     return lambda: fastjl.block_sors(1024, N, m1=m1, basis=basis, seed=0).C
 
@@ -67,6 +71,16 @@ CASES = (
     Case("DCT, n = 10^6", _sors(n=10**6, basis="dct")),
     Case("DCT, columns(12345, 2^18)", lambda: _sors(basis="dct")().columns(12345, N)),
     Case("DCT, adjoint", lambda: _sors(basis="dct")().H),
+    Case("sketch", _sketch()),
+    Case("sketch, bfloat16", _sketch(), dtype=ml_dtypes.bfloat16),
+    Case("sketch, W1's shape", _sketch(256, 4096), vectors=512),
+    Case("sketch, m = 1199, n = 150528", _sketch(1199, 150528), vectors=32),
+    Case("sketch, 32 columns of 2^16", _sketch(n=2**16), vectors=32, as_columns=True),
+    Case("sketch, m = 8192, n = 2^23", _sketch(8192, 2**23), vectors=1),
+    Case("sketch, the same in bfloat16", _sketch(8192, 2**23), vectors=1, dtype=ml_dtypes.bfloat16),
+    Case("sketch, m = 32768, n = 2^23", _sketch(32768, 2**23), vectors=1),
+    Case("sketch, m = 65536, n = 2^20", _sketch(65536, 2**20), vectors=2),
+    Case("sketch, adjoint", lambda: _sketch()().H),
 )
 
 

@@ -1,6 +1,6 @@
 """How often each operator fails at `min_dim`, on real data and on hard cases."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import count
@@ -8,41 +8,19 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial.distance import pdist
-from sklearn.datasets import load_sample_images
-from sklearn.feature_extraction.image import extract_patches_2d
+from scipy.optimize import brentq
+from scipy.spatial.distance import squareform
+from scipy.stats import chi2
 
 import fastjl
+from benchmarks.point_sets import BLOCK_ROWS, FEW, MANY, PointSet, hard_sets, plain_sets, real_sets
 from benchmarks.timing import Effort, Record
 from benchmarks.workloads import BASES
+from fastjl.backends.dtypes import Array
 
-SIDE, POINTS, EPS = 64, 32, 0.4
-N = SIDE**2
-BLOCK_ROWS = 32  # m1 of the small-block E = BC, whose blocks are what "one block" means
-
-
-def point_sets() -> dict[str, NDArray[Any]]:
-    rng = np.random.default_rng(0)
-    grey = [image.mean(axis=2) for image in load_sample_images().images]
-    patches = [
-        extract_patches_2d(g, (SIDE, SIDE), max_patches=POINTS // 2, random_state=0) for g in grey
-    ]
-    sets = {"photographs": np.concatenate(patches).reshape(POINTS, N)}
-    for name in (
-        "one spike",
-        "neighbouring spikes",
-        "constant",
-        "one block",
-        "coordinate subspace",
-    ):
-        sets[name] = np.zeros((POINTS, N))  # the first point stays at the origin
-    sets["one spike"][np.arange(1, POINTS), rng.choice(N, POINTS - 1, replace=False)] = 1
-    for row, start in enumerate(rng.choice(N // 4, POINTS - 1, replace=False), 1):
-        sets["neighbouring spikes"][row, 4 * start : 4 * start + 4] = 1
-    sets["constant"] += np.arange(POINTS)[:, None]
-    sets["one block"][1:, : BLOCK_ROWS**2] = rng.standard_normal((POINTS - 1, BLOCK_ROWS**2))
-    sets["coordinate subspace"][1:, :16] = rng.standard_normal((POINTS - 1, 16))
-    return sets
+Makers = Mapping[str, Callable[..., Any] | None]
+# Just below, at and just above powers of two, where the rules of `sketch` change.
+SIZES = (8, *(2**power + step for power in range(4, 13) for step in (-1, 0, 1)))
 
 
 def _at_next_valid_m(make: Any, m: int, n: int, seed: int) -> Any:
@@ -53,6 +31,7 @@ def _at_next_valid_m(make: Any, m: int, n: int, seed: int) -> Any:
 
 OPERATORS: dict[str, Callable[..., Any]] = {
     "gaussian": fastjl.gaussian,
+    "sketch": fastjl.sketch,
     "rademacher": fastjl.rademacher,
     "orthoprojector": fastjl.orthoprojector,
     **{f"sors {basis}": partial(fastjl.sors, basis=basis) for basis in BASES},
@@ -76,22 +55,108 @@ OPERATORS: dict[str, Callable[..., Any]] = {
 }
 
 
-def measure(effort: Effort) -> Iterator[Record]:
-    """A seed fails if any pair's distortion is over EPS. `min_dim` allows 1% for a Gaussian."""
-    sets, seeds = point_sets(), effort.choose(1000, 3, 1)
-    X = np.concatenate(list(sets.values())).astype(np.float32)
-    distances = [pdist(points, "sqeuclidean") for points in sets.values()]
-    m = fastjl.min_dim(POINTS, EPS)
-    for name, make in OPERATORS.items():
-        worst = np.empty((seeds, len(sets)))
-        for seed in range(seeds):
-            A = make(m, N, seed=seed)
-            embedded = np.split(A.apply(X).view(np.float32), len(sets))
-            for index, (Y, before) in enumerate(zip(embedded, distances, strict=True)):
-                worst[seed, index] = np.abs(pdist(Y, "sqeuclidean") / before - 1).max()
-        for case, found in zip(sets, worst.T, strict=True):
-            outcome = {
-                "failures": int((found > EPS).sum()),
+# None is a Gaussian matrix on the points' span: the same distribution, at a fraction of the cost.
+GAUSSIAN_AND_SKETCH: Makers = {"gaussian": None, "sketch": fastjl.sketch}
+FAST_OPERATORS: Makers = {
+    **GAUSSIAN_AND_SKETCH,
+    **{
+        name: OPERATORS[name]
+        for name in ("sors hadamard", "sors dct", "sors hadamard rounds=2", "sparse_sign")
+    },
+}
+
+
+def _squared_distances(points: NDArray[Any]) -> NDArray[np.float64]:
+    wide = points.astype(np.float64)
+    gram = wide @ wide.T
+    norms = np.diag(gram)
+    return squareform(norms[:, None] + norms - 2 * gram, checks=False)
+
+
+def _on_their_span(rows: NDArray[Any]) -> Array:
+    """Shorter rows with the same inner products."""
+    return np.transpose(np.linalg.qr(rows.T.astype(np.float64), "r"))
+
+
+def worst_distortions(
+    make: Callable[..., Any] | None, m: int, sets: Sequence[NDArray[Any]], seeds: int
+) -> NDArray[np.float64]:
+    """Over all pairs, at [seed, set]. The sets have the same shape."""
+    distances = [_squared_distances(points) for points in sets]
+    if make is None:
+        sets = [_on_their_span(points) for points in sets]
+    X, worst = np.concatenate(sets), np.empty((seeds, len(sets)))
+    for seed in range(seeds):
+        if make is None:
+            gaussian = np.random.default_rng(seed).standard_normal((m, X.shape[1])) / np.sqrt(m)
+            Y = X @ _on_their_span(gaussian.T)
+        else:
+            Y = make(m, X.shape[1], seed=seed).apply(X).view(np.float32)
+        for index, embedded in enumerate(np.split(Y, len(sets))):
+            worst[seed, index] = np.abs(_squared_distances(embedded) / distances[index] - 1).max()
+    return worst
+
+
+def failures(
+    makers: Makers, m: int, eps: float, sets: Sequence[PointSet], seeds: int
+) -> Iterator[Record]:
+    """A seed fails if any pair's distortion is over eps."""
+    for name, make in makers.items():
+        worst = worst_distortions(make, m, [each.points for each in sets], seeds)
+        for each, found in zip(sets, worst.T, strict=True):
+            yield {
+                "name": name,
+                "case": each.case,
+                "set": each.name,
+                "m": m,
+                "eps": eps,
+                "seeds": seeds,
+                "failures": int((found > eps).sum()),
                 "median_worst": float(np.median(found)),
             }
-            yield {"name": name, "case": case, "m": A.shape[0], "seeds": seeds, **outcome}
+
+
+def with_points(number: int, sets: Sequence[PointSet]) -> list[PointSet]:
+    return [each for each in sets if len(each.points) == number]
+
+
+def measure(effort: Effort) -> Iterator[Record]:
+    """`min_dim` allows a Gaussian matrix to fail for 1% of the seeds."""
+    m, seeds = fastjl.min_dim(FEW, 0.4), effort.choose(1000, 3, 1)
+    return failures(OPERATORS, m, 0.4, plain_sets(64), seeds)
+
+
+def on_hard_cases(effort: Effort) -> Iterator[Record]:
+    """Many more sets, and a smaller eps too. The other operators get a tenth of the seeds."""
+    trials = [(0.4, 64, OPERATORS), (0.1, 128, FAST_OPERATORS)]
+    for eps, side, makers in effort.choose(trials, trials[:1], [(0.4, 64, GAUSSIAN_AND_SKETCH)]):
+        sets = hard_sets(side)
+        for number in (FEW, MANY):
+            m, chosen = fastjl.min_dim(number, eps), with_points(number, sets)
+            for name, make in {**makers, **GAUSSIAN_AND_SKETCH}.items():
+                seeds = effort.choose(1000 if name in GAUSSIAN_AND_SKETCH else 100, 1, 1)
+                yield from failures({name: make}, m, eps, chosen, seeds)
+
+
+def eps_at(m: int, points: int) -> float:
+    """The distortion for which `min_dim`'s rule gives m. It may be over 1."""
+    allowed = 0.01 / (points * (points - 1) / 2)
+
+    def excess(eps: float) -> float:
+        return float(chi2.sf(m * (1 + eps), m) + chi2.cdf(m * (1 - eps), m) - allowed)
+
+    return float(brentq(excess, 0, 100))
+
+
+def at_many_sizes(effort: Effort) -> Iterator[Record]:
+    for m in effort.choose(SIZES, SIZES[:16], SIZES[:1]):
+        sets, seeds = hard_sets(64 if m <= 1025 else 128), effort.choose(1000, 1, 1)
+        yield from failures(GAUSSIAN_AND_SKETCH, m, eps_at(m, FEW), with_points(FEW, sets), seeds)
+
+
+def on_real_data(effort: Effort) -> Iterator[Record]:
+    makers = {**FAST_OPERATORS, "block_sors": fastjl.block_sors}
+    sets = list(real_sets().items())
+    for name, points in effort.choose(sets, sets, sets[-2:]):
+        m, seeds = fastjl.min_dim(len(points), 0.4), effort.choose(100, 2, 1)
+        yield from failures(makers, m, 0.4, [PointSet(name, name, points)], seeds)

@@ -12,7 +12,7 @@ import fastjl
 from benchmarks import figure3
 from benchmarks.gpu_peers import pipelines
 from benchmarks.timing import Call, Effort, Record, check_close, fastest, side_by_side
-from benchmarks.workloads import BASES, GPU_WORKLOADS, Workload
+from benchmarks.workloads import ALL_WORKLOADS, BASES, Workload
 from fastjl.backends import backend_for
 from fastjl.operators.operator import MAX_DENSE_ENTRIES
 
@@ -32,7 +32,9 @@ def _calls(cupy: Any, work: Workload) -> dict[str, Call]:
     stored = cupy.asarray(host.T.copy() if work.as_columns else host)
     x = stored.T if work.as_columns else stored
     read = partial(backend_for(x).read_all, stored.ravel().view(np.float32))
-    calls: dict[str, Call] = {"plain read": read}
+    sketch = fastjl.sketch(work.m, work.n, seed=0)
+    check_close("sketch", sketch.apply(x).get(), sketch.apply(host))
+    calls: dict[str, Call] = {"plain read": read, "sketch": partial(sketch.apply, x)}
     for basis in BASES:
         A = fastjl.sors(work.m, work.n, basis=basis, seed=0)
         E = fastjl.block_sors(work.m, work.n, basis=basis, seed=0)
@@ -50,7 +52,7 @@ def _calls(cupy: Any, work: Workload) -> dict[str, Call]:
 
 def workloads(effort: Effort) -> Iterator[Record]:
     cupy = importlib.import_module("cupy")
-    for work in GPU_WORKLOADS:
+    for work in ALL_WORKLOADS:
         calls = _calls(cupy, work.shrunk(effort.choose(1, 16, 4096)))
         timings = side_by_side(calls, effort, partial(event_clock, cupy))
         for name, timing in timings.items():

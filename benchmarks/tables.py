@@ -1,6 +1,7 @@
 """Writes a section's records as Markdown."""
 
 from collections.abc import Callable, Iterator
+from statistics import fmean
 
 from benchmarks.timing import Record, select
 
@@ -76,18 +77,72 @@ def _peers(records: list[Record]) -> Iterator[tuple[str, str]]:
         yield f"Distortion, build ms, peak MB, {title}", pivot(embeddings, _name, workload, details)
 
 
-def _failure_rates(records: list[Record]) -> Iterator[tuple[str, str]]:
-    def case(record: Record) -> str:
-        return str(record["case"])
+def _pooled(
+    records: list[Record],
+    row: Callable[[Record], str],
+    column: Callable[[Record], str],
+    cell: Callable[[list[Record]], str],
+) -> str:
+    """As `pivot`, where several records share a cell."""
+    groups: dict[tuple[str, str], list[Record]] = {}
+    for record in records:
+        groups.setdefault((row(record), column(record)), []).append(record)
+    return pivot(records, row, column, lambda r: cell(groups[row(r), column(r)]))
 
-    yield (
-        f"Failures in {records[0]['seeds']} seeds",
-        pivot(records, _name, case, lambda r: str(r["failures"])),
-    )
-    yield (
-        "Median worst distortion",
-        pivot(records, _name, case, lambda r: f"{r['median_worst']:.2f}"),
-    )
+
+def _case(record: Record) -> str:
+    return str(record["case"])
+
+
+def _size(record: Record) -> str:
+    return f"m = {record['m']}"
+
+
+def _most_failures(group: list[Record]) -> str:
+    return str(max(record["failures"] for record in group))
+
+
+def _distortions(records: list[Record]) -> Iterator[tuple[str, str]]:
+    table = pivot(records, _name, _case, lambda r: f"{r['median_worst']:.3f}")
+    yield "Median worst distortion", table
+
+
+def _failure_rates(records: list[Record]) -> Iterator[tuple[str, str]]:
+    yield f"Failures in {records[0]['seeds']} seeds", _pooled(records, _name, _case, _most_failures)
+    yield from _distortions(records)
+
+
+def _hard_cases(records: list[Record]) -> Iterator[tuple[str, str]]:
+    def percent(group: list[Record]) -> str:
+        return f"{100 * max(record['failures'] / record['seeds'] for record in group):.3g}"
+
+    for eps in dict.fromkeys(record["eps"] for record in records):
+        title = f"Percent of seeds that fail on each case's worst set, eps = {eps}"
+        yield title, _pooled(select(records, eps=eps), _name, _case, percent)
+
+
+def _sizes(records: list[Record]) -> Iterator[tuple[str, str]]:
+    def mean_and_most(group: list[Record]) -> str:
+        return f"{fmean(record['failures'] for record in group):.1f} ({_most_failures(group)})"
+
+    title = f"Failures in {records[0]['seeds']} seeds: the mean over the sets, and the worst set"
+    yield title, _pooled(records, _size, _name, mean_and_most)
+
+
+def _subspaces(records: list[Record]) -> Iterator[tuple[str, str]]:
+    def summary(group: list[Record]) -> str:
+        values = [value for record in group for value in record["least_singular_values"]]
+        return f"{min(values):.3f} ({sum(value < 0.2 for value in values)} of {len(values)})"
+
+    title = "The least singular value, and the trials under 0.2"
+    yield title, _pooled(records, _size, _name, summary)
+    if large := [record for record in records if record["m"] >= 127]:
+        yield f"{title}, from m = 127", _pooled(large, _case, _name, summary)
+
+
+def _own_rows(records: list[Record]) -> Iterator[tuple[str, str]]:
+    shape, share = "({m}, {n})".format_map, "{dependent} of {seeds}".format_map
+    yield "Seeds with dependent rows", pivot(records, shape, _name, share)
 
 
 def _ratios(records: list[Record]) -> Iterator[tuple[str, str]]:
@@ -126,6 +181,11 @@ def markdown(section: str, records: list[Record]) -> str:
         "peers": _peers,
         "growth": _peers,
         "failure-rates": _failure_rates,
+        "sizes": _sizes,
+        "hard-cases": _hard_cases,
+        "real-data": _distortions,
+        "subspaces": _subspaces,
+        "own-rows": _own_rows,
     }
     return "".join(
         f"### {title}\n\n{table}\n\n" for title, table in writers.get(section, _ratios)(records)

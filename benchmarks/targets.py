@@ -14,10 +14,11 @@ from sklearn.random_projection import GaussianRandomProjection, SparseRandomProj
 import fastjl
 from benchmarks.peers import best_pipeline, read_limit
 from benchmarks.timing import Call, Effort, Record, check_close, side_by_side
-from benchmarks.workloads import BASES, W2, W3, W4, WORKLOADS, Workload
+from benchmarks.workloads import ALL_WORKLOADS, BASES, W2, W3, W4, WORKLOADS, Workload
 from fastjl.sklearn import FastRandomProjection
 
 Calls = dict[str, Call]
+IMAGES = Workload("on 224 x 224 x 3", 400, 150528, 1199)
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,25 @@ def variants(work: Workload, basis: str, shrink: int) -> Calls:
         "uint8": partial(A.apply, (abs(x) * 40).astype(np.uint8), dtype=np.float32),
         "float16": partial(A.apply, x.astype(np.float16)),
         "rounds=2": partial(_sors(work, basis=basis, rounds=2).apply, x),
+    }
+
+
+def sketch_against_sors(work: Workload, shrink: int) -> Calls:
+    work = work.shrunk(shrink)
+    x, make = work.data(work.dtype), partial(fastjl.sketch, work.m, work.n, seed=0)
+    stored = np.ascontiguousarray(x.T) if work.as_columns else x
+    x, A = stored.T if work.as_columns else stored, make()
+    y = A.apply(x)
+    out = A.H.apply(y)
+    check_close(
+        "the adjoint", np.sum(out[0] * x[0], dtype=float, keepdims=True).astype("f"), y[0] @ y[0]
+    )
+    return {
+        "sketch": partial(A.apply, x),
+        "sors": partial(_sors(work).apply, x),
+        "read limit": read_limit(stored.view(np.float32)),
+        "adjoint, out=": partial(A.H.apply, y, out=out),
+        "build and apply": lambda: make().apply(x),
     }
 
 
@@ -142,18 +162,19 @@ def sparse_rows(shrink: int) -> Calls:
     x = scipy.sparse.csr_array(
         (np.ones(len(columns)), columns, np.arange(rows + 1) * 100), (rows, n)
     )
-    A = fastjl.sors(256, n, seed=0)
-    check_close("sparse input", A.apply(x[[0]]), A.apply(x[[0]].toarray()))
-    return {
-        "sparse_sign": partial(fastjl.sparse_sign(256, n, seed=0).apply, x),
-        "sors": partial(A.apply, x),
-    }
+    calls: Calls = {}
+    for make in (fastjl.sparse_sign, fastjl.sors, fastjl.sketch):
+        A = make(256, n, seed=0)
+        check_close("sparse input", A.apply(x[[0]]), A.apply(x[[0]].toarray()))
+        calls[make.__name__] = partial(A.apply, x)
+    return calls
 
 
 CASES = [
     *(Case(f"{b} {w.name}", partial(against_peer, w, b)) for b in BASES for w in WORKLOADS),
     *(Case(f"variants hadamard {w.name}", partial(variants, w, "hadamard")) for w in WORKLOADS),
     Case("variants dct W2", partial(variants, W2, "dct")),
+    *(Case(f"sketch {w.name}", partial(sketch_against_sors, w)) for w in (*ALL_WORKLOADS, IMAGES)),
     Case("blocks W3", blocks),
     *(Case(f"fwht 2^{power}", partial(full_transform, power, 0)) for power in range(8, 25)),
     *(
