@@ -23,6 +23,7 @@ def main(crops: int = 300, side: int = 224, m: int = 512) -> dict[str, float]:
     print(f"{'':24}{'first call':>12}{'later calls':>13}{'worst':>8}{'typical':>9}  distortion")
 
     builders: dict[str, Any] = {
+        "fastjl.sketch": lambda: fastjl.sketch(m, n, seed=0),
         "fastjl.sors": lambda: fastjl.sors(m, n, seed=0),
         "fastjl.block_sors": lambda: fastjl.block_sors(m, n, seed=0),
         "scikit-learn Gaussian": lambda: GaussianRandomProjection(m, random_state=0).fit(X),

@@ -27,7 +27,14 @@ def test_cpu_sections(section, tmp_path):
 def test_cuda_sections(virtual, tmp_path):
     main(["--smoke", "--device", "cuda", "--out", str(tmp_path)])
     names = {record["name"] for record in records_of(tmp_path, "cuda")}
-    assert names >= {"sors dct", "CuPy hadamard", "CuPy dft", "cuBLAS dense", "plain read"}
+    assert names >= {
+        "sketch",
+        "sors dct",
+        "CuPy hadamard",
+        "CuPy dft",
+        "cuBLAS dense",
+        "plain read",
+    }
     assert {record["case"] for record in records_of(tmp_path, "cuda")} == {
         f"W{i}" for i in "123456"
     }

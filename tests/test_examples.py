@@ -16,7 +16,7 @@ def python_blocks(page):
 
 def test_demo(capsys):
     worst = demo.main(crops=40, side=48, m=512)
-    assert len(worst) == 3 and max(worst.values()) < 0.3
+    assert len(worst) == 4 and max(worst.values()) < 0.3
     assert "CPU kernel: numpy" not in capsys.readouterr().out
 
 

@@ -8,7 +8,13 @@ MB = 2**20
 
 
 @pytest.mark.parametrize(
-    "make", ["sors(1024, n)", "sors(1024, n, basis='dct')", "block_sors(256, n, m1=256)"]
+    "make",
+    [
+        "sketch(1024, n)",
+        "sors(1024, n)",
+        "sors(1024, n, basis='dct')",
+        "block_sors(256, n, m1=256)",
+    ],
 )
 def test_input_is_never_copied(make):
     setup = "n = 2**20; X = np.ones((100, n), 'f')"
@@ -24,7 +30,9 @@ def test_few_rows_of_many_take_little_memory():
     assert peak_growth("", "assert len(set(fastjl.sors(10, 10**8).rows)) == 10") < 10 * MB
 
 
-@pytest.mark.parametrize("name", ["sors", "block_sors", "gaussian", "rademacher", "sparse_sign"])
+@pytest.mark.parametrize(
+    "name", ["sketch", "sors", "block_sors", "gaussian", "rademacher", "sparse_sign"]
+)
 def test_a_column_range_builds_only_its_own_part(name):
     work = f"fastjl.{name}(256, 2**36).columns(2**35 - 999, 2**35 + 999) @ np.ones(1998)"
     assert peak_growth("", work) < 30 * MB

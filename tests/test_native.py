@@ -33,6 +33,7 @@ def test_any_arrays(engine, a, b, c, bfloat16, number):
     survives(engine.read_all, a)
     survives(_native.philox_blocks, 0, 0, 0, number, a, b)
     survives(_native.SampledTransform, engine, "dct", 8, 0, 8, a, b, 1.0)
+    survives(_native.SketchTransform, engine, 16, 512, 0, number, a, b, 0, 0, 0, 0)
     survives(_native.SparseMatrix, engine, number, 1, a, b)
     plan = _native.SampledTransform(engine, "hadamard", 8, 0, 8, ROWS, SIGNS, 1.0)
     survives(plan.forward, a, b, bfloat16)
@@ -51,6 +52,26 @@ def test_any_geometry_is_refused_or_consistent(basis, size, start, stop):
         assert size > 5
         with pytest.raises(ValueError, match="expected shape"):
             plan.forward(np.ones(stop - start + 1), np.ones(2, "f"), False)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"lanes": 24}, "lanes must be"),
+        ({"m": 0}, "members must list"),
+        ({"m": 500}, "members must list"),
+        ({"start": -1}, "columns must"),
+        ({"stop": 2**62}, "columns must"),
+        ({"sources": np.zeros(31, np.int32)}, "32, 64 or 128 sources"),
+        ({"sources": np.full(32, 512, np.int32)}, "within a tile"),
+        ({"members": np.full(512, 513, np.int32)}, "within a tile"),
+    ],
+)
+def test_a_sketch_checks_its_tables(change, message):
+    tables = {"sources": np.arange(0, 512, 16, np.int32), "members": np.arange(512, dtype=np.int32)}
+    arguments = {"lanes": 16, "m": 256, "start": 0, "stop": 9, **tables, **change}
+    with pytest.raises(ValueError, match=message):
+        _native.SketchTransform(ENGINES[0], *arguments.values(), 0, 0, 0, 0)
 
 
 def test_tables_are_checked_and_copied():

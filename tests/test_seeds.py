@@ -15,7 +15,11 @@ from tests.factories import FACTORIES, every_operator
 from tests.support import assert_close
 
 FIXTURES = Path(__file__).parent / "fixtures" / "v1"
-PINNED = json.loads((FIXTURES / "pinned.json").read_text())
+PINNED = {
+    name: values
+    for path in FIXTURES.glob("*pinned.json")
+    for name, values in json.loads(path.read_text()).items()
+}
 
 
 def assert_pinned(A, name):
@@ -35,7 +39,9 @@ def test_stored_files_open(path):
 
 
 def test_stored_pickles_open():
-    operators = pickle.loads((FIXTURES / "operators.pickle").read_bytes())
+    operators = {}
+    for path in FIXTURES.glob("*.pickle"):
+        operators |= pickle.loads(path.read_bytes())
     assert set(operators) == set(PINNED) >= {factory.name for factory in FACTORIES}
     for name, A in operators.items():
         assert_pinned(A, name)

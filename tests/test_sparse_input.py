@@ -46,7 +46,7 @@ def test_cupyx_matrices(factory, cuda):
     assert_close(cuda.get(A @ sparse.T), matrix @ X.T)
 
 
-@pytest.mark.parametrize("name", ["sors", "gaussian", "rademacher", "sparse_sign"])
+@pytest.mark.parametrize("name", ["sketch", "sors", "gaussian", "rademacher", "sparse_sign"])
 def test_duplicates_unsorted_indices_and_pieces_that_split_rows(name, monkeypatch):
     monkeypatch.setattr(sparse_input, "_PIECE_ENTRIES", 32)
     A = getattr(fastjl, name)(11, 50000, seed=0)

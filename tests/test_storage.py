@@ -78,7 +78,13 @@ def test_a_failed_save_keeps_the_old_file(path, monkeypatch):
 
 
 def test_huge_operators_are_saved_and_loaded_without_tables(path):
-    for make in (fastjl.sors, fastjl.block_sors, fastjl.gaussian, fastjl.sparse_sign):
+    for make in (
+        fastjl.sketch,
+        fastjl.sors,
+        fastjl.block_sors,
+        fastjl.gaussian,
+        fastjl.sparse_sign,
+    ):
         make(256, 2**36, seed=1).columns(2**35, 2**35 + 9).save(path)
         assert fastjl.load(path).to_dense().shape == (256, 9)
 

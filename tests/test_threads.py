@@ -25,6 +25,7 @@ def test_bits_do_not_depend_on_the_thread_count(kernel):
     long, many = normal((1, 300001), "f"), normal((70, 5000), "f")
     makers = [lambda n, b=b: fastjl.sors(64, n, basis=b, seed=0) for b in BASES]
     makers += [lambda n, f=f: f(64, n, seed=0) for f in (fastjl.block_sors, fastjl.sparse_sign)]
+    makers += [lambda n, m=m: fastjl.sketch(m, n, seed=0) for m in (64, 1199)]
     cases = [
         (make(X.shape[1]), X) for make in makers for X in (long, many, np.asfortranarray(many))
     ]

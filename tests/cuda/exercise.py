@@ -33,6 +33,11 @@ def every_kernel(cupy, precision):
         both_ways(cupy, A, normal((1, A.shape[1]), precision))
     for A in (fastjl.sparse_sign(9, 333, seed=0), fastjl.rademacher(3, 77, seed=0).columns(1, 70)):
         both_ways(cupy, A, normal((3, A.shape[1]), precision.upper()))
+    for A, count in [
+        (fastjl.sketch(100, 2500, seed=0).columns(3, 2499), 3),
+        (fastjl.sketch(40_000, 70_000, seed=0).columns(65_000, 66_000), 1),
+    ]:
+        both_ways(cupy, A, normal((count, A.shape[1]), precision))
     for dtype in "eB" if precision == "f" else "bq":
         both_ways(cupy, fastjl.sors(9, 77, seed=0), (9 * normal((3, 77))).astype(dtype))
     X = normal((2, 2**15), precision)

@@ -220,6 +220,24 @@ FAULTS = {
         "first, end",
         "cuda/test_plans.py still_finds",
     ),
+    "no barrier between a sketch's tiles": Fault(
+        KERNELS + "sketch_forward.cu",
+        "transform<ROWS>(v);\n      __syncthreads();",
+        "transform<ROWS>(v);",
+        "cuda/test_sketch_plans.py shares and virtual-1-1024",
+    ),
+    "a sketch forgets its second copy of the sums": Fault(
+        KERNELS + "sketch_forward.cu",
+        "sum_at(place, 0) + sum_at(place, 1)",
+        "sum_at(place, 0)",
+        "cuda/test_sketch_plans.py shares and virtual-1-200",
+    ),
+    "a sketch's stride is cut to 32 bits": Fault(
+        BACKEND + "sketch_block.py",
+        "abs(stride) < 2**31",
+        "abs(stride) < 2**32",
+        "cuda/test_sketch_plans.py far_apart",
+    ),
     "the caller's stream is lost": Fault(
         "fastjl/adapters/torch_tensors.py",
         "previous.use()",

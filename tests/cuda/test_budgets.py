@@ -41,6 +41,16 @@ BUDGETS = {
     "DCT, n = 10^6": (EDGE * 65, 1.5, ANY),
     "DCT, columns(12345, 2^18)": (EDGE * 65, ANY, ANY),
     "DCT, adjoint": (65, ANY, ANY),
+    "sketch": (27, 1.25, 4),
+    "sketch, bfloat16": (27, 1.4, 4),
+    "sketch, W1's shape": (28, 1.4, 4),
+    "sketch, m = 1199, n = 150528": (27, 1.25, 4),
+    "sketch, 32 columns of 2^16": (32, 1.25, 4),
+    "sketch, m = 8192, n = 2^23": (30, 1.25, 4),
+    "sketch, the same in bfloat16": (30, 1.4, 4),
+    "sketch, m = 32768, n = 2^23": (30, 1.25, 4),
+    "sketch, m = 65536, n = 2^20": (50, 4, 0),  # the sums are in global memory
+    "sketch, adjoint": (32, 2.25, 0),  # so are these
 }
 
 
@@ -51,6 +61,6 @@ def test_within_budget(case, virtual):
     instructions, sector_bytes, wavefronts = BUDGETS[case.name]
     assert 10 < counted["instructions"] <= instructions  # the sums alone take more than 10
     assert 1 <= counted["sector_bytes"] <= sector_bytes
-    assert 2 <= counted["wavefronts"] <= wavefronts
+    assert min(2, wavefronts) <= counted["wavefronts"] <= wavefronts
     published = tables.markdown("counts", [counted]).split("\n")[4]
     assert published in (ROOT / "docs" / "gpu.md").read_text(), "update it from make bench-counts"

@@ -19,6 +19,7 @@ CASES = {case.name: case for case in counts.CASES}
 TIGHTEST = [
     *("Hadamard", "Hadamard, bfloat16", "Hadamard, adjoint", "Hadamard, m = 16384, n = 2^20"),
     *("Hadamard, W1's shape", "fwht, length 4096", "DFT", "DCT C, default m1", "DCT, adjoint"),
+    *("sketch, bfloat16", "sketch, m = 8192, n = 2^23"),
 ]
 
 
@@ -95,6 +96,7 @@ def test_no_spills_on_other_architectures(name, architecture):
         ("Hadamard, bfloat16", r"LDG\.E\.128", 8, 384),
         ("Hadamard, 32 columns of 2^16", r"LDG\.E ", 64, 700),
         ("DCT", r"LDG\.E\.64", 32, 900),
+        ("sketch", r"LDG\.E ", 16, 160),  # only whole tiles load early; a lane has 160 additions
     ],
 )
 def test_the_next_tile_loads_during_the_arithmetic(

@@ -13,7 +13,7 @@ import scipy.sparse
 import fastjl
 from fastjl import cli
 from fastjl.cli import sources
-from tests import virtual_gpu
+from tests import definitions, virtual_gpu
 from tests.support import assert_close, normal, run_python
 
 X = np.round(20 * abs(normal((11, 50))))
@@ -66,6 +66,12 @@ def test_the_saved_operator_gives_later_data_the_same_map():
     assert_close(
         embed("later.npy", "--operator", "out.npy.operator.json", "--dtype", "float32"), first[3:]
     )
+
+
+def test_another_method():
+    np.save("in.npy", X)
+    result = embed("in.npy", "--dim", "9", "--seed", "3", "--method", "sketch")
+    assert_close(result, X @ definitions.sketch(9, 50, 3).T)
 
 
 def test_cuda_device(virtual):

@@ -18,7 +18,7 @@ def test_passes_every_estimator_check():
     code = """
         from sklearn.utils.estimator_checks import check_estimator
         from fastjl.sklearn import FastRandomProjection
-        for method in ("sors", "block_sors", "sparse_sign"):
+        for method in ("sors", "sketch", "block_sors", "sparse_sign"):
             results = check_estimator(FastRandomProjection(2, method=method))
             assert len(results) > 40 and {result["status"] for result in results} == {"passed"}
     """

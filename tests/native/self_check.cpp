@@ -9,6 +9,7 @@
 
 #include "plan.h"
 #include "runtime.h"
+#include "sketch_plan.h"
 
 using namespace fastjl;
 
@@ -85,6 +86,33 @@ void check_sampling(const Kernels& kernels, Basis basis, i64 count, i64 size, i6
   expect_product("sample_adjoint", y, x, [&](i64 k, i64 j) { return entry(j, k); });
 }
 
+// Rows in reverse order, and output i takes the sums i and i + m.
+template <class T>
+void check_sketch(const Kernels& kernels, i64 count, i64 height, i64 width, i64 n, bool interleaved) {
+  const i64 size = height * width, m = size / 2;
+  std::vector<std::int32_t> sources(height), members(size);
+  for (i64 a = 0; a < height; ++a) sources[a] = (height - 1 - a) * width + a % width;
+  for (i64 i = 0; i < size; ++i) members[i] = i;
+  const SketchPlan plan(width, m, 0, n, sources, members, {{1, 2}, 3, 4}, baseline::target);
+  const auto entry = [&](i64 j, i64 k) {
+    const std::uint32_t* const record = plan.view.records + j / size * plan.view.record_words;
+    const auto* const shifts = reinterpret_cast<const std::uint8_t*>(record + size / 16);
+    const i64 a = height - 1 - j % size / width, lane = (j ^ a) % width;
+    const auto sign = [&](i64 flip, i64 row) {
+      return record[flip * size / 32 + row / 32 * width + lane] >> row % 32 & 1 ? -1 : 1;
+    };
+    double total = 0;
+    for (i64 b : {k / width, (k + m) / width})
+      if ((lane ^ shifts[b]) % width == k % width) total += sign(0, a) * hadamard_entry(a, b) * sign(1, b);
+    return total / std::sqrt(height);
+  };
+  auto x = random_array<T>(count, n, interleaved), y = random_array<T>(count, m);
+  kernels.sketch(plan.view, x.view(), y.view());
+  expect_product("sketch", x, y, entry);
+  kernels.sketch_adjoint(plan.view, y.view(), x.view());
+  expect_product("sketch_adjoint", y, x, [&](i64 k, i64 j) { return entry(j, k); });
+}
+
 template <class T>
 void check(const Kernels& kernels) {
   for (Basis basis : {Basis::hadamard, Basis::dct, Basis::dft}) {
@@ -92,6 +120,9 @@ void check(const Kernels& kernels) {
     check_sampling<T>(kernels, basis, 2, 1 << 19, 300001, false);
     check_sampling<T>(kernels, basis, 5, 1 << 18, 140001, true);
   }
+  check_sketch<T>(kernels, 300, 32, 16, 1000, false);
+  check_sketch<T>(kernels, 2, 128, 64, 600001, false);
+  check_sketch<T>(kernels, 5, 64, 32, 140001, true);
   for (i64 n : {2, 256, 1 << 18}) {
     auto x = random_array<T>(3, n), out = x;
     kernels.fwht(out.view(), out.view(), 1);
