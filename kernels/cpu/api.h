@@ -23,6 +23,18 @@ struct Matrix {
   bool swapped;
 };
 
+// An array that holds the operator's columns from `start` up to `stop`.
+struct Part {
+  Matrix array;
+  i64 start, stop;
+};
+
+// Arrays with the same rows, in the order of their columns. Columns that none holds are zero.
+struct Parts {
+  const Part* list;
+  i64 count, rows;
+};
+
 // What only hadamard.h and hadamard_across.h need.
 struct HadamardTables {
   const i64* rows;            // the kept rows of H, in the order of the outputs
@@ -104,8 +116,10 @@ struct Kernels {
   int lanes, pick_vectors;
   void (*sample)(const Sampling&, const Matrix& x, const Matrix& out);
   void (*sample_adjoint)(const Sampling&, const Matrix& y, const Matrix& out);
+  void (*sample_parts)(const Sampling&, const Parts& x, const Matrix& out);  // one Hadamard block only
   void (*sketch)(const Sketch&, const Matrix& x, const Matrix& out);
   void (*sketch_adjoint)(const Sketch&, const Matrix& y, const Matrix& out);
+  void (*sketch_parts)(const Sketch&, const Parts& x, const Matrix& out);
   void (*fwht)(const Matrix& x, const Matrix& out, double scale);
   void (*matmul)(const Matrix& x, const Matrix& b, const Matrix& out);
   void (*scatter)(const Sparse&, const Matrix& x, const Matrix& out);

@@ -4,6 +4,7 @@
 // (-1)^popcount(t & k / L) times entry k mod L of that tile's own transform.
 #pragma once
 #include "butterflies.h"
+#include "parts.h"
 #include "span.h"
 
 namespace fastjl::TARGET {
@@ -39,6 +40,14 @@ struct Hadamard {
       find_tile_signs(plan, t, tile_signs);
       add_kept(plan, tile, tile_signs, sums, ahead);
     }
+  }
+
+  static void forward(const Sampling& plan, const Parts& x, i64 row, i64, i64 block, i64 first_tile, i64 last_tile,
+                      T* sums) {
+    const auto add = [&](const Sampling& held, const Matrix& array, i64 array_row, i64 first, i64 last) {
+      forward(held, array, array_row, 1, block, first, last, sums);
+    };
+    for_each_stretch<T>(plan, x, row, block * plan.size, first_tile, last_tile, add);
   }
 
   static void adjoint(const Sampling& plan, const T* y, const Matrix& out, i64 row, i64 block, i64 first_tile,

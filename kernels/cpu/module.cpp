@@ -1,11 +1,13 @@
 // The Python bindings. Every argument is checked here, so no call can reach outside its arrays.
 #include <nanobind/nanobind.h>
 #include <nanobind/stl/string.h>
+#include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
 
 #include <unistd.h>
 
 #include <algorithm>
+#include <deque>
 #include <exception>
 #include <optional>
 
@@ -100,6 +102,26 @@ struct Engine {
     if (from.matrix.rows > 0) without_gil([&] { kernel(from.matrix, to.matrix); });
   }
 
+  // The same for a list of (first column, array, is bfloat16), with columns counted as in the input.
+  template <class Kernel>
+  void map_parts(const Steps& plan, nb::list parts, nb::handle out, const Kernel& kernel) const {
+    const Buffer to(out, Buffer::write);
+    to.expect_shape(to.matrix.rows, plan.outputs);
+    to.expect_kind(kind);
+    std::deque<Buffer> buffers;
+    std::vector<Part> list;
+    for (nb::handle part : parts) {
+      const auto [first, array, bfloat16] = nb::cast<std::tuple<i64, nb::object, bool>>(part);
+      const Matrix& matrix = buffers.emplace_back(array, reading(bfloat16)).matrix;
+      buffers.back().expect_shape(to.matrix.rows, matrix.columns);
+      const i64 taken = list.empty() ? 0 : list.back().stop - plan.start;
+      if (first < taken || matrix.columns < 1 || matrix.columns > plan.stop - plan.start - first)
+        throw nb::value_error("parts must follow each other within the columns");
+      list.push_back({matrix, plan.start + first, plan.start + first + matrix.columns});
+    }
+    if (to.matrix.rows > 0) without_gil([&] { kernel({list.data(), i64(list.size()), to.matrix.rows}, to.matrix); });
+  }
+
   void fwht(nb::handle x, nb::handle out, double scale, bool bfloat16) const {
     const Buffer to(out, Buffer::write);
     std::optional<Buffer> apart;  // taking a buffer costs as much as a short transform
@@ -153,6 +175,13 @@ struct SampledTransform {
                     [&](const Matrix& from, const Matrix& to) { engine.kernels->sample(view, from, to); });
   }
 
+  void forward_parts(nb::list parts, nb::handle out) const {
+    const Sampling& view = plan.view;
+    if (view.basis != Basis::hadamard || view.blocks != 1) throw nb::value_error("parts need one Hadamard block");
+    engine.map_parts(view, parts, out,
+                     [&](const Parts& from, const Matrix& to) { engine.kernels->sample_parts(view, from, to); });
+  }
+
   void adjoint(nb::handle y, nb::handle out, bool bfloat16) const {
     const Sampling& view = plan.view;
     engine.map_rows(y, view.blocks * view.outputs, bfloat16, out, view.stop - view.start,
@@ -179,6 +208,12 @@ struct SketchTransform {
     const Sketch& view = plan->view;
     engine.map_rows(x, view.stop - view.start, bfloat16, out, view.outputs,
                     [&](const Matrix& from, const Matrix& to) { engine.kernels->sketch(view, from, to); });
+  }
+
+  void forward_parts(nb::list parts, nb::handle out) const {
+    const Sketch& view = plan->view;
+    engine.map_parts(view, parts, out,
+                     [&](const Parts& from, const Matrix& to) { engine.kernels->sketch_parts(view, from, to); });
   }
 
   void adjoint(nb::handle y, nb::handle out, bool bfloat16) const {
@@ -245,10 +280,12 @@ NB_MODULE(_native, module) {
   nb::class_<SampledTransform>(module, "SampledTransform")
       .def(nb::init<const Engine&, const std::string&, i64, i64, i64, nb::handle, nb::handle, double>())
       .def("forward", &SampledTransform::forward)
+      .def("forward_parts", &SampledTransform::forward_parts)
       .def("adjoint", &SampledTransform::adjoint);
   nb::class_<SketchTransform>(module, "SketchTransform")
       .def(nb::init<const Engine&, i64, i64, i64, i64, nb::handle, nb::handle, u64, u64, u64, u64>())
       .def("forward", &SketchTransform::forward)
+      .def("forward_parts", &SketchTransform::forward_parts)
       .def("adjoint", &SketchTransform::adjoint);
   nb::class_<SparseMatrix>(module, "SparseMatrix")
       .def(nb::init<const Engine&, i64, i64, nb::handle, nb::handle>())

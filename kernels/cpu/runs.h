@@ -1,7 +1,7 @@
 // Shares a fused transform among threads: over rows, blocks, and runs of a long block.
 // The plan alone fixes the runs, so the sums do not depend on the threads or the batch.
 #pragma once
-#include "staging.h"
+#include "parts.h"
 
 namespace fastjl::TARGET {
 
@@ -56,40 +56,52 @@ void add_pieces(const Steps& plan, const T* pieces, i64 runs, const Matrix& out)
   });
 }
 
-template <class T, class Transform, class Plan>
-void forward_in_runs(const Plan& plan, const Matrix& x, const Matrix& out) {
+// How many groups to finish before the next, so that their pieces can use the same memory.
+INLINE i64 groups_at_once(i64 runs_per_group, i64 bytes_per_group) {
+  return max(most_piece_bytes / bytes_per_group, ceil_div(least_runs_per_thread * threads(), runs_per_group));
+}
+
+// `Input` is `Matrix` or `Parts`.
+template <class T, class Transform, class Plan, class Input>
+void forward_in_runs(const Plan& plan, const Input& x, const Matrix& out) {
   const Schedule schedule{plan};
   const i64 runs = schedule.runs, group = is_interleaved(x) ? Transform::group_rows(plan, x.rows) : 1;
-  const SharedBuffer shared(runs > 1 ? x.rows * plan.blocks * runs * plan.sums * sizeof(T) : 0);
+  const i64 row_bytes = runs > 1 ? plan.blocks * runs * plan.sums * sizeof(T) : 0;
+  const i64 at_once = runs > 1 ? min(x.rows, group * groups_at_once(plan.blocks * runs, group * row_bytes)) : x.rows;
+  const SharedBuffer shared(at_once * row_bytes);
   T* const pieces = static_cast<T*>(shared.data);
-  schedule.for_each_run(ceil_div(x.rows, group), group, [&](const Run& part) {
-    const i64 row = part.group * group, rows = min(group, x.rows - row);
-    T* const sums = scratch<T>(Use::sums, rows * plan.sums);
-    clear(sums, rows * plan.sums);
-    Transform::forward(plan, x, row, rows, plan.first_block + part.block, part.first_step, part.last_step, sums);
-    for (i64 r = 0; r < rows; ++r) {
-      const i64 piece = ((row + r) * plan.blocks + part.block) * runs + part.index;
-      if (pieces) std::memcpy(pieces + piece * plan.sums, sums + r * plan.sums, plan.sums * sizeof(T));
-      else store_sums(plan, sums + r * plan.sums, out, row + r, part.block);
-    }
-  });
-  if (pieces) add_pieces(plan, pieces, runs, out);
+  for (i64 first = 0; first < x.rows; first += at_once) {
+    Matrix results = out;
+    results.data = address(out, first, 0), results.rows = min(at_once, x.rows - first);
+    schedule.for_each_run(ceil_div(results.rows, group), group, [&](const Run& run) {
+      const i64 row = run.group * group, rows = min(group, results.rows - row);
+      T* const sums = scratch<T>(Use::sums, rows * plan.sums);
+      clear(sums, rows * plan.sums);
+      Transform::forward(plan, x, first + row, rows, plan.first_block + run.block, run.first_step, run.last_step, sums);
+      for (i64 r = 0; r < rows; ++r) {
+        const i64 piece = ((row + r) * plan.blocks + run.block) * runs + run.index;
+        if (pieces) std::memcpy(pieces + piece * plan.sums, sums + r * plan.sums, plan.sums * sizeof(T));
+        else store_sums(plan, sums + r * plan.sums, results, row + r, run.block);
+      }
+    });
+    if (pieces) add_pieces(plan, pieces, runs, results);
+  }
 }
 
 template <class T, class Transform, class Plan>
 void adjoint_in_runs(const Plan& plan, const Matrix& y, const Matrix& out) {
-  Schedule{plan}.for_each_run(y.rows, 1, [&](const Run& part) {
+  Schedule{plan}.for_each_run(y.rows, 1, [&](const Run& run) {
     const i64 count = plan.outputs;
     T* __restrict const given = scratch<T>(Use::staged, count);
     T* __restrict const values = scratch<T>(Use::sums, plan.sums);
     const T scale = T(plan.scale);
-    load_span(y, part.group, part.block * count, count, given);
+    load_span(y, run.group, run.block * count, count, given);
     clear(values, plan.sums);
     if (const std::int32_t* order = plan.order)
       for (i64 i = 0; i < count; ++i) values[order[i]] = given[i] * scale;
     else
       for (i64 i = 0; i < count; ++i) values[i] = given[i] * scale;
-    Transform::adjoint(plan, values, out, part.group, plan.first_block + part.block, part.first_step, part.last_step);
+    Transform::adjoint(plan, values, out, run.group, plan.first_block + run.block, run.first_step, run.last_step);
   });
 }
 

@@ -156,6 +156,8 @@ Pool* pool = new Pool;
 
 void set_threads(int count) { thread_count = count; }
 
+int threads() { return thread_count; }
+
 void set_interrupt_poll(bool (*poll)()) { interrupt_poll = poll; }
 
 void run_tasks(i64 count, void (*task)(const void*, i64), const void* context) {

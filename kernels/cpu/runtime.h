@@ -7,6 +7,7 @@ namespace fastjl {
 struct Interrupted {};
 
 void set_threads(int count);
+int threads();
 
 // `poll` is asked between tasks, ten times a second; true stops the call with Interrupted.
 void set_interrupt_poll(bool (*poll)());
@@ -15,7 +16,7 @@ void set_interrupt_poll(bool (*poll)());
 void run_tasks(i64 count, void (*task)(const void*, i64), const void* context);
 
 // Per-thread memory on a cache-line boundary, valid until that use is asked for again.
-enum class Use { tile, staged, sums, order, small };
+enum class Use { tile, staged, sums, order, joined, small };
 void* scratch_bytes(Use use, i64 bytes);
 
 // Memory that all threads of one call share.

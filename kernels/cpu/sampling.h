@@ -16,6 +16,11 @@ void sample(const Sampling& plan, const Matrix& x, const Matrix& out) {
 }
 
 template <class T>
+void sample_parts(const Sampling& plan, const Parts& x, const Matrix& out) {
+  forward_in_runs<T, Hadamard<T>>(plan, x, out);
+}
+
+template <class T>
 void sample_adjoint(const Sampling& plan, const Matrix& y, const Matrix& out) {
   if (plan.basis == Basis::hadamard) adjoint_in_runs<T, Hadamard<T>>(plan, y, out);
   else adjoint_in_runs<T, Fourier<T>>(plan, y, out);

@@ -9,31 +9,16 @@ template <class T>
 struct SketchRows {
   static i64 group_rows(const Sketch&, i64) { return 1; }
 
-  static void forward(const Sketch& plan, const Matrix& x, i64 row, i64, i64, i64 first_tile, i64 last_tile,
+  template <class Input>
+  static void forward(const Sketch& plan, const Input& x, i64 row, i64, i64, i64 first_tile, i64 last_tile,
                       T* outputs) {
     const i64 size = plan.step_elements;
     T* const sums = plan.depth ? scratch<T>(Use::tile, size + 1) : outputs;
     if (plan.depth) clear(sums, size + 1);
-    const bool is_plain = is_direct<T>(x), is_narrow = is_direct<Narrow>(x);
-    with_height(plan, [&](auto height) {
-      TileEnds<height.value> ends(plan);
-      for (i64 t = first_tile; t < last_tile; ++t) {
-        const Span span = tile_span(plan, t);
-        const auto add = [&](const auto* tile) {
-          mix_tile<true>(tile, ends.input, sums, ends.sums, plan.width, following(plan, x, row, span));
-        };
-        ends.move_to(plan, t);
-        if (span.whole() && is_plain) {
-          add(pointer<T>(x, row, span.column - plan.start));
-        } else if (span.whole() && is_narrow) {
-          add(pointer<Narrow>(x, row, span.column - plan.start));
-        } else {
-          T* const staged = scratch<T>(Use::staged, size);
-          load_padded(plan, x, row, 1, span, staged, 0);
-          add(staged);
-        }
-      }
-    });
+    const auto add = [&](const Sketch& held, const Matrix& array, i64 array_row, i64 first, i64 last) {
+      add_tiles(held, array, array_row, first, last, sums);
+    };
+    for_each_stretch<T>(plan, x, row, 0, first_tile, last_tile, add);
     if (plan.depth) fold(plan, sums, outputs);
   }
 
@@ -57,6 +42,29 @@ struct SketchRows {
  private:
   // The one other type that is read in place, because widening it is only a shift.
   using Narrow = std::conditional_t<std::is_same_v<T, float>, Bfloat, T>;
+
+  static void add_tiles(const Sketch& plan, const Matrix& x, i64 row, i64 first_tile, i64 last_tile, T* sums) {
+    const bool is_plain = is_direct<T>(x), is_narrow = is_direct<Narrow>(x);
+    with_height(plan, [&](auto height) {
+      TileEnds<height.value> ends(plan);
+      for (i64 t = first_tile; t < last_tile; ++t) {
+        const Span span = tile_span(plan, t);
+        const auto add = [&](const auto* tile) {
+          mix_tile<true>(tile, ends.input, sums, ends.sums, plan.width, following(plan, x, row, span));
+        };
+        ends.move_to(plan, t);
+        if (span.whole() && is_plain) {
+          add(pointer<T>(x, row, span.column - plan.start));
+        } else if (span.whole() && is_narrow) {
+          add(pointer<Narrow>(x, row, span.column - plan.start));
+        } else {
+          T* const staged = scratch<T>(Use::staged, span.length);
+          load_padded(plan, x, row, 1, span, staged, 0);
+          add(staged);
+        }
+      }
+    });
+  }
 
   // The next tile, or a later one where tiles are short.
   static ReadAhead following(const Sketch& plan, const Matrix& x, i64 row, const Span& span) {
@@ -92,6 +100,11 @@ template <class T>
 void sketch(const Sketch& plan, const Matrix& x, const Matrix& out) {
   if (SketchAcross<T>::suits(x)) forward_in_runs<T, SketchAcross<T>>(plan, x, out);
   else forward_in_runs<T, SketchRows<T>>(plan, x, out);
+}
+
+template <class T>
+void sketch_parts(const Sketch& plan, const Parts& x, const Matrix& out) {
+  forward_in_runs<T, SketchRows<T>>(plan, x, out);
 }
 
 template <class T>

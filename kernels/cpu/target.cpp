@@ -35,7 +35,7 @@ double read_all(const Matrix& x) {
 }
 
 template <class T>
-constexpr Kernels kernels{lanes<T>, pick_vectors, sample<T>, sample_adjoint<T>, sketch<T>, sketch_adjoint<T>, fwht<T>,
+constexpr Kernels kernels{lanes<T>, pick_vectors, sample<T>, sample_adjoint<T>, sample_parts<T>, sketch<T>, sketch_adjoint<T>, sketch_parts<T>, fwht<T>,
                           matmul<T>, scatter<T>, gather<T>, normals<T>};
 
 const Target target{kernels<float>, kernels<double>, philox_blocks, philox_range, read_all};

@@ -22,6 +22,9 @@ constexpr std::int64_t fwht_panel_bytes = 1 << 18;
 constexpr std::int64_t run_elements_per_sum = 64;
 constexpr std::int64_t least_run_elements = 1 << 17, most_run_elements = 1 << 24;
 
+// Pieces take a 64th of the input's numbers. Past this size rows go in turns, unless threads would then idle.
+constexpr std::int64_t most_piece_bytes = 1 << 22, least_runs_per_thread = 32;
+
 // Where a tile of fastjl.sketch is huge, its pieces stay small at the cost of longer runs.
 constexpr std::int64_t least_sketch_run_tiles = 16;
 
