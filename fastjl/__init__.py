@@ -70,9 +70,10 @@ former_names.register()
 
 if TYPE_CHECKING:  # a visible __getattr__ would make every misspelt name pass
     from fastjl import sklearn as sklearn
+    from fastjl import torch as torch
 else:
 
     def __getattr__(name: str) -> ModuleType:
-        if name == "sklearn":  # imported on use, like every extra
-            return importlib.import_module("fastjl.sklearn")
+        if name in ("sklearn", "torch"):  # imported on use, like every extra
+            return importlib.import_module(f"fastjl.{name}")
         raise AttributeError(f"module 'fastjl' has no attribute {name!r}")

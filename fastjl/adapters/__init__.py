@@ -1,16 +1,22 @@
 """Lets operators take other libraries' arrays. Each adapter is imported with its first array."""
 
-import importlib
-from functools import partial
-from typing import Any
+from types import ModuleType
 
 from fastjl.operators.inputs import ADAPTERS
 
 
-def _apply_through(module: str, *arguments: Any) -> Any:
-    return importlib.import_module(f"{__name__}.{module}").apply(*arguments)
+def _torch_tensors() -> ModuleType:
+    from fastjl.adapters import torch_tensors  # torch.compile cannot follow importlib
+
+    return torch_tensors
+
+
+def _dask_arrays() -> ModuleType:
+    from fastjl.adapters import dask_arrays
+
+    return dask_arrays
 
 
 def register() -> None:
-    ADAPTERS["torch", "Tensor"] = partial(_apply_through, "torch_tensors")
-    ADAPTERS["dask", "Array"] = partial(_apply_through, "dask_arrays")
+    ADAPTERS["torch.Tensor"] = _torch_tensors
+    ADAPTERS["dask.Array"] = _dask_arrays

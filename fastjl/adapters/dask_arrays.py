@@ -1,12 +1,15 @@
 """Applies operators to Dask arrays, lazily. Only an operator's seed and parameters travel."""
 
+import math
+
 import dask.array as da
 import numpy as np
 from dask.delayed import delayed
 from numpy.typing import DTypeLike
 
 from fastjl.backends import is_cupy
-from fastjl.backends.dtypes import Array, DType, result_dtype
+from fastjl.backends.dtypes import Array, DType, wanted_dtype
+from fastjl.operators.batching import working_dtype
 from fastjl.operators.operator import Operator
 
 
@@ -15,9 +18,7 @@ def apply(
 ) -> da.Array:
     if out is not None:
         raise TypeError("out= cannot be used with a Dask array, whose result is lazy")
-    result = result_dtype(
-        X.dtype, operator.dtype.kind == "c", None if dtype is None else np.dtype(dtype)
-    )
+    rounded, result = working_dtype(X.dtype, operator.dtype.kind == "c", wanted_dtype(dtype))
     X = X if axis == X.ndim - 1 else da.moveaxis(X, axis, -1)
     lengths = np.array(X.chunks[-1])
     starts = da.from_array(np.cumsum(lengths) - lengths, chunks=1)
@@ -35,7 +36,16 @@ def apply(
         dtype=result,
         meta=np.empty_like(meta, result, shape=(0,) * (X.ndim + 1)),
     )
-    return da.moveaxis(partials.sum(axis=-2) if len(lengths) > 1 else partials[..., 0, :], -1, axis)
+    sums = partials.sum(axis=-2) if len(lengths) > 1 else partials[..., 0, :]
+    return da.moveaxis(sums.astype(rounded), -1, axis)
+
+
+def apply_parts(
+    operator: Operator, parts: list[da.Array], out: object, dtype: "DTypeLike | None"
+) -> da.Array:
+    """Joining Dask arrays copies nothing."""
+    flat = [part.reshape(len(part), math.prod(part.shape[1:])) for part in parts]
+    return apply(operator, da.concatenate(flat, axis=1), 1, out, dtype)
 
 
 def _project_chunk(chunk: Array, start: Array, operator: Operator, dtype: DType) -> Array:

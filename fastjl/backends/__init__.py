@@ -18,6 +18,8 @@ def is_cupy(x: object) -> bool:
 
 
 def is_sparse(x: object) -> bool:
+    if type(x) is np.ndarray:
+        return False
     modules = (sys.modules.get(name) for name in ("scipy.sparse", "cupyx.scipy.sparse"))
     return any(module is not None and module.issparse(x) for module in modules)
 

@@ -26,6 +26,13 @@ class Kernel(Protocol):
     def adjoint(self, y: Array, out: Array) -> None: ...
 
 
+class PartsKernel(Protocol):
+    """A `Kernel` that reads its rows from several arrays in one pass."""
+
+    def forward_parts(self, parts: list[tuple[int, Array]], out: Array) -> None:
+        """Each array comes with its first column, in order. Columns that none holds are zero."""
+
+
 class Backend(ABC):
     """A handful of primitives on two-dimensional arrays that hold one point per row.
 
@@ -149,6 +156,13 @@ class Backend(ABC):
 
     def sketching(self, table: Sketch, dtype: DType) -> Kernel:
         return table.derived((self, dtype), self._sketch_kernel, dtype)
+
+    def parts_kernel(self, table: tables.Sampling | Sketch, dtype: DType) -> PartsKernel | None:
+        return None
+
+    def keeps(self, table: tables.Columns) -> bool:
+        """Whether its entries are built once, and not anew in each call."""
+        return self._tiling(table)[1]
 
     def multiply(self, table: tables.Columns, x: Array, out: Array, adjoint: bool) -> None:
         build: Callable[..., Kernel] = (

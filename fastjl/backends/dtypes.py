@@ -26,6 +26,14 @@ class GpuArray(Protocol):
 OnGpu = TypeVar("OnGpu", bound=GpuArray)
 
 
+class TorchDType(Protocol):
+    @property
+    def is_floating_point(self) -> bool: ...
+
+
+Precision: TypeAlias = "DTypeLike | TorchDType | None"
+
+
 class ForeignOperator(Protocol):
     """Another library's linear operator, such as SciPy's, cupyx's or PyLops's."""
 
@@ -40,8 +48,18 @@ class ForeignOperator(Protocol):
     def rmatmat(self, columns: Array, /) -> Array: ...
 
 
+def wanted_dtype(dtype: Any) -> "DType | None":
+    """A caller's `dtype=`, for anything but a tensor."""
+    return None if dtype is None else np.dtype(dtype)
+
+
 def is_bfloat16(dtype: DType) -> bool:
     return dtype.kind == "V" and (dtype.name == "bfloat16" or dtype == BFLOAT16_BITS)
+
+
+def is_16_bit(dtype: DType) -> bool:
+    """Whether it is float16 or bfloat16, which results are rounded to but never summed in."""
+    return dtype.char == "e" or is_bfloat16(dtype)
 
 
 def precision_of(dtype: DType) -> DType:
@@ -65,7 +83,8 @@ def result_dtype(given: DType, complex_map: bool, wanted: "DType | None" = None)
     if wanted is not None:
         if wanted.char not in "fdFD":
             raise TypeError(
-                f"dtype must be float32, float64, complex64 or complex128, got {wanted}"
+                "dtype must be float32, float64, complex64, complex128, float16 or bfloat16, "
+                f"got {wanted}"
             )
         precision = precision_of(wanted)
     is_complex = complex_map or given.kind == "c" or (wanted is not None and wanted.kind == "c")

@@ -1,10 +1,12 @@
 """The back end on the compiled CPU kernels."""
 
+from typing import cast
+
 import numpy as np
 
 from fastjl._native import Engine, SampledTransform, SketchTransform, SparseMatrix
 from fastjl.backends import tables
-from fastjl.backends.base import Kernel
+from fastjl.backends.base import Kernel, PartsKernel
 from fastjl.backends.dtypes import FLOAT32, FLOAT64, Array, DType
 from fastjl.backends.numpy_backend import NumpyBackend
 from fastjl.backends.sketch_table import Sketch
@@ -49,18 +51,24 @@ class NativeBackend(NumpyBackend):
     def sketch_vector(self, table: Sketch, x: Array, out: Array) -> None:
         self.sketching(table, out.dtype).forward(x, out)
 
+    def parts_kernel(self, table: tables.Sampling | Sketch, dtype: DType) -> PartsKernel | None:
+        if isinstance(table, Sketch):
+            return cast(_Fused, self.sketching(table, dtype))
+        is_fused = table.basis == "hadamard" and len(table.blocks) == 1
+        return cast(_Fused, self.sampling(table, dtype)) if is_fused else None
+
     def _sampling_kernel(self, table: tables.Sampling, dtype: DType) -> Kernel:
         if not is_pruned(table):
             return super()._sampling_kernel(table, dtype)
         window = table.size, table.columns.start, table.columns.stop
         contents = table.rows(), table.packed_signs(), table.scale
-        return _Compiled(SampledTransform(self.engines[dtype], table.basis, *window, *contents))
+        return _Fused(SampledTransform(self.engines[dtype], table.basis, *window, *contents))
 
     def _sketch_kernel(self, table: Sketch, dtype: DType) -> Kernel:
         draw = table.draw()
         sizes = table.shape.lanes, table.m, table.columns.start, table.columns.stop
         engine, members = self.engines[dtype], draw.members.ravel()
-        return _Compiled(
+        return _Fused(
             SketchTransform(engine, *sizes, draw.sources, members, *draw.records.identity)
         )
 
@@ -106,3 +114,14 @@ class _Compiled:
     def adjoint(self, y: Array, out: Array) -> None:
         bfloat16 = y.dtype.kind == "V"
         self.kernel.adjoint(y.view(np.uint16) if bfloat16 else y, out, bfloat16)
+
+
+class _Fused(_Compiled):
+    kernel: "SampledTransform | SketchTransform"
+
+    def forward_parts(self, parts: list[tuple[int, Array]], out: Array) -> None:
+        marked = [
+            (first, x.view(np.uint16), True) if x.dtype.kind == "V" else (first, x, False)
+            for first, x in parts
+        ]
+        self.kernel.forward_parts(marked, out)

@@ -50,8 +50,8 @@ class TileShape(NamedTuple):
         return words.view(f"<u{self.shift_bytes}") & (self.lanes - 1)
 
 
-@dataclass(frozen=True)
-class Draw:
+@dataclass(frozen=True, eq=False)
+class Draw(Table):
     """The choices that all tiles share, and the stream of the tiles' own."""
 
     sources: NDArray[np.int32]  # lane l of row a comes from place sources[a] ^ l of the input

@@ -1,5 +1,6 @@
 """The full Walsh-Hadamard transform."""
 
+from operator import index
 from typing import Any, Literal, TypeAlias, overload
 
 import numpy as np
@@ -13,6 +14,7 @@ from fastjl.operators.batching import checked_axis
 from fastjl.operators.inputs import as_input
 from fastjl.operators.operator import Operator
 from fastjl.operators.recipes import Recipe
+from fastjl.operators.tracing import is_symbol
 
 Norm: TypeAlias = Literal["ortho", "backward", "forward"]
 
@@ -39,7 +41,7 @@ def fwht(X: Array, axis: int = -1, *, norm: Norm | None = "ortho", out: Array = 
     norm : {"ortho", "backward", "forward"} or None
         The scale: 1 / sqrt(n), 1, or 1 / n. None is "backward".
     out : array, optional
-        Where to put the result. `out=X` works in place.
+        Where to put the result. `out=X` works in place, also in float16 and bfloat16.
 
     Returns
     -------
@@ -67,8 +69,10 @@ def fwht(X: Array, axis: int = -1, *, norm: Norm | None = "ortho", out: Array = 
             out = np.empty(X.shape, dtype) if out is None else out
             cpu.backend().fwht_plain(X, out, n**exponent)
             return out
+    if is_symbol(X):
+        return X.tracer.create_proxy("call_function", fwht, (X, axis), {"norm": norm, "out": out})
     X = as_input(X)
-    n = X.shape[checked_axis(axis, tuple(X.shape))]
+    n = index(X.shape[checked_axis(axis, tuple(X.shape))])  # torch may trace it as a symbol
     return walsh_hadamard(n, norm).apply(X, axis, out=out)
 
 

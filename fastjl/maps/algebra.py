@@ -5,6 +5,7 @@ from collections.abc import Callable
 from fastjl.backends.base import Backend
 from fastjl.backends.dtypes import Array, SparseArray
 from fastjl.maps.base import Map, RealMap
+from fastjl.maps.parts import Parts
 
 
 class Padding(RealMap):
@@ -81,6 +82,9 @@ class Product(Map):
 
     def forward_sparse(self, backend: Backend, x: SparseArray, out: Array) -> None:
         self._in_turn(backend, self.right.forward_sparse, x, out)
+
+    def forward_parts(self, backend: Backend, parts: Parts, out: Array) -> None:
+        self._in_turn(backend, self.right.forward_parts, parts, out)
 
     def _in_turn(
         self,

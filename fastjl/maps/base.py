@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from fastjl.backends.base import Backend
 from fastjl.backends.dtypes import Array, DType, SparseArray, in_precision_of
 from fastjl.backends.repeats import Repeat, Repeats
+from fastjl.maps.parts import Parts
 
 
 class Map(ABC):
@@ -34,6 +35,18 @@ class Map(ABC):
         """`forward` for a CSR matrix in `out`'s precision."""
         for rows in backend.row_chunks(x.shape[0], self.n):
             self.forward(backend, x[rows].toarray(), out[rows])
+
+    def forward_parts(self, backend: Backend, parts: Parts, out: Array) -> None:
+        """`forward` for points in several arrays.
+
+        A map that needs whole vectors in any case gets a few at a time, in one work array.
+        """
+        work = None
+        for rows in backend.row_chunks(len(out), self.n):
+            count, dtype = rows.stop - rows.start, in_precision_of(out, parts.dtype.kind == "c")
+            work = backend.xp.empty((count, self.n), dtype) if work is None else work[:count]
+            parts[rows].gather(backend, work)
+            self.forward(backend, work, out[rows])
 
     def repeatable(self, backend: Backend, x: Array, out: Array, result: Array) -> Repeat | None:
         """`Backend.repeatable`, after `forward` on real points."""

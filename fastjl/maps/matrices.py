@@ -7,14 +7,16 @@ from fastjl.backends import tables
 from fastjl.backends.base import Backend
 from fastjl.backends.dtypes import Array, SparseArray
 from fastjl.maps.base import Map, RealMap
+from fastjl.maps.by_columns import Divisible
 from fastjl.maps.sparse_input import multiply_used_columns
 from fastjl.streams import Stream
 
 _STREAM_LENGTH = 2**62
 
 
-class Matrix(RealMap):
+class Matrix(Divisible, RealMap):
     def __init__(self, table: tables.Dense | tables.Sparse) -> None:
+        super().__init__()
         self.table, self.m, self.n = table, table.m, len(table.columns)
 
     def multiply(self, backend: Backend, x: Array, out: Array, adjoint: bool) -> None:
@@ -30,6 +32,9 @@ class Matrix(RealMap):
 
     def columns(self, start: int, stop: int) -> Map:
         return Matrix(replace(self.table, columns=self.table.columns[start:stop]))
+
+    def _keeps_tables(self, backend: Backend) -> bool:
+        return backend.keeps(self.table)
 
 
 def independent_entries(

@@ -2,18 +2,20 @@
 
 from dataclasses import replace
 
-from fastjl.backends.base import Backend
-from fastjl.backends.dtypes import Array, SparseArray
+from fastjl.backends.base import Backend, PartsKernel
+from fastjl.backends.dtypes import Array, DType, SparseArray
 from fastjl.backends.repeats import Repeat, Repeats
 from fastjl.backends.sketch_table import Sketch
 from fastjl.maps.base import Map, RealMap
+from fastjl.maps.by_columns import Divisible
 from fastjl.maps.sparse_input import add_signed_entries
 
 _COST_PER_ENTRY = 8  # of an entry of a sparse row's column, in elements of a dense row
 
 
-class Sketching(RealMap):
+class Sketching(Divisible, RealMap):
     def __init__(self, table: Sketch) -> None:
+        super().__init__()
         self.table, self.m, self.n = table, table.m, len(table.columns)
         self.repeats = Repeats()
 
@@ -40,3 +42,6 @@ class Sketching(RealMap):
 
     def columns(self, start: int, stop: int) -> Map:
         return Sketching(replace(self.table, columns=self.table.columns[start:stop]))
+
+    def _parts_kernel(self, backend: Backend, dtype: DType) -> PartsKernel | None:
+        return backend.parts_kernel(self.table, dtype)

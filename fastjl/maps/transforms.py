@@ -4,13 +4,15 @@ from dataclasses import replace
 from typing import Literal, TypeAlias, get_args
 
 from fastjl.backends import tables
-from fastjl.backends.base import Backend
-from fastjl.backends.dtypes import Array, SparseArray, precision_of
+from fastjl.backends.base import Backend, PartsKernel
+from fastjl.backends.dtypes import Array, DType, SparseArray, precision_of
 from fastjl.backends.repeats import Repeat, Repeats
 from fastjl.maps import sparse_input
 from fastjl.maps.algebra import Adjoint, Padding, Product
 from fastjl.maps.base import Map, RealMap
+from fastjl.maps.by_columns import Divisible
 from fastjl.maps.matrices import Matrix
+from fastjl.maps.parts import Parts
 
 Basis: TypeAlias = Literal["hadamard", "dct", "dft"]
 BASES: tuple[Basis, ...] = get_args(Basis)
@@ -86,8 +88,9 @@ def shuffled(basis: str, shuffle: tables.Sparse) -> Map:
     return Product(whole(basis, len(shuffle.columns)), Adjoint(Matrix(shuffle)))
 
 
-class _Sampled(Map):
+class _Sampled(Divisible):
     def __init__(self, table: tables.Sampling) -> None:
+        super().__init__()
         self.table, self.m, self.n = table, len(table.blocks) * table.m, len(table.columns)
         self.repeats = Repeats()
 
@@ -102,6 +105,14 @@ class _Sampled(Map):
             return part
         first = (part.table.blocks.start - self.table.blocks.start) * self.table.m
         return Product(Padding(self.m, first, first + part.m), part)
+
+    def forward_parts(self, backend: Backend, parts: Parts, out: Array) -> None:
+        # A range of columns of a DCT or DFT costs every block that it meets.
+        is_divisible = self.table.basis == "hadamard" or len(self.table.blocks) > len(parts.arrays)
+        (Divisible if is_divisible else Map).forward_parts(self, backend, parts, out)
+
+    def _parts_kernel(self, backend: Backend, dtype: DType) -> PartsKernel | None:
+        return backend.parts_kernel(self.table, dtype)
 
 
 class _SampledReal(_Sampled, RealMap):

@@ -8,7 +8,15 @@ import numpy as np
 from fastjl import checks
 from fastjl.backends import backend_for, is_cupy, is_on_gpu, is_sparse
 from fastjl.backends.base import Backend
-from fastjl.backends.dtypes import Array, DType, SparseArray, in_precision_of, result_dtype
+from fastjl.backends.dtypes import (
+    FLOAT32,
+    Array,
+    DType,
+    SparseArray,
+    in_precision_of,
+    is_16_bit,
+    result_dtype,
+)
 from fastjl.maps.base import Map
 
 
@@ -21,10 +29,24 @@ def checked_axis(axis: object, shape: tuple[int, ...]) -> int:
     return checks.integer(name, axis, -len(shape), len(shape) - 1) % len(shape)
 
 
+def working_dtype(
+    given: DType, complex_map: bool, wanted: "DType | None", out: Array = None
+) -> tuple[DType, DType]:
+    """The result's type, and the one that it is computed in. They differ for a 16-bit result."""
+    if wanted is None and isinstance(asked := getattr(out, "dtype", None), np.dtype):
+        wanted = asked if asked.itemsize == 2 and is_16_bit(asked) else None
+    if wanted is None or not is_16_bit(wanted):
+        dtype = result_dtype(given, complex_map, wanted)
+        return dtype, dtype
+    if result_dtype(given, complex_map).kind == "c":
+        raise TypeError(f"the result is complex, so it cannot be {wanted}; expected complex64")
+    return wanted, FLOAT32
+
+
 def apply_along(linear: Map, x: Array, axis: int, out: Array, wanted: "DType | None") -> Array:
     """`axis` is not negative, and `x` has the map's length along it."""
-    dtype = result_dtype(x.dtype, linear.is_complex, wanted)
-    sparse = type(x) is not np.ndarray and is_sparse(x)
+    dtype, working = working_dtype(x.dtype, linear.is_complex, wanted, out)
+    sparse = is_sparse(x)
     if sparse and x.ndim > 2:
         raise ValueError(f"a sparse array must have one or two dimensions, got {x.shape}")
     backend = backend_for(x)
@@ -34,9 +56,11 @@ def apply_along(linear: Map, x: Array, axis: int, out: Array, wanted: "DType | N
         target = backend.new_result((*before, *after, linear.m), dtype)
         out = xp.moveaxis(target, -1, axis) if moved else target
     else:
-        _check_out(backend, out, (*before, linear.m, *after), dtype)
+        check_out(backend, out, (*before, linear.m, *after), dtype)
         target = xp.moveaxis(out, axis, -1) if moved else out
-    if target.size:
+    if target.size and dtype is not working:
+        backend.run(_apply_rounded, backend, linear, x, axis, target, sparse, reading=linear)
+    elif target.size:
         backend.run(_apply, backend, linear, x, axis, target, is_new, sparse, reading=linear)
         may_repeat = linear.repeats is not Map.repeats and wanted is None and is_cupy(x)
         if may_repeat and x.ndim <= 2 and x.dtype.kind != "c":
@@ -58,7 +82,7 @@ def _apply(
     """`target` is the result, with the mapped axis last."""
     if sparse:
         backend.require_library("cuSPARSE")
-        points = _as_csr(x if axis == x.ndim - 1 else x.T, target)
+        points = as_csr(x if axis == x.ndim - 1 else x.T, target)
     else:
         points = x if axis == x.ndim - 1 else backend.xp.moveaxis(x, axis, -1)
     natural = target.dtype
@@ -76,7 +100,27 @@ def _apply(
         target[...] = result
 
 
-def _as_csr(points: Array, result: Array) -> SparseArray:
+def _apply_rounded(
+    backend: Backend, linear: Map, x: Array, axis: int, target: Array, sparse: bool
+) -> None:
+    """For a 16-bit `target`. Only a few points at a time are held in float32, where possible."""
+    chunks = [slice(None)]
+    if not sparse:
+        x, axis = backend.xp.moveaxis(x, axis, -1), x.ndim - 1
+        if axis and (_is_same_view(backend, x, target) or not backend.may_overlap(x, target)):
+            chunks = list(backend.row_chunks(len(target), target.size // len(target)))
+    for chunk in chunks:
+        sums = backend.xp.empty(target[chunk].shape, FLOAT32)
+        _apply(backend, linear, x if sparse else x[chunk], axis, sums, True, sparse)
+        target[chunk] = sums
+
+
+def _is_same_view(backend: Backend, a: Array, b: Array) -> bool:
+    same_layout = (a.shape, a.strides, a.dtype) == (b.shape, b.strides, b.dtype)
+    return same_layout and backend.address(a) == backend.address(b)
+
+
+def as_csr(points: Array, result: Array) -> SparseArray:
     if not is_on_gpu(points) and points.format in ("csr", "csc") and points.nnz:
         # SciPy does not check these when it builds a matrix, and trusts them afterwards.
         indices, length = (
@@ -128,7 +172,7 @@ def _can_write(backend: Backend, linear: Map, points: Array, target: Array, spar
     return bool(linear.works_in_place and same_view)
 
 
-def _check_out(backend: Backend, out: Array, shape: tuple[int, ...], dtype: DType) -> None:
+def check_out(backend: Backend, out: Array, shape: tuple[int, ...], dtype: DType) -> None:
     if not isinstance(out, backend.xp.ndarray) or isinstance(out, np.ma.MaskedArray | np.matrix):
         kind = f"{type(out).__module__}.{type(out).__qualname__}"
         raise TypeError(f"out must be a {backend.xp.__name__} array like the input, got {kind}")

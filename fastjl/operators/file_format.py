@@ -16,6 +16,12 @@ MAX_PARTS = 512
 
 
 def save(recipe: Recipe, path: "str | os.PathLike[str]") -> None:
+    content = encoded(recipe)
+    with replaced_atomically(path) as file:
+        file.write(content)
+
+
+def encoded(recipe: Recipe) -> bytes:
     description = describe(recipe, 0, [])
     document = {
         "format": FORMAT,
@@ -23,8 +29,7 @@ def save(recipe: Recipe, path: "str | os.PathLike[str]") -> None:
         "operator": description,
         "sha256": checksum(description),
     }
-    with replaced_atomically(path) as file:
-        file.write(json.dumps(document, indent=2).encode("ascii") + b"\n")
+    return json.dumps(document, indent=2).encode("ascii") + b"\n"
 
 
 def checksum(description: dict[str, Any]) -> str:

@@ -1,22 +1,25 @@
 """The public face of every linear map."""
 
-import cmath
+import math
 import numbers
 import os
+from collections.abc import Iterable, Mapping
 from typing import Any, NoReturn, overload
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 from fastjl import checks
 from fastjl.backends import cpu
-from fastjl.backends.dtypes import Array, DType, OnGpu, result_dtype
+from fastjl.backends.dtypes import Array, DType, OnGpu, Precision, result_dtype, wanted_dtype
 from fastjl.maps.algebra import Adjoint, Conjugate, Product, Scaling, columns_of
 from fastjl.maps.base import Map
 from fastjl.operators import file_format
 from fastjl.operators.batching import apply_along, checked_axis
-from fastjl.operators.inputs import adapter_for, as_input
+from fastjl.operators.inputs import ADAPTERS, adapter_for, as_input
+from fastjl.operators.parts import apply_to_parts, checked_parts
 from fastjl.operators.recipes import FORMAT_VERSION, Recipe, restore
+from fastjl.operators.tracing import is_symbol, recorded, symbol_among
 
 MAX_DENSE_ENTRIES = 2**28
 
@@ -76,18 +79,18 @@ class Operator:
 
     @overload
     def apply(
-        self, X: OnGpu, axis: int = -1, *, out: Array = None, dtype: DTypeLike | None = None
+        self, X: OnGpu, axis: int = -1, *, out: Array = None, dtype: Precision = None
     ) -> OnGpu: ...
     @overload
     def apply(
-        self, X: NDArray[Any], axis: int = -1, *, out: Array = None, dtype: DTypeLike | None = None
+        self, X: NDArray[Any], axis: int = -1, *, out: Array = None, dtype: Precision = None
     ) -> NDArray[Any]: ...
     @overload
     def apply(
-        self, X: object, axis: int = -1, *, out: Array = None, dtype: DTypeLike | None = None
+        self, X: object, axis: int = -1, *, out: Array = None, dtype: Precision = None
     ) -> Array: ...
     def apply(
-        self, X: Array, axis: int = -1, *, out: Array = None, dtype: DTypeLike | None = None
+        self, X: Array, axis: int = -1, *, out: Array = None, dtype: Precision = None
     ) -> Array:
         """Embed every vector along one axis of an array.
 
@@ -101,7 +104,8 @@ class Operator:
             Where to put the result. It must have the result's shape, type and device, and may
             overlap X.
         dtype : dtype, optional
-            The precision to compute and return in, if not X's.
+            The precision to compute and return in, if not X's. float16 and bfloat16, which `out`
+            may also ask for, are summed in float32 and rounded once.
 
         Returns
         -------
@@ -121,6 +125,8 @@ class Operator:
             is_plain = out is None or type(out) is type(X)
             if is_plain and (result := repeats.run(X, axis, out)) is not None:
                 return result
+        if is_symbol(X):
+            return recorded(X, "apply", self, X, axis, out=out, dtype=dtype)
         X = as_input(X)
         shape = tuple(X.shape)
         axis = checked_axis(axis, shape)
@@ -129,9 +135,65 @@ class Operator:
                 f"got shape {shape}; an operator of shape {self.shape} "
                 f"expected length {self.shape[1]} along axis {axis}"
             )
-        if type(X) is not np.ndarray and (adapter := adapter_for(X)):
-            return adapter(self, X, axis, out, dtype)
-        return apply_along(self._map, X, axis, out, None if dtype is None else np.dtype(dtype))
+        if adapter := adapter_for(X):
+            return adapter.apply(self, X, axis, out, dtype)
+        return apply_along(self._map, X, axis, out, wanted_dtype(dtype))
+
+    @overload
+    def apply_parts(
+        self,
+        parts: Iterable[OnGpu] | Mapping[Any, OnGpu],
+        *,
+        out: Array = None,
+        dtype: Precision = None,
+    ) -> OnGpu: ...
+    @overload
+    def apply_parts(
+        self,
+        parts: Iterable[NDArray[Any]] | Mapping[Any, NDArray[Any]],
+        *,
+        out: Array = None,
+        dtype: Precision = None,
+    ) -> NDArray[Any]: ...
+    @overload
+    def apply_parts(
+        self, parts: Iterable[object], *, out: Array = None, dtype: Precision = None
+    ) -> Array: ...
+    def apply_parts(
+        self, parts: Iterable[object], *, out: Array = None, dtype: Precision = None
+    ) -> Array:
+        """Embed points that come in several arrays, such as per-sample gradients by layer.
+
+        The result is that of flattening the parts and joining them in order, without that copy.
+
+        Parameters
+        ----------
+        parts : sequence or dict of arrays
+            Of NumPy, CuPy or PyTorch, or sparse. Each has the shape (batch, ...), and together
+            they hold n numbers per point. A dict is taken in its own order.
+        out : array, optional
+            Where to put the result, as for `apply`.
+        dtype : dtype, optional
+            As for `apply`.
+
+        Returns
+        -------
+        array
+            Of shape (batch, m).
+
+        Examples
+        --------
+        >>> import numpy as np, fastjl
+        >>> gradients = {"weight": np.ones((5, 10, 99)), "bias": np.ones((5, 10))}
+        >>> fastjl.sketch(16, 1000, seed=0).apply_parts(gradients).shape
+        (5, 16)
+        """
+        if (symbol := symbol_among(parts)) is not None:
+            return recorded(symbol, "apply_parts", self, parts, out=out, dtype=dtype)
+        arrays = checked_parts(parts, self.shape[1])
+        if adapter := adapter_for(arrays[0]):
+            return adapter.apply_parts(self, arrays, out, dtype)
+        return apply_to_parts(self._map, arrays, out, wanted_dtype(dtype))
 
     @overload
     def matvec(self, x: OnGpu) -> OnGpu: ...
@@ -161,6 +223,8 @@ class Operator:
         is_known = type(x) is repeats.array_type
         if is_known and len(x.shape) == 1 and (result := repeats.run(x, 0)) is not None:
             return result
+        if is_symbol(x):
+            return recorded(x, "matvec", self, x)
         x = as_input(x)
         if tuple(x.shape) not in ((n,), (n, 1)):
             raise ValueError(f"got shape {tuple(x.shape)}; expected ({n},) or ({n}, 1)")
@@ -185,6 +249,8 @@ class Operator:
         array
             Of shape (m, k).
         """
+        if is_symbol(X):
+            return recorded(X, "matmat", self, X)
         X = as_input(X)
         if len(X.shape) != 2 or X.shape[0] != self.shape[1]:
             raise ValueError(f"got shape {tuple(X.shape)}; expected ({self.shape[1]}, k)")
@@ -319,6 +385,8 @@ class Operator:
     def __matmul__(self, other: Array) -> Array:
         if isinstance(other, Operator):
             return product(self, other)
+        if is_symbol(other):
+            return recorded(other, "__matmul__", self, other)
         other = as_input(other)
         return self.matvec(other) if len(other.shape) == 1 else self.apply(other, -2)
 
@@ -330,6 +398,10 @@ class Operator:
     def __rmatmul__(self, other: object) -> Array: ...
     def __rmatmul__(self, other: Array) -> Array:
         return self.T.apply(other)
+
+    def __fx_create_arg__(self, tracer: Any) -> Any:
+        """How torch.fx holds an operator in a graph."""
+        return ADAPTERS["torch.Tensor"]().node_for(self, tracer)
 
     def __mul__(self, factor: complex) -> "Operator":
         if not isinstance(factor, numbers.Complex):
@@ -388,7 +460,7 @@ def product(left: Operator, right: Operator) -> Operator:
 
 def scaled(of: Operator, real: float, imag: float | None) -> Operator:
     factor = complex(real, imag or 0)
-    if not cmath.isfinite(factor):
+    if not (math.isfinite(factor.real) and math.isfinite(factor.imag)):
         raise ValueError(f"the factor must be finite, got {real if imag is None else factor}")
     real, imag = factor.real, None if imag is None else factor.imag
     scaling = Scaling(checked_operator("of", of).shape[0], real if imag is None else factor)

@@ -1,9 +1,7 @@
 """The kind and parameters that name an operator, and the way back from them."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 from fastjl import checks
@@ -27,16 +25,16 @@ class Recipe:
         return cls(constructor.__name__, {name: arguments[name] for name in names})
 
     def check_listed(self) -> None:
-        if self.kind not in _kinds():
+        if not is_listed(self.kind):
             raise TypeError(
                 f"an operator of kind {self.kind!r} could not be loaded again: "
                 "add its constructor to fastjl/families/kinds.py"
             )
 
 
-@cache
 def _parameter_names(constructor: Constructor) -> tuple[str, ...]:
-    return tuple(inspect.signature(constructor).parameters)
+    code = constructor.__code__  # much quicker than inspect.signature, and torch.compile follows it
+    return code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
 
 
 def _kinds() -> Mapping[str, Constructor]:
@@ -44,6 +42,10 @@ def _kinds() -> Mapping[str, Constructor]:
     from fastjl.families.kinds import KINDS
 
     return KINDS
+
+
+def is_listed(kind: str) -> bool:
+    return kind in _kinds()
 
 
 def restore(version: int, kind: str, parameters: dict[str, Any]) -> Any:

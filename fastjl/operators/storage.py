@@ -42,12 +42,12 @@ def load(path: "str | os.PathLike[str]") -> Operator:
     with open(os.fspath(path), "rb") as file:
         content = file.read(MAX_BYTES + 1)
     try:
-        return _parse(content)
+        return decoded(content)
     except (ValueError, TypeError, OverflowError) as error:
         raise ValueError(f"cannot load an operator from {os.fspath(path)}: {error}") from error
 
 
-def _parse(content: bytes) -> Operator:
+def decoded(content: bytes) -> Operator:
     if len(content) > MAX_BYTES:
         raise ValueError(f"it is over {MAX_BYTES} bytes long; expected a short JSON file")
     try:

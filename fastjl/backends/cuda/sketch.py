@@ -11,7 +11,7 @@ from fastjl.backends.cuda.launch import Launch, PlannedKernel
 from fastjl.backends.cuda.plan import MOST_STEPS_PER_SUM, Outputs, Strides, Tiling
 from fastjl.backends.cuda.sketch_block import possible_blocks, tile_settings
 from fastjl.backends.dtypes import FLOAT32, Array, DType
-from fastjl.backends.sketch_table import Sketch
+from fastjl.backends.sketch_table import Draw, Sketch
 
 _WORDS_PER_PHILOX_BLOCK = 8
 
@@ -38,7 +38,7 @@ class CudaSketch(PlannedKernel[Sketch]):
     def __init__(self, backend: CudaDevice, table: Sketch, dtype: DType) -> None:
         super().__init__(backend, table, dtype)
         draw = table.draw()
-        self.members, self.targets = backend.upload(draw.members), backend.upload(draw.targets)
+        self.members, self.targets = draw.derived(backend, _uploaded_fold, backend)
         self.records = table.derived((backend, "records"), _generated_records, backend)
         self.sources = struct(tuple(draw.sources), np.uint32)
         self.scale = dtype.type(table.scale)
@@ -127,6 +127,10 @@ class CudaSketch(PlannedKernel[Sketch]):
             point_stride=array.strides[0],
             column_stride=array.strides[1],
         )
+
+
+def _uploaded_fold(draw: Draw, backend: CudaDevice) -> tuple[Array, Array]:
+    return backend.upload(draw.members), backend.upload(draw.targets)
 
 
 def _generated_records(table: Sketch, backend: CudaDevice) -> Array:

@@ -1,0 +1,40 @@
+"""What torch's tracers need of operators. Nothing here imports torch."""
+
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+Function = TypeVar("Function", bound=Callable[..., object])
+
+
+def constant_when_compiled(function: Function) -> Function:
+    """Lets torch.compile run a pure function once and keep its result, instead of tracing it.
+
+    The result must be plain data.
+    This is the mark that `torch.compiler.assume_constant_result` sets.
+    """
+    vars(function)["_dynamo_marked_constant"] = True
+    return function
+
+
+def is_symbol(x: object) -> bool:
+    """Whether it is a proxy of torch.fx.symbolic_trace, which has no shape to check."""
+    return _is_proxy_class(type(x))
+
+
+@constant_when_compiled
+def _is_proxy_class(kind: type) -> bool:
+    module = sys.modules.get("torch.fx.proxy")
+    return module is not None and issubclass(kind, module.Proxy)
+
+
+def symbol_among(parts: object) -> Any:
+    """The parts themselves or the first of them, if that is a symbol. Otherwise None."""
+    if isinstance(parts, (dict, list, tuple)):  # torch.compile cannot trace `|` on these
+        parts = next(iter(parts.values() if isinstance(parts, dict) else parts), None)
+    return parts if is_symbol(parts) else None
+
+
+def recorded(symbol: Any, method: str, *arguments: object, **options: object) -> Any:
+    """Adds a call of the first argument's method to the symbol's graph."""
+    return symbol.tracer.create_proxy("call_method", method, arguments, options)

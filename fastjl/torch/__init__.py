@@ -1,0 +1,9 @@
+"""A layer and a gradient projector for PyTorch. Operators themselves take tensors without this.
+
+Importing it also registers the operations that a saved `torch.export` program needs.
+"""
+
+from fastjl.torch.gradient_projector import GradientProjector
+from fastjl.torch.projection import Projection
+
+__all__ = ["GradientProjector", "Projection"]
