@@ -38,7 +38,7 @@ def test_least_squares():
 
 
 def test_gradients():
-    assert gradients.main() < 0.15
+    assert max(gradients.main().values()) < 0.15
 
 
 def with_marks(page):

@@ -8,10 +8,11 @@ import pytest
 
 import fastjl
 import fastjl.sklearn
+import fastjl.torch
 
 
 def _public():
-    for module in (fastjl, fastjl.bounds):
+    for module in (fastjl, fastjl.bounds, fastjl.torch):
         yield from ((name, getattr(module, name)) for name in module.__all__)
     yield "FastRandomProjection", fastjl.sklearn.FastRandomProjection
 

@@ -106,3 +106,12 @@ def test_tables_take_three_bits_per_column_at_most():
 def test_a_long_sum_stays_accurate(kernel):
     A, x = fastjl.sketch(64, 2**22, seed=0), normal(2**22, "f")
     assert_close(A @ x, A @ x.astype(float))
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_rows_that_go_in_turns(order):
+    """Their partial sums would take more than 4 MB."""
+    fastjl.set_num_threads(1)
+    A, rng = fastjl.sketch(2048, 2**21, seed=0), np.random.default_rng(0)
+    X = np.asarray(rng.integers(-9, 9, (67, 2**21), np.int8), order=order)
+    assert_close(A.apply(X, dtype="f"), np.array([A.apply(x, dtype="f") for x in X]))

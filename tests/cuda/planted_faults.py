@@ -239,7 +239,7 @@ FAULTS = {
         "cuda/test_sketch_plans.py far_apart",
     ),
     "the caller's stream is lost": Fault(
-        "fastjl/adapters/torch_tensors.py",
+        "fastjl/adapters/torch_memory.py",
         "previous.use()",
         "cupy.cuda.Stream.null.use()",
         "cuda/test_dlpack.py restores",

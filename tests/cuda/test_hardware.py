@@ -47,3 +47,15 @@ def test_torchs_own_graph_capture(torch):
     x.normal_()
     graph.replay()
     assert_close(result.cpu().numpy(), A.apply(x.cpu().double().numpy()))
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script.*")
+def test_parts_sparse_tensors_and_compiling(torch):
+    A, x = fastjl.sketch(64, 5000, seed=0), torch.randn(3, 5000, device="cuda").bfloat16()
+    expected = A.apply(x.cpu().double().numpy())
+    for result in (
+        A.apply_parts({"weight": x[:, :4990].unflatten(1, (10, 499)), "bias": x[:, 4990:]}),
+        A.apply(x.to_sparse()),
+        torch.compile(A.apply, fullgraph=True)(x),
+    ):
+        assert_close(result.cpu().numpy(), expected)

@@ -58,3 +58,11 @@ def test_a_worker_killed_mid_job_changes_nothing(tmp_path):
     assert os.path.exists(marker)
     assert np.array_equal(disturbed, calm)
     assert_close(calm, A.apply(X.compute()))
+
+
+def test_parts_and_a_16_bit_result():
+    A, X = fastjl.sketch(20, 300, seed=0), normal((4, 300), "f")
+    parts = [da.from_array(X[:, :100].reshape(4, 10, 10), 5), da.from_array(X[:, 100:], 64)]
+    assert_close(A.apply_parts(parts).compute(), A.apply(X))
+    rounded = A.apply_parts(parts, dtype="e").compute()
+    assert np.array_equal(rounded, A.apply_parts(parts).compute().astype("e"))

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 import torch
+from torch._subclasses import FakeTensorMode
 
 import fastjl
+from tests import definitions
 from tests.factories import every_operator
 from tests.support import assert_close, normal, peak_growth
 
@@ -49,6 +51,84 @@ def test_precisions_and_transforms():
     assert_close(torch.vmap(A.matvec, 1)(torch.eye(10)).numpy(), A.to_dense().T)
 
 
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_16_bit_results_are_rounded_once(dtype):
+    A, x = fastjl.sketch(20, 64, seed=0), torch.from_numpy(normal((64, 3))).to(dtype)
+    expected = A.matmat(x).to(dtype)
+    assert torch.equal(A.apply(x, 0, dtype=dtype), expected)
+    assert torch.equal(A.apply(x, 0, out=torch.empty_like(expected)), expected)
+    assert torch.equal(A.apply_parts([x.T], out=torch.empty_like(expected.T)), expected.T)
+    transformed = fastjl.fwht(x, 0).to(dtype)
+    assert fastjl.fwht(x, 0, out=x) is x
+    assert torch.equal(x, transformed)
+
+
+def test_the_callers_tensor_is_left_as_it_was():
+    A, x = fastjl.sketch(4, 10), torch.ones(2, 10)
+    lazy, out = torch._lazy_clone(x), torch.empty(2, 4)
+    results = [A.apply(lazy), A.apply_parts([lazy]), A.apply(lazy, out=out)]
+    fastjl.distortion(A, plain := torch.eye(10))
+    assert torch._C._is_cow_tensor(lazy) and lazy._version == 0
+    for tensor in (lazy, plain, *results):
+        assert tensor.resize_(1000).untyped_storage().resizable()
+
+
+def test_autograd_notices_a_write_to_a_saved_tensor():
+    weight, x = torch.ones(8, requires_grad=True), torch.ones(8)
+    loss = weight @ x
+    fastjl.fwht(x, out=x)
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        loss.backward()
+    with torch.inference_mode():
+        y = torch.ones(4)
+        assert fastjl.fwht(y, out=y).tolist() == [2, 0, 0, 0]
+
+
+def test_derivatives_of_parts():
+    A = fastjl.sors(4, 10, basis="dft", seed=0)
+    parts = [
+        torch.from_numpy(normal(s, t)).requires_grad_() for s, t in [((2, 3, 3), "d"), (2, "D")]
+    ]
+    assert torch.autograd.gradcheck(lambda *p: A.apply_parts(p), parts, check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(lambda *p: A.apply_parts(p), parts)
+
+
+@pytest.mark.filterwarnings("ignore:Sparse")
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.int8, torch.complex128])
+def test_sparse_tensors(dtype):
+    A = fastjl.sketch(20, 300, seed=0)
+    x = torch.from_numpy(9 * normal((4, 300)) * (normal((4, 300), seed=1) > 2)).to(dtype)
+    expected, cube = A.apply(x).numpy(), x.unflatten(1, (20, 15))
+    layouts = x.to_sparse(), x.to_sparse(1), x.to_sparse_csr(), x.to_sparse_csc()
+    for sparse in (*layouts, x.to_sparse_bsr((2, 3))):
+        assert A.apply(sparse).dtype == A.apply(x).dtype
+        assert_close(A.apply(sparse).numpy(), expected)
+    assert_close((A @ x.T.to_sparse_csr()).numpy(), expected.T)
+    assert_close((A @ x[0].to_sparse()).numpy(), expected[0])
+    assert_close(A.apply(x.unflatten(0, (2, 2)).to_sparse()).flatten(0, 1).numpy(), expected)
+    assert_close(A.apply_parts([cube[:, :9].to_sparse(2), cube[:, 9:]]).numpy(), expected)
+
+
+@pytest.mark.filterwarnings("ignore:Sparse")
+def test_a_sparse_tensor_with_repeats_and_a_gradient_stays_sparse():
+    n = 2**40
+    x = torch.sparse_coo_tensor([[0, 0, 0], [5, n - 1, 5]], [1.0, 2, 3], (1, n))
+    expected = definitions.sketch_columns(20, n, 0, [5, n - 1]) @ [4, 2]
+    assert_close(fastjl.sketch(20, n, seed=0).apply(x)[0].numpy(), expected)
+    A, x = fastjl.sketch(4, 10), torch.eye(10).to_sparse().requires_grad_()
+    A.apply(x).sum().backward()
+    assert_close(x.grad.to_dense()[0].numpy(), A.to_dense().sum(0))
+
+
+def test_shapes_alone():
+    A = fastjl.sketch(4, 10)
+    assert A.apply(torch.ones(3, 10, device="meta")).shape == (3, 4)
+    assert A.apply(torch.ones(0, 10)).shape == (0, 4)
+    with FakeTensorMode():
+        result = A.apply_parts([torch.ones(3, 2, 5, device="cuda", dtype=torch.bfloat16)])
+    assert (result.shape, result.device.type, result.dtype) == ((3, 4), "cuda", torch.float32)
+
+
 def test_diagnostics_take_tensors():
     A, x = fastjl.sors(4, 10), torch.eye(10, dtype=torch.bfloat16, requires_grad=True)
     assert fastjl.distortion(A, x).max == fastjl.distortion(A, np.eye(10)).max
@@ -66,8 +146,12 @@ def test_tensors_are_not_copied():
 def test_refusals():
     A = fastjl.sors(4, 10)
     for call, message in [
-        (lambda: A.apply(torch.eye(10).to_sparse()), "sparse_coo"),
-        (lambda: A.apply(torch.ones(10, device="meta")), "on meta"),
+        (lambda: A.apply(torch.ones(10), out=torch.ones(5)), "out has shape"),
+        (lambda: A.apply(torch.ones(10), out=torch.ones(4).double()), "out has dtype"),
+        (lambda: A.apply(torch.ones(10), out=torch.ones(1).expand(4)), "overlaps itself"),
+        (lambda: A.apply(1j * torch.ones(10), out=(1j * torch.ones(4)).conj()), "conjugated"),
+        (lambda: A.apply_parts([torch.ones(1, 5), np.ones((1, 5))]), "one kind of array"),
+        (lambda: A.apply_parts([torch.ones(1, 5), torch.ones(1, 5, device="meta")]), "devices"),
         (lambda: A.apply(torch.ones(10).to(torch.float8_e5m2)), "float8_e5m2"),
         (lambda: A.apply(torch.ones(10), out=np.ones(4)), "out must be a tensor"),
         (lambda: A.apply(torch.ones(10, requires_grad=True), out=torch.ones(4)), "derivatives"),
