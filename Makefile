@@ -66,7 +66,7 @@ $(VENV)/.with-%: $(SOURCES) | $(VENV)/.ready
 
 $(VENV)/.ready:
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install -q "pip>=23.1" scikit-build-core nanobind cmake ninja
+	$(BIN)/python -m pip install -q "pip>=23.1" scikit-build-core nanobind cmake ninja "setuptools>=70.1"
 	touch $@
 
 export PATH := $(abspath $(BIN)):$(PATH)

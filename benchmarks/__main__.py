@@ -19,6 +19,7 @@ from benchmarks import (
     failure_rates,
     figure3,
     gpu,
+    gradients,
     host_cost,
     plots,
     subspaces,
@@ -32,6 +33,7 @@ SECTIONS: dict[str, Callable[[Effort], Iterator[Record]]] = {
     "peers": comparison.measure,
     "growth": comparison.growth,
     "targets": targets.measure,
+    "gradients": gradients.measure,
     "failure-rates": failure_rates.measure,
     "hard-cases": failure_rates.on_hard_cases,
     "sizes": failure_rates.at_many_sizes,
@@ -39,7 +41,17 @@ SECTIONS: dict[str, Callable[[Effort], Iterator[Record]]] = {
     "subspaces": subspaces.measure,
     "own-rows": subspaces.own_rows,
 }
-_PACKAGES = ("fastjl", "numpy", "scipy", "scikit-learn", "fht-cpu", "ducc0")
+_PACKAGES = (
+    "fastjl",
+    "numpy",
+    "scipy",
+    "scikit-learn",
+    "fht-cpu",
+    "ducc0",
+    "torch",
+    "traker",
+    "dattri",
+)
 
 
 def machine() -> Record:
