@@ -2,14 +2,13 @@
 
 import argparse
 import json
-import signal
 import sys
 from collections.abc import Sequence
-from typing import NoReturn
 
 from fastjl.backends import info
 from fastjl.cli.check import run_checks
 from fastjl.cli.embed import embed
+from fastjl.cli.stopping import Terminated, stoppable
 from fastjl.families.kinds import FAMILIES
 
 _DEVICES = "cpu (default), cuda or cuda:N"
@@ -30,7 +29,7 @@ def _parser() -> argparse.ArgumentParser:
     checking = commands.add_parser("check", help="test the kernels against NumPy, and time them")
     checking.add_argument("--device", default="cpu", help=_DEVICES)
     add = commands.add_parser("embed", help="embed the rows of a file").add_argument
-    add("source", metavar="IN", help="a .npy file, or a sparse .npz from SciPy")
+    add("source", metavar="IN", help="a .npy, .npz (dense or sparse), .safetensors or HDF5 file")
     add("target", metavar="OUT", help="the .npy to write; the operator goes to OUT.operator.json")
     add("--dim", type=int, metavar="M", help="the embedding's length")
     add("--method", choices=FAMILIES, metavar="NAME", help=f"{', '.join(FAMILIES)} (default: sors)")
@@ -46,28 +45,29 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--operator", metavar="FILE", help="use this saved operator, so that results are comparable"
     )
+    add("--key", metavar="NAME", help="which array to read, where IN holds several")
+    add(
+        "--flatten", action="store_true", help="embed each item of a stack, such as an image, whole"
+    )
     add("--device", default="cpu", help=_DEVICES)
     add("--dtype", choices=["float32", "float64"], help="the precision (default: the input's)")
     return parser
 
 
-def _terminate(number: int, frame: object) -> NoReturn:
-    raise InterruptedError(f"stopped by {signal.Signals(number).name}")
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
-    previous = signal.signal(signal.SIGTERM, _terminate)
     try:
-        if options.command == "check":
-            return 0 if run_checks(options.device) else 1
-        print(json.dumps(info(), indent=2) if options.command == "info" else embed(options))
+        with stoppable():
+            if options.command == "check":
+                return 0 if run_checks(options.device) else 1
+            print(json.dumps(info(), indent=2) if options.command == "info" else embed(options))
     except KeyboardInterrupt:
         print("fastjl: interrupted", file=sys.stderr)
         return 130
+    except Terminated:
+        print("fastjl: stopped by SIGTERM", file=sys.stderr)
+        return 1
     except (OSError, ValueError, TypeError, RuntimeError, MemoryError, ImportError) as error:
         print("fastjl:", " ".join(str(error).split()) or "out of memory", file=sys.stderr)
         return 1
-    finally:
-        signal.signal(signal.SIGTERM, previous)
     return 0

@@ -3,19 +3,22 @@
 import importlib
 import math
 import os
-import signal
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 
 import numpy as np
 from numpy.lib import format as npy
+from tqdm import tqdm
 
 from fastjl.backends import is_sparse
 from fastjl.backends.cuda import libraries
 from fastjl.backends.cuda.status import device_index
-from fastjl.backends.dtypes import Array, result_dtype
+from fastjl.backends.dtypes import Array, is_bfloat16, result_dtype
+from fastjl.cli import stopping
+from fastjl.cli.backups import backed_up, worth_keeping
+from fastjl.cli.source import Source
 from fastjl.cli.sources import open_source
 from fastjl.families.kinds import construct
 from fastjl.files import replaced_atomically
@@ -24,26 +27,58 @@ from fastjl.operators.operator import Operator
 from fastjl.operators.storage import load
 
 _OUTPUT_ELEMENTS = 2**22
+_OTHER_SUFFIXES = {
+    *(
+        ".npz",
+        ".safetensors",
+        ".h5",
+        ".hdf5",
+        ".hdf",
+        ".he5",
+        ".nc",
+        ".mat",
+        ".zarr",
+        ".zip",
+        ".gz",
+    ),
+    *(".csv", ".tsv", ".txt", ".json", ".jsonl", ".parquet", ".feather", ".arrow", ".xlsx"),
+    *(
+        ".pt",
+        ".pth",
+        ".pkl",
+        ".pickle",
+        ".joblib",
+        ".bin",
+        ".raw",
+        ".fvecs",
+        ".png",
+        ".tif",
+        ".tiff",
+    ),
+}
 
 
 def embed(options: Namespace) -> str:
     """Writes OUT and its operator, or neither. Returns a line for the user."""
-    source = open_source(options.source)
+    source = open_source(options.source, options.key, options.flatten)
     operator_path = f"{options.target}.operator.json"
     for kept in filter(None, (options.source, options.operator)):
         if os.path.realpath(kept) == os.path.realpath(options.target):
             raise ValueError(f"OUT is {kept}, which would be lost; expected another path")
-    operator = _operator(options, source.shape[-1])
+    operator = _operator(options, source)
     to_device = _uploader(options.device)
     wanted = np.dtype(options.dtype) if options.dtype else None
     dtype = result_dtype(source.dtype, operator.dtype.kind == "c", wanted)
     shape = (*source.shape[:-1], operator.shape[0])
     total, done = math.prod(shape[:-1]), 0
+    for note in _notes(options, source):
+        _note(note)
 
     with (
         ExitStack() as committing,
         replaced_atomically(options.target) as file,
-        _progress(total) as show,
+        # Only on a terminal, and erased at the end so that a failure takes one line.
+        tqdm(total=total, unit=" rows", leave=False, disable=None) as progress,
     ):
         header = {"descr": npy.dtype_to_descr(dtype), "fortran_order": False, "shape": shape}
         npy.write_array_header_1_0(file, header)
@@ -57,20 +92,28 @@ def embed(options: Namespace) -> str:
                 )
             file.write(embedded.data)
             done += len(embedded)
-            show(done)
+            progress.update(len(embedded))
+            stopping.check()
         file.flush()
         os.fsync(file.fileno())  # a full disk must show before the old operator is replaced
-        committing.enter_context(_uninterrupted())
+        committing.enter_context(stopping.uninterrupted())  # the two files must change together
+        reasons = worth_keeping(options.target, operator_path, operator)
+        backups = committing.enter_context(backed_up(list(reasons)))
         operator.save(operator_path)
+    for path, reason in reasons.items():
+        _note(f"kept the earlier {path} as {backups[path]}, because {reason}")
     return f"wrote {options.target} with shape {shape}, and its operator to {operator_path}"
 
 
-def _operator(options: Namespace, n: int) -> Operator:
+def _operator(options: Namespace, source: Source) -> Operator:
+    n, shape = source.shape[-1], _shape_of(options.source, source)
     if options.operator is None:
         if options.dim is None:
             raise ValueError("expected --dim, or a saved --operator")
         if options.dim > n:
-            raise ValueError(f"--dim is {options.dim}; expected at most the row length, {n}")
+            raise ValueError(
+                f"--dim is {options.dim}; expected at most the row length, {n}: {shape}"
+            )
         return construct(
             options.method or "sors", options.dim, n, options.seed, dict(options.option)
         )
@@ -88,8 +131,7 @@ def _operator(options: Namespace, n: int) -> Operator:
             raise ValueError(f"got {name}={value}, but {options.operator} holds {operator}")
     if operator.shape[1] != n:
         raise ValueError(
-            f"{options.source} has rows of length {n}; "
-            f"{options.operator} expects {operator.shape[1]}"
+            f"got rows of length {n}; {options.operator} expects {operator.shape[1]}: {shape}"
         )
     return operator
 
@@ -105,37 +147,28 @@ def _uploader(device: str) -> Callable[[Array], Array]:
                 libraries.require(cupy, "cuSPARSE")
                 sparse = importlib.import_module("cupyx.scipy.sparse")
                 return sparse.csr_matrix(piece.astype(result_dtype(piece.dtype, False)))
+            if is_bfloat16(piece.dtype):  # which CuPy 13 lacks
+                return cupy.asarray(piece.astype(np.float32))
             return cupy.asarray(piece.astype(piece.dtype.newbyteorder("="), copy=False))
 
     return upload
 
 
-@contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """The two files must change together."""
-    previous = {
-        number: signal.signal(number, signal.SIG_IGN) for number in (signal.SIGINT, signal.SIGTERM)
-    }
-    try:
-        yield
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
+def _notes(options: Namespace, source: Source) -> Iterator[str]:
+    if len(source.shape) > 2:
+        yield (
+            f"{options.source} has shape {source.shape}, so each of its rows of {source.shape[-1]} "
+            f"numbers, such as a row of pixels, is embedded apart. --flatten embeds each of its "
+            f"{source.shape[0]} items whole"
+        )
+    if (suffix := os.path.splitext(options.target)[1].lower()) in _OTHER_SUFFIXES:
+        yield f"{options.target} holds the .npy format, despite its {suffix}; np.load reads it"
 
 
-@contextmanager
-def _progress(total: int) -> Iterator[Callable[[int], None]]:
-    """A bar on a terminal, erased at the end so that a failure takes one line."""
+def _note(text: str) -> None:
+    print(f"fastjl: note: {text}", file=sys.stderr)
 
-    def draw(text: str) -> None:
-        if sys.stderr.isatty():
-            print(f"\r\x1b[K{text}", end="", file=sys.stderr, flush=True)
 
-    def show(done: int) -> None:
-        draw(f"[{'#' * (30 * done // max(total, 1)):<30}] {done:,} of {total:,} rows")
-
-    show(0)
-    try:
-        yield show
-    finally:
-        draw("")
+def _shape_of(path: str, source: Source) -> str:
+    hint = ", and --flatten would join its last axes" if len(source.shape) > 2 else ""
+    return f"{path} has shape {source.stored_shape}{hint}"

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ import scipy.sparse
 
 import fastjl
 from fastjl import cli
-from fastjl.cli import sources
+from fastjl.cli import source
 from tests import definitions, virtual_gpu
 from tests.support import assert_close, normal, run_python
 
@@ -23,11 +24,11 @@ A = fastjl.sors(8, 50, seed=3)
 @pytest.fixture(autouse=True)
 def _small_pieces_in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sources, "_PIECE_BYTES", 1200)
+    monkeypatch.setattr(source, "PIECE_BYTES", 1200)
 
 
-def embed(source, *options):
-    assert cli.main(["embed", source, "out.npy", *(options or ("--dim", "8", "--seed", "3"))]) == 0
+def embed(given, *options):
+    assert cli.main(["embed", given, "out.npy", *(options or ("--dim", "8", "--seed", "3"))]) == 0
     return np.load("out.npy")
 
 
@@ -97,7 +98,8 @@ FAILURES = [
     (SPARSE[:400] + bytes(9) + SPARSE[409:], [], "cannot read"),
     (saved(np.savez, format="csr", indptr=[0, 1, 1], **BAD_INDEX), [], "indices are damaged"),
     (saved(np.savez, format="csc", indptr=[0] + [1] * 50, **BAD_INDEX), [], "must be < 2"),
-    (saved(np.savez, X), [], "save_npz"),
+    (saved(np.savez, X, X), [], "pick one with --key"),
+    (GOOD, ["--key", "x"], "leave out --key"),
     (b"1,2,3\n", [], "expected a .npy"),
     (b"", [], "expected a .npy"),
     (saved(np.save, np.array([print])), [], "dtype object"),
@@ -163,6 +165,24 @@ def test_interruption_leaves_nothing(number):
     assert os.listdir() == ["in.npy"]
 
 
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("caught", [OSError, BaseException])
+def test_a_signal_cannot_be_swallowed(number, caught, monkeypatch):
+    def swallowing(result):
+        with suppress(caught):
+            signal.raise_signal(number)
+        return result
+
+    np.save("in.npy", X)
+    monkeypatch.setattr(sys.modules["fastjl.cli.embed"], "on_host", swallowing)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)  # CI may ignore it
+    try:
+        assert cli.main(["embed", "in.npy", "out.npy", "--dim", "8"]) > 0
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert os.listdir() == ["in.npy"]
+
+
 @pytest.mark.slow
 def test_four_gigabytes_in_500_megabytes_of_private_memory(tmp_path):
     hollow_file((2**14, 2**16))
@@ -179,4 +199,4 @@ def test_progress_shows_on_a_terminal(capsys, monkeypatch):
     np.save("in.npy", X)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     embed("in.npy")
-    assert "3 of 11 rows" in capsys.readouterr().err
+    assert "0/11 [00:00<?, ? rows/s]" in capsys.readouterr().err

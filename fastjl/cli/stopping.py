@@ -1,0 +1,50 @@
+"""Turns SIGINT and SIGTERM into exceptions that no library can swallow."""
+
+import signal
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NoReturn
+
+_received: list[int] = []
+
+
+class Terminated(BaseException):
+    """Like KeyboardInterrupt, it passes through `except Exception`."""
+
+
+def check() -> None:
+    """Raises again, since Python drops an exception that meets a destructor or a callback."""
+    if _received:
+        _stop(_received.pop(), None)
+
+
+def _stop(number: int, frame: object) -> NoReturn:
+    _received.append(number)
+    raise KeyboardInterrupt if number == signal.SIGINT else Terminated
+
+
+@contextmanager
+def _handled_by(handler: "Callable[[int, Any], object] | signal.Handlers") -> Iterator[None]:
+    numbers = [signal.SIGTERM]
+    if signal.getsignal(signal.SIGINT) != signal.SIG_IGN:  # as a shell sets it for background jobs
+        numbers.append(signal.SIGINT)
+    previous = {number: signal.signal(number, handler) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, earlier in previous.items():
+            signal.signal(number, earlier)
+
+
+@contextmanager
+def stoppable() -> Iterator[None]:
+    _received.clear()
+    with _handled_by(_stop):
+        yield
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    with _handled_by(signal.SIG_IGN):
+        check()
+        yield
