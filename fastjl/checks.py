@@ -33,7 +33,9 @@ def shape(
     if rows > columns:
         raise ValueError(
             f"m must not exceed n, got m={_number(rows)} and n={columns}: "
-            "the order is (m, n), the embedding's length first"
+            "the order is (m, n), the embedding's length first. If m came from min_dim, these "
+            "vectors are already shorter than its eps needs: keep them as they are, or allow a "
+            "larger eps"
         )
     return integer("m", rows, high=most_rows), columns
 

@@ -135,6 +135,13 @@ FACTORIES = [
         ),
         is_isotropic=False,
     ),
+    formula(
+        "sum",
+        lambda lib, m, n, seed: (
+            lib.sors(m, n, seed=seed) - lib.sors(m, n, basis="dft", seed=seed) / 4
+        ),
+        is_isotropic=False,
+    ),
 ]
 
 

@@ -78,7 +78,11 @@ CALLS = [
     (lambda: A.columns(-1, 3), ValueError, "start must be at least 0"),
     (lambda: A.columns(0, 11), ValueError, "stop must be at most 10"),
     (lambda: A @ A, ValueError, r"shapes \(4, 10\) and \(4, 10\)"),
-    (lambda: A * np.ones(10), TypeError, "products use @"),
+    (lambda: A + A.T, ValueError, r"cannot add shapes \(4, 10\) and \(10, 4\)"),
+    (lambda: A + np.ones((4, 10)), TypeError, "aslinearoperator makes one"),
+    (lambda: A / np.ones(4), TypeError, "/ takes a number"),
+    (lambda: A.matmat(A.T), TypeError, "got an operator; expected an array"),
+    (lambda: fastjl.sors(fastjl.min_dim(1000, 0.1), 784), ValueError, "min_dim.*larger eps"),
     (lambda: A * np.inf, ValueError, "must be finite"),
 ]
 

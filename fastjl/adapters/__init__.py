@@ -17,6 +17,13 @@ def _dask_arrays() -> ModuleType:
     return dask_arrays
 
 
+def _stored_arrays() -> ModuleType:
+    from fastjl.adapters import stored_arrays
+
+    return stored_arrays
+
+
 def register() -> None:
     ADAPTERS["torch.Tensor"] = _torch_tensors
     ADAPTERS["dask.Array"] = _dask_arrays
+    ADAPTERS["h5py.Dataset"] = ADAPTERS["zarr.Array"] = _stored_arrays

@@ -16,7 +16,7 @@ from fastjl.families.sketch import sketch
 from fastjl.families.sors import sors
 from fastjl.families.unstructured import gaussian, orthoprojector, rademacher, sparse_sign
 from fastjl.families.walsh_hadamard import walsh_hadamard
-from fastjl.operators.operator import Operator, adjoint, columns, product, scaled, transpose
+from fastjl.operators.operator import Operator, added, adjoint, columns, product, scaled, transpose
 from fastjl.operators.user_matrix import matrix
 from fastjl.streams import Seed
 
@@ -53,6 +53,7 @@ KINDS = FAMILIES | _by_name(
     columns,
     product,
     scaled,
+    added,
 )
 
 

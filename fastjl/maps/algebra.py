@@ -7,6 +7,8 @@ from fastjl.backends.dtypes import Array, SparseArray
 from fastjl.maps.base import Map, RealMap
 from fastjl.maps.parts import Parts
 
+Step = Callable[[Backend, Array, Array], None]  # one of the forms of `forward`
+
 
 class Padding(RealMap):
     """Places a vector at [start, stop) among m zeros."""
@@ -74,6 +76,10 @@ class Product(Map):
         self.left, self.right, self.m, self.n = left, right, left.m, right.n
         self.is_complex = left.is_complex or right.is_complex
 
+    @property
+    def has_cheap_columns(self) -> bool:
+        return self.right.has_cheap_columns
+
     def forward(self, backend: Backend, x: Array, out: Array) -> None:
         self._in_turn(backend, self.right.forward, x, out)
 
@@ -89,7 +95,7 @@ class Product(Map):
     def _in_turn(
         self,
         backend: Backend,
-        first_step: Callable[[Backend, Array, Array], None],
+        first_step: Step,
         x: SparseArray,
         out: Array,
     ) -> None:
@@ -109,6 +115,39 @@ class Product(Map):
             reached = right.left.start, right.left.start + right.left.n
             return Product(columns_of(self.left, *reached), right.right)
         return Product(self.left, right)
+
+
+class Sum(Map):
+    def __init__(self, left: Map, right: Map) -> None:
+        self.left, self.right, self.m, self.n = left, right, left.m, left.n
+        self.is_complex = left.is_complex or right.is_complex
+
+    @property
+    def has_cheap_columns(self) -> bool:
+        return self.left.has_cheap_columns and self.right.has_cheap_columns
+
+    def forward(self, backend: Backend, x: Array, out: Array) -> None:
+        self._add_up(backend, (self.left.forward, self.right.forward), x, out)
+
+    def adjoint(self, backend: Backend, y: Array, out: Array) -> None:
+        Sum(Adjoint(self.left), Adjoint(self.right)).forward(backend, y, out)
+
+    def forward_sparse(self, backend: Backend, x: SparseArray, out: Array) -> None:
+        self._add_up(backend, (self.left.forward_sparse, self.right.forward_sparse), x, out)
+
+    def forward_parts(self, backend: Backend, parts: Parts, out: Array) -> None:
+        self._add_up(backend, (self.left.forward_parts, self.right.forward_parts), parts, out)
+
+    def _add_up(self, backend: Backend, steps: tuple[Step, Step], x: Array, out: Array) -> None:
+        out[...] = 0
+        for rows in backend.row_chunks(len(out), self.m):
+            for term, step in zip((self.left, self.right), steps, strict=True):
+                result = backend.xp.empty(out[rows].shape, term.output_dtype(x, out))
+                step(backend, x[rows], result)
+                out[rows] += result
+
+    def columns(self, start: int, stop: int) -> Map:
+        return Sum(columns_of(self.left, start, stop), columns_of(self.right, start, stop))
 
 
 class Repeated(Map):

@@ -21,6 +21,11 @@ class Map(ABC):
     works_in_place = False  # a square, real map whose `out` may be `x`
     repeats = Repeats()  # stays empty, unless a map has its own
 
+    @property
+    def has_cheap_columns(self) -> bool:
+        """Whether a range of columns costs about its own length."""
+        return False
+
     @abstractmethod
     def forward(self, backend: Backend, x: Array, out: Array) -> None: ...
 

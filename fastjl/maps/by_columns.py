@@ -19,6 +19,10 @@ class Divisible(Map):
     def __init__(self) -> None:
         self._layouts: dict[tuple[range, ...], list[Map]] = {}
 
+    @property
+    def has_cheap_columns(self) -> bool:
+        return True
+
     @abstractmethod
     def columns(self, start: int, stop: int) -> Map: ...
 

@@ -106,9 +106,13 @@ class _Sampled(Divisible):
         first = (part.table.blocks.start - self.table.blocks.start) * self.table.m
         return Product(Padding(self.m, first, first + part.m), part)
 
+    @property
+    def has_cheap_columns(self) -> bool:
+        """A range of columns of a DCT or DFT costs every block that it meets."""
+        return self.table.basis == "hadamard"
+
     def forward_parts(self, backend: Backend, parts: Parts, out: Array) -> None:
-        # A range of columns of a DCT or DFT costs every block that it meets.
-        is_divisible = self.table.basis == "hadamard" or len(self.table.blocks) > len(parts.arrays)
+        is_divisible = self.has_cheap_columns or len(self.table.blocks) > len(parts.arrays)
         (Divisible if is_divisible else Map).forward_parts(self, backend, parts, out)
 
     def _parts_kernel(self, backend: Backend, dtype: DType) -> PartsKernel | None:

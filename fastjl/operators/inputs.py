@@ -7,6 +7,7 @@ import numpy as np
 
 from fastjl.backends import is_cupy, is_on_gpu, is_sparse
 from fastjl.backends.dtypes import Array
+from fastjl.operators.frames import is_pandas, numbers_of
 from fastjl.operators.tracing import constant_when_compiled
 
 # Arrays that need more than a back end, by top-level package and class name. fastjl.adapters fills
@@ -26,6 +27,11 @@ def adapter_for(x: object) -> ModuleType | None:
 def _adapted_name(kind: type) -> str | None:
     names = (f"{base.__module__.partition('.')[0]}.{base.__name__}" for base in kind.__mro__)
     return next((name for name in names if name in ADAPTERS), None)
+
+
+def is_linear_operator(x: object) -> bool:
+    """Ours, or another library's."""
+    return type(x) is not np.ndarray and hasattr(x, "matmat") and hasattr(x, "rmatmat")
 
 
 def on_host(x: Array) -> Array:
@@ -50,6 +56,10 @@ def as_input(x: Array) -> Array:
             f"got a {type(x).__name__}; expected one array. Arrays by name, such as gradients by "
             "layer, go to Operator.apply_parts()"
         )
+    if is_linear_operator(x):
+        raise TypeError("got an operator; expected an array. Operators are multiplied with @")
+    if is_pandas(x):
+        return numbers_of(x)
     if isinstance(x, np.ndarray) or not hasattr(x, "__dlpack_device__"):
         return np.asarray(x)
     name = f"{type(x).__module__}.{type(x).__qualname__}"
@@ -61,4 +71,6 @@ def as_input(x: Array) -> Array:
     try:
         return np.from_dlpack(x)
     except (BufferError, RuntimeError, TypeError) as error:
+        if hasattr(x, "__array__"):  # as for JAX's bfloat16, which NumPy's DLPack lacks
+            return np.asarray(x)
         raise TypeError(f"got a {name} that NumPy cannot read through DLPack: {error}") from error

@@ -3,6 +3,7 @@
 import math
 import numbers
 import os
+import sys
 from collections.abc import Iterable, Mapping
 from typing import Any, NoReturn, overload
 
@@ -11,24 +12,35 @@ from numpy.typing import NDArray
 
 from fastjl import checks
 from fastjl.backends import cpu
-from fastjl.backends.dtypes import Array, DType, OnGpu, Precision, result_dtype, wanted_dtype
-from fastjl.maps.algebra import Adjoint, Conjugate, Product, Scaling, columns_of
+from fastjl.backends.dtypes import (
+    Array,
+    DType,
+    ForeignOperator,
+    OnGpu,
+    Precision,
+    result_dtype,
+    wanted_dtype,
+)
+from fastjl.maps.algebra import Adjoint, Conjugate, Product, Scaling, Sum, columns_of
 from fastjl.maps.base import Map
 from fastjl.operators import file_format
 from fastjl.operators.batching import apply_along, checked_axis
-from fastjl.operators.inputs import ADAPTERS, adapter_for, as_input
+from fastjl.operators.frames import check_size_for_pandas
+from fastjl.operators.inputs import ADAPTERS, adapter_for, as_input, is_linear_operator
 from fastjl.operators.parts import apply_to_parts, checked_parts
 from fastjl.operators.recipes import FORMAT_VERSION, Recipe, restore
+from fastjl.operators.scipy_base import ScipyBase
 from fastjl.operators.tracing import is_symbol, recorded, symbol_among
 
 MAX_DENSE_ENTRIES = 2**28
 
 
-class Operator:
+class Operator(ScipyBase):
     """An immutable, thread-safe matrix that is applied without being stored.
 
-    Make one with a constructor such as `fastjl.sors`. `A @ X`, `X @ A.T`, `A @ B`, `c * A`, `A
-    / c` and `-A` mean what they do for a matrix, and products of operators are lazy.
+    Make one with a constructor such as `fastjl.sors`. `A @ X`, `X @ A.T`, `A @ B`, `A + B`,
+    `c * A`, `A / c` and `-A` mean what they do for a matrix, and sums and products of operators are
+    lazy. It is a SciPy `LinearOperator`, and has those spellings too.
 
     Attributes
     ----------
@@ -298,8 +310,40 @@ class Operator:
         """
         return self.H.matmat(Y)
 
-    # PyLops calls these on any operator that it wraps.
-    _matvec, _rmatvec = matvec, rmatvec
+    def dot(self, x: Array) -> Array:
+        """Multiply by a number, an array or an operator, as SciPy spells it.
+
+        Parameters
+        ----------
+        x : number, array or operator
+            The right factor.
+
+        Returns
+        -------
+        array or Operator
+            `A * x`, which for anything but a number is `A @ x`.
+        """
+        return self * x
+
+    def adjoint(self) -> "Operator":
+        """Take the conjugate transpose, as SciPy spells it.
+
+        Returns
+        -------
+        Operator
+            `A.H`.
+        """
+        return self.H
+
+    def transpose(self) -> "Operator":
+        """Take the transpose, as SciPy spells it.
+
+        Returns
+        -------
+        Operator
+            `A.T`.
+        """
+        return self.T
 
     @property
     def H(self) -> "Operator":
@@ -374,6 +418,27 @@ class Operator:
         self._recipe.check_listed()
         return restore, (FORMAT_VERSION, self._recipe.kind, self._recipe.parameters)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """For skops, which runs no function from a file. Its files hold these keys."""
+        self._recipe.check_listed()
+        return {"version": FORMAT_VERSION, **vars(self._recipe)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(restore(**state)))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        """pandas computes `frame @ A.T` through this, and offers an operator no other way in.
+
+        Everyone else gets what NumPy makes of any object. That is how SciPy's sparse matrices know
+        to leave `X @ A.T` to us.
+        """
+        if sys._getframe(1).f_globals.get("__name__", "").startswith("pandas."):
+            check_size_for_pandas(self.shape, MAX_DENSE_ENTRIES)
+            return np.asarray(self.to_dense(), dtype)
+        holder = np.empty((), object)
+        holder[()] = self
+        return holder
+
     @overload
     def __matmul__(self, other: OnGpu) -> OnGpu: ...
     @overload
@@ -383,8 +448,8 @@ class Operator:
     @overload
     def __matmul__(self, other: object) -> Array: ...
     def __matmul__(self, other: Array) -> Array:
-        if isinstance(other, Operator):
-            return product(self, other)
+        if is_linear_operator(other):
+            return product(self, _as_operator(other))
         if is_symbol(other):
             return recorded(other, "__matmul__", self, other)
         other = as_input(other)
@@ -397,22 +462,54 @@ class Operator:
     @overload
     def __rmatmul__(self, other: object) -> Array: ...
     def __rmatmul__(self, other: Array) -> Array:
+        if is_linear_operator(other):
+            return product(_as_operator(other), self)
         return self.T.apply(other)
+
+    __call__ = __matmul__
 
     def __fx_create_arg__(self, tracer: Any) -> Any:
         """How torch.fx holds an operator in a graph."""
         return ADAPTERS["torch.Tensor"]().node_for(self, tracer)
 
-    def __mul__(self, factor: complex) -> "Operator":
-        if not isinstance(factor, numbers.Complex):
-            raise TypeError(f"* takes a number, got {type(factor).__name__}; products use @")
+    @overload
+    def __mul__(self, factor: "complex | Operator") -> "Operator": ...
+    @overload
+    def __mul__(self, factor: object) -> Array: ...
+    def __mul__(self, factor: Array) -> Array:
+        return self._scaled(factor) if isinstance(factor, numbers.Complex) else self @ factor
+
+    @overload
+    def __rmul__(self, factor: complex) -> "Operator": ...
+    @overload
+    def __rmul__(self, factor: object) -> Array: ...
+    def __rmul__(self, factor: Array) -> Array:
+        is_number = isinstance(factor, numbers.Complex)
+        return self._scaled(factor) if is_number else self.__rmatmul__(factor)
+
+    def _scaled(self, factor: Any) -> "Operator":
         value = complex(factor)
         return scaled(self, value.real, None if isinstance(factor, numbers.Real) else value.imag)
 
-    __rmul__ = __mul__
-
     def __truediv__(self, divisor: complex) -> "Operator":
-        return self * (1 / divisor)
+        if not isinstance(divisor, numbers.Complex):
+            raise TypeError(f"/ takes a number, got {type(divisor).__name__}")
+        # NumPy would take the reciprocal of a float32 in float32.
+        return self * (
+            1 / (float(divisor) if isinstance(divisor, numbers.Real) else complex(divisor))
+        )
+
+    def __add__(self, other: "Operator | ForeignOperator") -> "Operator":
+        return added(self, _as_operator(other))
+
+    def __radd__(self, other: ForeignOperator) -> "Operator":
+        return added(_as_operator(other), self)
+
+    def __sub__(self, other: "Operator | ForeignOperator") -> "Operator":
+        return self + -_as_operator(other)
+
+    def __rsub__(self, other: ForeignOperator) -> "Operator":
+        return _as_operator(other) - self
 
     def __neg__(self) -> "Operator":
         return self * -1
@@ -420,6 +517,18 @@ class Operator:
     def __repr__(self) -> str:
         listed = ", ".join(f"{name}={value!r}" for name, value in self._recipe.parameters.items())
         return f"{self._recipe.kind}({listed})"
+
+
+def _as_operator(value: object) -> Operator:
+    if isinstance(value, Operator):
+        return value
+    if not is_linear_operator(value):
+        raise TypeError(
+            f"+ and - take an operator, got {checks.described(value)}; "
+            "scipy.sparse.linalg.aslinearoperator makes one of a matrix"
+        )
+    wrapped: Operator = restore(FORMAT_VERSION, "matrix", {"values": value})
+    return wrapped
 
 
 def checked_operator(name: str, value: object) -> Operator:
@@ -456,6 +565,12 @@ def product(left: Operator, right: Operator) -> Operator:
             f"expected the second to have {left.shape[1]} rows"
         )
     return Operator(Recipe.of(product, locals()), Product(left._map, right._map))
+
+
+def added(left: Operator, right: Operator) -> Operator:
+    if checked_operator("left", left).shape != checked_operator("right", right).shape:
+        raise ValueError(f"cannot add shapes {left.shape} and {right.shape}: expected equal ones")
+    return Operator(Recipe.of(added, locals()), Sum(left._map, right._map))
 
 
 def scaled(of: Operator, real: float, imag: float | None) -> Operator:

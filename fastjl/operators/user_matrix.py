@@ -10,7 +10,7 @@ from fastjl.backends import is_sparse, tables
 from fastjl.backends.dtypes import Array, ForeignOperator, precision_of, result_dtype
 from fastjl.maps.given import ComplexMatrix, Foreign, SparseMatrix
 from fastjl.maps.matrices import Matrix
-from fastjl.operators.inputs import as_input, on_host
+from fastjl.operators.inputs import as_input, is_linear_operator, on_host
 from fastjl.operators.operator import Operator
 from fastjl.operators.recipes import Recipe
 
@@ -22,12 +22,8 @@ def as_operator(name: str, value: MatrixLike) -> Operator:
     return value if isinstance(value, Operator) else matrix(_checked(name, value))
 
 
-def _is_foreign(values: object) -> bool:
-    return hasattr(values, "matmat") and hasattr(values, "rmatmat")
-
-
 def _checked(name: str, values: Array) -> Array:
-    if not _is_foreign(values):
+    if not is_linear_operator(values):
         values = on_host(as_input(values))
         if not is_sparse(values):
             precision_of(values.dtype)
@@ -39,7 +35,7 @@ def _checked(name: str, values: Array) -> Array:
 def matrix(values: Array) -> Operator:
     """Its name is a kind in pickles."""
     values = _checked("the matrix", values)
-    if _is_foreign(values):
+    if is_linear_operator(values):
         return Operator(Recipe.of(matrix, locals()), Foreign(values))
 
     # A copy, so that a later change to the caller's matrix cannot reach the operator.

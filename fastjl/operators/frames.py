@@ -1,0 +1,55 @@
+"""Reads pandas's frames, series and arrays, whose columns may be nullable or differ in type."""
+
+import math
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+_MOST_QUIETLY_BUILT_ENTRIES = 2**22
+
+
+def is_pandas(x: object) -> bool:
+    pandas = sys.modules.get("pandas")
+    if pandas is None:
+        return False
+    return isinstance(x, (pandas.DataFrame, pandas.Series, pandas.api.extensions.ExtensionArray))
+
+
+def numbers_of(x: Any) -> NDArray[Any]:
+    frame = sys.modules["pandas"].DataFrame(x)
+    dtypes = list(frame.dtypes)
+    nullable = np.flatnonzero([hasattr(dtype, "numpy_dtype") for dtype in dtypes])
+    _refuse_missing(frame.iloc[:, nullable])
+    plain = [getattr(dtype, "numpy_dtype", dtype) for dtype in dtypes]
+    is_number = [isinstance(dtype, np.dtype) and dtype.kind in "biufc" for dtype in plain]
+    if plain and all(is_number):
+        return x.to_numpy(np.result_type(*set(plain)))
+    values = np.asarray(x)  # categories of numbers, for example
+    if plain and values.dtype.kind not in "biufc":
+        place = is_number.index(False)
+        raise TypeError(
+            f"column {frame.columns[place]!r} has dtype {dtypes[place]}; expected numbers. "
+            'select_dtypes("number") keeps the numeric columns'
+        )
+    return values
+
+
+def _refuse_missing(frame: Any) -> None:
+    rows, columns = np.nonzero(frame.isna().to_numpy())
+    if len(rows):
+        raise ValueError(
+            f"got {len(rows)} missing value(s), the first in row {frame.index[rows[0]]} of column "
+            f"{frame.columns[columns[0]]!r}; fill or drop them, as with fillna() or dropna()"
+        )
+
+
+def check_size_for_pandas(shape: tuple[int, int], most_entries: int) -> None:
+    problem = f"pandas multiplies by the dense matrix of shape {shape}, which is"
+    advice = "use A.apply(frame) in place of frame @ A.T"
+    if math.prod(shape) > most_entries:
+        raise ValueError(f"{problem} too large; {advice}")
+    if math.prod(shape) > _MOST_QUIETLY_BUILT_ENTRIES:
+        warnings.warn(f"{problem} slow to build; {advice}", RuntimeWarning, stacklevel=5)
