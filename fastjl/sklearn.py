@@ -151,6 +151,7 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         Notes
         -----
         This is the pseudo-inverse A.T @ pinv(A @ A.T), with no array of the matrix's size.
+        It warns if the rows are dependent, since it then restores less than their number suggests.
         """
         check_is_fitted(self, "operator_")
         if not is_on_gpu(X):
@@ -158,6 +159,7 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         if X.shape[-1] != self.n_components_:
             raise ValueError(f"X has shape {X.shape}; expected {self.n_components_} columns")
         X = X.toarray() if is_sparse(X) else X
+        self._warn_if_rows_are_dependent()
         backend = backend_for(X)
         weights = backend.run(lambda: backend.xp.dot(X, backend.upload(self._inverse_gram())))
         return self.operator_.T.apply(weights, dtype="f" if X.dtype == np.float32 else "d")
@@ -223,12 +225,28 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             self._inverse_gram()
 
     def _inverse_gram(self) -> NDArray[Any]:
-        if "inverse_gram" not in self._prepared:
+        if "rank" not in self._prepared:
             m, n = self.operator_.shape
             gram = (self.operator_ @ self.operator_.T).to_dense()
             rounding = 8 * np.finfo(float).eps * max(m, np.sqrt(n))
-            self._prepared["inverse_gram"] = scipy.linalg.pinvh(gram, rtol=rounding)
+            inverse, rank = scipy.linalg.pinvh(gram, rtol=rounding, return_rank=True)
+            self._prepared.update(inverse_gram=inverse, rank=np.array(rank))
         return self._prepared["inverse_gram"]
+
+    def _warn_if_rows_are_dependent(self) -> None:
+        self._inverse_gram()
+        rank, most = int(self._prepared["rank"]), min(self.operator_.shape)
+        if rank < most:
+            exact = {"basis": "dct", "padded_size": max(self.operator_.shape)}
+            message = (
+                f"the projection's rows are dependent, so it keeps {rank} dimensions and not "
+                f"{most}. method='sors' with method_params={exact} avoids that"
+            )
+            warnings.warn(message, DataDimensionalityWarning, stacklevel=3)
+
+    def __dir__(self) -> list[str]:
+        """Notebooks read every listed attribute to show an estimator, and these two are costly."""
+        return sorted(set(super().__dir__()) - {"components_", "inverse_components_"})
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

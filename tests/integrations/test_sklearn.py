@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import skops.io
 from sklearn.datasets import load_sample_images
 from sklearn.exceptions import DataDimensionalityWarning
 from sklearn.feature_extraction.image import extract_patches_2d
@@ -34,6 +35,7 @@ def test_passes_every_estimator_check():
         {"compute_inverse_components": True},
     ],
 )
+@pytest.mark.filterwarnings("ignore:the projection's rows are dependent")
 def test_components_and_pseudo_inverse(options):
     X = normal((9, 40))
     model = FastRandomProjection(30, random_state=0, **options)
@@ -44,6 +46,37 @@ def test_components_and_pseudo_inverse(options):
     assert np.allclose(model.inverse_components_, inverse)
     assert np.allclose(model.inverse_transform(normal((3, 30))), normal((3, 30)) @ inverse.T)
     assert model.inverse_transform(Y.astype("f")).dtype == np.float32
+
+
+def test_dependent_rows_warn_and_the_advice_is_exact():
+    X = normal((3, 96))
+    model = FastRandomProjection(96, random_state=0).fit(X)
+    rank = np.linalg.matrix_rank(model.components_)
+    with pytest.warns(DataDimensionalityWarning, match=f"keeps {rank} dimensions") as caught:
+        model.inverse_transform(model.transform(X))
+    advice = {"basis": "dct", "padded_size": 96}
+    assert str(advice) in str(caught[0].message)
+    model.set_params(method_params=advice).fit(X)
+    assert_close(model.inverse_transform(model.transform(X)), X)
+
+
+def test_a_notebook_shows_it_without_building_the_matrix(monkeypatch):
+    model = FastRandomProjection(512).fit(np.ones((1, 2**20), "f"))
+    monkeypatch.delattr(fastjl.Operator, "to_dense")
+    assert "FastRandomProjection" in model._repr_html_()
+
+
+@pytest.mark.parametrize(("m", "method"), [(8, "sors"), (8, "block_sors"), (50, "sketch")])
+@pytest.mark.filterwarnings("ignore:n_components=50 exceeds")
+def test_a_skops_round_trip(m, method):
+    X = normal((5, 40))
+    model = FastRandomProjection(m, method=method, compute_inverse_components=True).fit(X)
+    content = skops.io.dumps(model)
+    trusted = skops.io.get_untrusted_types(data=content)
+    assert all(name.startswith(("fastjl.", "numpy.dtype")) for name in trusted)
+    loaded = skops.io.loads(content, trusted=trusted)
+    assert np.array_equal(loaded.transform(X), model.transform(X))
+    assert np.array_equal(loaded.inverse_components_, model.inverse_components_)
 
 
 def test_follows_the_gaussian_projection():
