@@ -23,7 +23,7 @@ def main(side: int = 128) -> tuple[float, float]:
 
     dictionary = LinearOperator((n, n), matvec=on_image(idctn), rmatvec=on_image(dctn), dtype=float)
     A = fastjl.sors(n * 2 // 5, n, seed=0)
-    result = fastjl.recover(A, A @ photograph, dictionary=dictionary, holdout=200, tol=1e-3)
+    result = fastjl.recover(A, A @ photograph, dictionary=dictionary, holdout=n // 20)
 
     size = float(np.linalg.norm(photograph))
     error = float(np.linalg.norm(result.x - photograph)) / size

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.fft
@@ -5,6 +7,7 @@ from scipy.optimize import linprog, minimize, minimize_scalar
 from scipy.stats import norm
 
 import fastjl
+from tests.factories import every_operator
 from tests.support import normal
 
 
@@ -77,12 +80,88 @@ def test_dictionary():
     assert error(result.coefficients, z) < 1e-4 and error(result.x, dictionary @ z) < 1e-4
 
 
-@pytest.mark.parametrize("s", [10, 150])
-def test_held_out_measurements_estimate_the_error(s):
-    A, x = fastjl.sors(300, 1024, seed=0), spikes(1024, s)
-    result = fastjl.recover(A, A @ x, holdout=100, tol=1e-5)
-    assert result.error_estimate == pytest.approx(np.linalg.norm(result.x - x), rel=0.3, abs=1e-3)
-    assert (result.error_estimate > 1) == (s == 150)
+def compressible(n, seed=0):
+    rng = np.random.default_rng(seed)
+    return rng.permutation(1 / np.arange(1.0, n + 1)) * rng.choice([-1, 1], n)
+
+
+def mean_ratio_of_estimate_to_error(make, holdout, seeds, signal=compressible, **options):
+    ratios = []
+    for seed in range(seeds):
+        A = make(seed=seed)
+        x = signal(A.shape[1], seed=seed)
+        result = fastjl.recover(A, A @ x, holdout=holdout, seed=seed, **options)
+        ratios.append(result.error_estimate / np.linalg.norm(result.x - x))
+    return np.mean(ratios)
+
+
+@pytest.mark.slow
+@every_operator
+def test_the_estimate_is_right_on_average_for_every_operator(factory):
+    make = partial(factory.operator, 169, 256)
+    matrix = make(seed=0).to_dense()
+    holdout = len(matrix) // 3
+    # CountSketch's held-out rows meet a large entry or miss it, so only its square is right there.
+    signal = partial(spikes, s=150) if factory.name == "sparse_sign-nnz-1" else compressible
+    ratio = mean_ratio_of_estimate_to_error(make, holdout, 400 // holdout, signal, tol=1e-2)
+    only_repeats = np.linalg.matrix_rank(matrix) < len(matrix) / 2  # as E = BC with a small m1
+    assert ratio == (np.inf if only_repeats else pytest.approx(1, abs=0.1))
+
+
+@pytest.mark.parametrize(
+    ("m", "options", "real"),
+    [(768, {}, False), (768, {"replace": True}, False), (400, {"basis": "dft"}, True)],
+)
+def test_the_estimate_for_orthogonal_or_repeated_rows(m, options, real):
+    make = partial(fastjl.sors, m, 1024, **options)
+    assert mean_ratio_of_estimate_to_error(make, 100, 8, real=real) == pytest.approx(1, abs=0.1)
+
+
+def test_the_estimate_when_nothing_is_lost_or_nothing_can_be_told():
+    A, x = fastjl.sors(300, 1024, seed=0), spikes(1024, 10)
+    assert fastjl.recover(A, A @ x, holdout=100).error_estimate < 1e-4
+    tall = normal((30, 10))
+    assert fastjl.recover(tall, tall @ x[:10] + tall[:, 0], holdout=5).error_estimate < 1e-4
+    assert fastjl.recover(np.ones((4, 9)), np.ones(4), holdout=2).error_estimate == np.inf
+
+
+def test_a_real_signal_from_complex_measurements():
+    for seed in range(6):
+        A, x = fastjl.sors(48, 256, basis="dft", seed=seed), spikes(256, 20, seed)
+        stacked, y = np.vstack([A.to_dense().real, A.to_dense().imag]), A @ x
+        program = linprog(np.ones(512), A_eq=np.hstack([stacked, -stacked]), b_eq=stacked @ x)
+        result = fastjl.recover(A, y, real=True)
+        assert result.x.dtype == float
+        assert error(result.x, x) < 1e-4 > error(program.x[:256] - program.x[256:], x)
+    assert error(fastjl.recover(A, y).x, x) > 0.01
+    with pytest.raises(ValueError, match="y is complex"):
+        fastjl.recover(fastjl.sors(48, 256), y, real=True)
+
+
+def test_a_real_signal_in_a_complex_dictionary():
+    A, x = fastjl.sors(40, 128, seed=0), np.cos(2 * np.pi * 5 * np.arange(128) / 128 + 1)
+    result = fastjl.recover(A, A @ x, dictionary=scipy.fft.ifft(np.eye(128)), real=True)
+    assert result.x.dtype == float and error(result.x, x) < 1e-4
+
+
+def test_a_real_signal_and_its_estimate_on_a_gpu(cuda):
+    A, x = fastjl.sors(24, 64, basis="dft", seed=0), compressible(64)
+    options = {"real": True, "holdout": 12, "tol": 0.1}
+    on_gpu, on_cpu = (fastjl.recover(A, y, **options) for y in (cuda.put(A @ x), A @ x))
+    assert on_gpu.error_estimate == pytest.approx(on_cpu.error_estimate)
+
+
+def test_the_default_stops_once_solving_gains_nothing():
+    A, x = fastjl.sors(256, 1024, seed=0), compressible(1024)
+    quick, thorough = (fastjl.recover(A, A @ x, tol=tol) for tol in (None, 1e-6))
+    assert quick.converged and quick.iterations < thorough.iterations / 4
+    assert error(quick.x, x) == pytest.approx(error(thorough.x, x), rel=0.02)
+
+
+@pytest.mark.parametrize(("m", "s"), [(128, 128), (120, 70), (96, 50)])
+def test_the_default_is_exact_where_recovery_is(m, s):
+    A, x = fastjl.sors(m, 128, seed=0, rounds=2), spikes(128, s)
+    assert error(fastjl.recover(A, A @ x).x, x) < 1e-4
 
 
 def test_failure_is_loud():
