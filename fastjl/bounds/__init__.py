@@ -23,6 +23,13 @@ from fastjl.bounds.iwen import (
     sors_manifold_rows,
     subgaussian_manifold_rows,
 )
+from fastjl.bounds.iwen_sets import (
+    sors_finite_rows,
+    sors_rip_rows,
+    sors_width_rows,
+    subgaussian_finite_rows,
+    subgaussian_width_rows,
+)
 from fastjl.bounds.manifold import Manifold
 from fastjl.bounds.rip_to_jl import Rip, krahmer_ward_rip, krahmer_ward_rows, yap_rip, yap_rows
 
@@ -43,8 +50,13 @@ __all__ = [
     "min_dim",
     "recovery_constants",
     "rip_failure",
+    "sors_finite_rows",
     "sors_manifold_rows",
+    "sors_rip_rows",
+    "sors_width_rows",
+    "subgaussian_finite_rows",
     "subgaussian_manifold_rows",
+    "subgaussian_width_rows",
     "subspace_failure",
     "yap_rip",
     "yap_rows",

@@ -7,7 +7,7 @@ probability is capped at 1; `log=True` gives its natural logarithm, which cannot
 import math
 
 from fastjl import checks
-from fastjl.bounds.estimate import check_counts, check_fractions
+from fastjl.bounds.estimate import check_counts, check_fractions, with_python_numbers
 
 
 def min_dim(n_points: int, eps: float, failure_prob: float = 0.01) -> int:
@@ -67,6 +67,7 @@ def _probability(logarithm: float, log: bool) -> float:
     return min(0.0, logarithm) if log else math.exp(min(0.0, logarithm))
 
 
+@with_python_numbers
 def concentration_failure(m: int, eps: float, *, log: bool = False) -> float:
     """Bound the chance that a Gaussian matrix distorts one vector by eps or more.
 
@@ -99,6 +100,7 @@ def concentration_failure(m: int, eps: float, *, log: bool = False) -> float:
     return _probability(_log_tail(m, eps), log)
 
 
+@with_python_numbers
 def jl_dim(n_points: int, eps: float) -> int:
     """Find the rows at which `jl_failure` is at most 1/2. `min_dim` gives fewer.
 
@@ -129,6 +131,7 @@ def jl_dim(n_points: int, eps: float) -> int:
     return math.ceil(8 * (math.log(2) + math.log(n_points)) / (eps**2 - eps**3))
 
 
+@with_python_numbers
 def jl_failure(m: int, n_points: int, eps: float, *, log: bool = False) -> float:
     """Bound the chance that a Gaussian matrix distorts some pair of points by eps or more.
 
@@ -171,6 +174,7 @@ def _log_subspace_failure(m: int, s: int, delta: float) -> float:
     return s * math.log(12 / delta) + _log_tail(m, delta / 2)
 
 
+@with_python_numbers
 def subspace_failure(m: int, s: int, delta: float, *, log: bool = False) -> float:
     """Bound the chance that a Gaussian matrix changes some length in a subspace by delta.
 
@@ -203,6 +207,7 @@ def subspace_failure(m: int, s: int, delta: float, *, log: bool = False) -> floa
     return _probability(_log_subspace_failure(m, s, delta), log)
 
 
+@with_python_numbers
 def rip_failure(m: int, n: int, s: int, delta: float, *, log: bool = False) -> float:
     """Bound the chance that a Gaussian matrix changes some sparse vector's length by delta.
 

@@ -1,9 +1,17 @@
 """The result of a theorem with unspecified constants, and the checks that the bounds share."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
 
 from fastjl import checks
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -35,6 +43,19 @@ class Estimate:
 def estimate(rows: float, source: str, hypotheses: dict[str, bool] | None = None) -> Estimate:
     unmet = tuple(text for text, holds in (hypotheses or {}).items() if not holds)
     return Estimate(max(1, math.ceil(rows)), source, unmet)
+
+
+def with_python_numbers(bound: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """NumPy's scalars would keep a formula in float32, or wrap around as integers."""
+
+    def plain(value: Any) -> Any:
+        return value.item() if isinstance(value, np.number) else value
+
+    @wraps(bound)
+    def converting(*arguments: Any, **options: Any) -> Any:
+        return bound(*map(plain, arguments), **{name: plain(x) for name, x in options.items()})
+
+    return converting
 
 
 def check_fractions(**values: float) -> None:

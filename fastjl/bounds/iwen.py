@@ -6,12 +6,21 @@ from dataclasses import replace
 from math import log, sqrt
 
 from fastjl import checks
-from fastjl.bounds.estimate import Estimate, check_counts, check_fractions, check_positive, estimate
+from fastjl.bounds.estimate import (
+    Estimate,
+    check_counts,
+    check_fractions,
+    check_positive,
+    estimate,
+    with_python_numbers,
+)
+from fastjl.bounds.iwen_sets import sors_rows, subgaussian_rows
 from fastjl.bounds.manifold import Manifold
 
 _PAPER = "Iwen, Schmidt and Tavakoli, Theorem"
 
 
+@with_python_numbers
 def subgaussian_manifold_rows(
     manifold: Manifold, eps: float, failure_prob: float, *, c: float
 ) -> Estimate:
@@ -52,12 +61,11 @@ def subgaussian_manifold_rows(
     >>> bounds.subgaussian_manifold_rows(sphere, eps=0.2, failure_prob=0.01, c=1).rows
     1057
     """
-    check_fractions(eps=eps, failure_prob=failure_prob)
-    check_positive(c=c)
-    rows = c * (sqrt(manifold.log_beta) + sqrt(log(2 / failure_prob))) ** 2 / eps**2
-    return estimate(rows, f"{_PAPER} 1")
+    rows = subgaussian_rows(sqrt(manifold.log_beta), eps, failure_prob, c)
+    return estimate(rows, f"{_PAPER} 1", dict.fromkeys(manifold.unmet, False))
 
 
+@with_python_numbers
 def sors_manifold_rows(
     manifold: Manifold,
     n: int,
@@ -104,12 +112,9 @@ def sors_manifold_rows(
     Iwen, Schmidt and Tavakoli, "On Fast Johnson-Lindenstrauss Embeddings of Compact
     Submanifolds of R^N with Boundary" (2021), Theorem 2.
     """
-    check_counts(n=n)
-    check_fractions(eps=eps, failure_prob=failure_prob)
-    check_positive(c0=c0, c1=c1, K=K, log_beta=manifold.log_beta)
-    core = K**2 * manifold.log_beta * log(2 / failure_prob) / eps**2
-    rows = c0 * core * log(c1 * core) ** 2 * (1 + log(2 / failure_prob) + log(n))
-    return estimate(rows, f"{_PAPER} 2")
+    check_positive(log_beta=manifold.log_beta)
+    rows = sors_rows(manifold.log_beta, n, eps, failure_prob, c0, c1, K)
+    return estimate(rows, f"{_PAPER} 2", dict.fromkeys(manifold.unmet, False))
 
 
 def _block_rows(
@@ -139,6 +144,7 @@ def _block_rows(
     return estimate(c4 * size * spread * -log(p) / eps**2, f"{_PAPER} {theorem}", hypotheses)
 
 
+@with_python_numbers
 def block_manifold_rows(
     manifold: Manifold,
     n: int,
@@ -192,9 +198,11 @@ def block_manifold_rows(
     Iwen, Schmidt and Tavakoli, "On Fast Johnson-Lindenstrauss Embeddings of Compact
     Submanifolds of R^N with Boundary" (2021), Theorem 3.
     """
-    return _block_rows(3, manifold.log_beta, n, eps, failure_prob, c1, c2, c3, c4)
+    result = _block_rows(3, manifold.log_beta, n, eps, failure_prob, c1, c2, c3, c4)
+    return replace(result, unmet=manifold.unmet + result.unmet)
 
 
+@with_python_numbers
 def block_width_rows(
     width: float,
     n: int,
@@ -252,6 +260,7 @@ def block_width_rows(
     return _block_rows(15, width**2, n, eps, failure_prob, c1, c2, c3, c4)
 
 
+@with_python_numbers
 def block_finite_rows(
     n_points: int,
     n: int,
@@ -322,6 +331,7 @@ def block_finite_rows(
     return replace(result, inner_rows=candidates[index] if found else None)
 
 
+@with_python_numbers
 def block_subspace_rows(
     d: int, n: int, eps: float, failure_prob: float, *, c: float, c_prime: float
 ) -> Estimate:
@@ -374,6 +384,7 @@ def block_subspace_rows(
     return estimate(rows, f"{_PAPER} 11", hypotheses)
 
 
+@with_python_numbers
 def block_rip_rows(
     s: int,
     n: int,

@@ -1,16 +1,25 @@
 """Covering numbers and Gaussian width of a manifold (Iwen, Schmidt and Tavakoli, section 4)."""
 
 import math
+import warnings
 from math import inf, log
 
 import numpy as np
 
 from fastjl import checks
 
+_ROUNDING = 1e-3  # of a volume that was typed with a few digits
+
 
 def _log_ball_volume(d: int) -> float:
     """ln omega_d."""
     return d / 2 * log(math.pi) - math.lgamma(d / 2 + 1)
+
+
+def _is_room_for_a_sphere(d: int, log_volume: float, reach: float) -> bool:
+    """Proposition 4.2: without a boundary, none is smaller than the sphere of the same reach."""
+    least = log(d + 1) + _log_ball_volume(d + 1) + d * log(reach)
+    return log_volume >= least - _ROUNDING
 
 
 def _log_sum(a: float, b: float) -> float:
@@ -45,6 +54,10 @@ class Manifold:
     log_volume, log_boundary_volume : float, optional
         Natural logarithms, in place of volumes that a float cannot hold.
 
+    Notes
+    -----
+    Measures that no manifold can have give a warning, and are listed in `unmet`.
+
     References
     ----------
     Iwen, Schmidt and Tavakoli, "On Fast Johnson-Lindenstrauss Embeddings of Compact
@@ -78,11 +91,47 @@ class Manifold:
         )
         if self.log_volume == -inf or (d == 0 and self.log_volume < 0):
             raise ValueError(f"volume must be positive, and at least 1 for d = 0, got {volume}")
-        has_boundary = self.log_boundary_volume > -inf
-        if has_boundary and (d == 0 or (d >= 2 and self.boundary_reach == inf)):
+        if self.has_boundary and (d == 0 or (d >= 2 and self.boundary_reach == inf)):
             raise ValueError("a boundary needs d >= 1, and from d = 2 a finite boundary_reach")
-        if not has_boundary and self.boundary_reach < inf:
+        if not self.has_boundary and self.boundary_reach < inf:
             raise ValueError("got a boundary_reach; expected a boundary_volume with it")
+        if self.unmet:
+            message = "no manifold has these measures, so its bounds mean nothing. It needs "
+            warnings.warn(message + self.unmet[0], RuntimeWarning, stacklevel=2)
+
+    @property
+    def has_boundary(self) -> bool:
+        """Whether a volume was given for its boundary."""
+        return self.log_boundary_volume > -inf
+
+    @property
+    def unmet(self) -> tuple[str, ...]:
+        """The conditions that every manifold meets, but these measures do not.
+
+        References
+        ----------
+        Iwen, Schmidt and Tavakoli, "On Fast Johnson-Lindenstrauss Embeddings of Compact
+        Submanifolds of R^N with Boundary" (2021), Lemma 4.3 and Proposition 4.2.
+        """
+        d, is_flat, conditions = self.d, self.reach == inf, {}
+        if d and not self.has_boundary and is_flat:
+            conditions["a finite reach, or else a boundary, as every flat set has (Lemma 4.3)"] = (
+                False
+            )
+        elif d and not self.has_boundary:
+            text = "at least the volume of the sphere whose radius is its reach (Proposition 4.2)"
+            conditions[text] = _is_room_for_a_sphere(d, self.log_volume, self.reach)
+        elif d == 1:
+            beyond_two = self.log_boundary_volume - log(2)
+            conditions["two ends, or more if it is not flat (Lemma 4.3)"] = (
+                -_ROUNDING < beyond_two < (_ROUNDING if is_flat else inf)
+            )
+        elif d:
+            text = "a boundary at least as large as the sphere of that reach (Proposition 4.2)"
+            conditions[text] = _is_room_for_a_sphere(
+                d - 1, self.log_boundary_volume, self.boundary_reach
+            )
+        return tuple(text for text, holds in conditions.items() if not holds)
 
     @classmethod
     def sphere(cls, d: int) -> "Manifold":
@@ -98,7 +147,7 @@ class Manifold:
         Manifold
             With reach 1 and no boundary.
         """
-        checks.integer("d", d, 0)
+        d = checks.integer("d", d, 0)
         return cls(d, reach=1, log_volume=log(d + 1) + _log_ball_volume(d + 1))
 
     @property
@@ -151,7 +200,8 @@ class Manifold:
         if self.reach == inf:
             return self.d * log(3)
         tangents = log(2) if self.d == 1 else self.d * log(3)
-        return self.log_alpha + _log_sum(self.log_alpha, tangents)
+        log_alpha = max(0.0, self.log_alpha)  # less is possible only with `unmet` conditions
+        return log_alpha + _log_sum(log_alpha, tangents)
 
     def log_covering_number(self, eps: float) -> float:
         """Bound how many balls of a given radius it takes to cover the manifold.

@@ -1,12 +1,22 @@
 """The RIP that makes a matrix with random column signs an embedding, and the rows it takes."""
 
 import math
+import warnings
 from math import log
 from typing import Literal, NamedTuple
 
 from fastjl import checks
-from fastjl.bounds.estimate import Estimate, check_counts, check_fractions, check_positive, estimate
+from fastjl.bounds.estimate import (
+    Estimate,
+    check_counts,
+    check_fractions,
+    check_positive,
+    estimate,
+    with_python_numbers,
+)
 from fastjl.bounds.manifold import Manifold
+
+_NO_BOUNDARY = "a manifold without boundary, since it counts only the interior's volume"
 
 
 class Rip(NamedTuple):
@@ -24,6 +34,7 @@ class Rip(NamedTuple):
     level: float
 
 
+@with_python_numbers
 def krahmer_ward_rip(n_points: int, eps: float, failure_prob: float) -> Rip:
     """Find the RIP that makes a matrix with random column signs an embedding of some vectors.
 
@@ -58,6 +69,7 @@ def krahmer_ward_rip(n_points: int, eps: float, failure_prob: float) -> Rip:
     return Rip(math.ceil(40 * (log(4 / failure_prob) + log(n_points))), eps / 4)
 
 
+@with_python_numbers
 def krahmer_ward_rows(
     construction: Literal["fourier", "circulant", "deterministic", "subgaussian"],
     n_points: int,
@@ -126,6 +138,7 @@ def _check_yap(
     check_positive(regularity=regularity, reach=manifold.reach)
 
 
+@with_python_numbers
 def yap_rip(
     manifold: Manifold, n: int, delta: float, failure_prob: float, *, regularity: float
 ) -> Rip:
@@ -134,7 +147,7 @@ def yap_rip(
     Parameters
     ----------
     manifold : Manifold
-        The set whose distances are to be kept.
+        The set whose distances are to be kept. The theorem does not cover a boundary.
     n : int
         The length of an input vector.
     delta : float
@@ -162,6 +175,8 @@ def yap_rip(
     Theorem III.1.
     """
     _check_yap(manifold, n, delta, failure_prob, regularity)
+    if manifold.has_boundary:
+        warnings.warn(f"this bound requires {_NO_BOUNDARY}", RuntimeWarning, stacklevel=3)
     d = manifold.d
     curvature = log(3528 * regularity * math.sqrt((d / 2 + 1) / math.pi) / manifold.reach)
     centres = 2 * d * (curvature + 2 * (log(n + 1) - log(delta)))
@@ -170,6 +185,7 @@ def yap_rip(
     return Rip(max(1, math.ceil(40 * (centres + tangents + volume))), delta / 42)
 
 
+@with_python_numbers
 def yap_rows(
     construction: Literal[
         "subgaussian", "fourier", "circulant", "convolution", "block_diagonal", "deterministic"
@@ -189,7 +205,7 @@ def yap_rows(
     construction : str
         The kind of matrix: one of the six below.
     manifold : Manifold
-        The set whose distances are to be kept.
+        The set whose distances are to be kept. The theorem does not cover a boundary.
     n : int
         The length of an input vector.
     delta : float
@@ -238,4 +254,5 @@ def yap_rows(
     }
     factor = factors[checks.choice("construction", construction, factors)]
     source = f"Yap, Wakin and Rozell, Corollary III.{list(factors).index(construction) + 1}"
-    return estimate(c * size * factor / delta**2, source)
+    hypotheses = {**dict.fromkeys(manifold.unmet, False), _NO_BOUNDARY: not manifold.has_boundary}
+    return estimate(c * size * factor / delta**2, source, hypotheses)
