@@ -46,7 +46,10 @@ def _contenders(work: Workload, x: NDArray[Any]) -> dict[str, Callable[[], Embed
         builders[f"sors {basis}"] = partial(ours, fastjl.sors, basis=basis)
         A = fastjl.sors(work.m, work.n, basis=basis, seed=0)
         builders[f"{basis} peer"] = best_pipeline(A, basis, x)
-    builders["block_sors"] = partial(ours, fastjl.block_sors)
+    builders["block_sors, one block if n <= 4 m^2"] = partial(ours, fastjl.block_sors)
+    builders["block_sors, 16 blocks or more"] = partial(
+        ours, fastjl.block_sors, m1=work.m1_for_blocks
+    )
     if work.m * work.n <= _MOST_DENSE_ENTRIES:
         builders["scikit-learn Gaussian"] = partial(fitted, GaussianRandomProjection)
     builders["scikit-learn sparse"] = partial(fitted, SparseRandomProjection)

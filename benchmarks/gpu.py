@@ -37,7 +37,7 @@ def _calls(cupy: Any, work: Workload) -> dict[str, Call]:
     calls: dict[str, Call] = {"plain read": read, "sketch": partial(sketch.apply, x)}
     for basis in BASES:
         A = fastjl.sors(work.m, work.n, basis=basis, seed=0)
-        E = fastjl.block_sors(work.m, work.n, basis=basis, seed=0)
+        E = fastjl.block_sors(work.m, work.n, m1=work.m1_for_blocks, basis=basis, seed=0)
         group: dict[str, Call] = {f"sors {basis}": partial(A.apply, x)}
         group |= {f"{name} {basis}": partial(f, x) for name, f in pipelines(cupy, A, basis).items()}
         if basis == "hadamard" and work.m * work.n <= MAX_DENSE_ENTRIES:
@@ -46,7 +46,7 @@ def _calls(cupy: Any, work: Workload) -> dict[str, Call]:
         for name, call in group.items():
             check_close(name, call().get(), A.apply(host))
         check_close("block_sors", E.apply(x).get(), E.apply(host))
-        calls |= {**group, f"block_sors {basis}": partial(E.apply, x)}
+        calls |= {**group, f"block_sors {basis}, 16 blocks or more": partial(E.apply, x)}
     return calls
 
 

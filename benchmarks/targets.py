@@ -13,6 +13,7 @@ from sklearn.random_projection import GaussianRandomProjection, SparseRandomProj
 
 import fastjl
 from benchmarks.peers import best_pipeline, read_limit
+from benchmarks.recovery import against_spgl1
 from benchmarks.timing import Call, Effort, Record, check_close, side_by_side
 from benchmarks.workloads import ALL_WORKLOADS, BASES, W2, W3, W4, WORKLOADS, Workload
 from fastjl.sklearn import FastRandomProjection
@@ -88,6 +89,18 @@ def blocks(shrink: int) -> Calls:
         "sors": partial(fastjl.sors(m, work.n, seed=0).apply, x),
         "block_sors": partial(E.apply, x),
         "block_sors with B on BLAS": lambda: E.C.apply(x) @ dense,
+    }
+
+
+def many_blocks(work: Workload, shrink: int) -> Calls:
+    work = work.shrunk(shrink)
+    x, make = work.data(), partial(fastjl.block_sors, work.m, work.n, seed=0)
+    E = make(m1=work.m1_for_blocks)
+    check_close("E", E.apply(x[:9]), E.C.apply(x[:9]) @ E.B.to_dense().T)
+    return {
+        "sors": partial(_sors(work).apply, x),
+        "16 blocks": partial(E.apply, x),
+        "default m1, one block if n <= 4 m^2": partial(make().apply, x),
     }
 
 
@@ -175,7 +188,12 @@ CASES = [
     *(Case(f"variants hadamard {w.name}", partial(variants, w, "hadamard")) for w in WORKLOADS),
     Case("variants dct W2", partial(variants, W2, "dct")),
     *(Case(f"sketch {w.name}", partial(sketch_against_sors, w)) for w in (*ALL_WORKLOADS, IMAGES)),
-    Case("blocks W3", blocks),
+    Case("blocks W3, 16 of them", blocks),
+    *(Case(f"E = BC on {w.name}", partial(many_blocks, w)) for w in WORKLOADS),
+    *(
+        Case(f"recover, m = {m}, decay {decay}", partial(against_spgl1, m, decay))
+        for m, decay in [(4096, 1), (2048, 1.5), (2048, 0.7)]
+    ),
     *(Case(f"fwht 2^{power}", partial(full_transform, power, 0)) for power in range(8, 25)),
     *(
         Case(f"fwht batch 2^{power}", partial(full_transform, power, 2**24))

@@ -23,6 +23,11 @@ class Workload:
     def data(self, dtype: DTypeLike = np.float32) -> NDArray[Any]:
         return gaussian_rows(self.vectors, self.n).astype(dtype, copy=False)
 
+    @property
+    def m1_for_blocks(self) -> int:
+        """Gives E = BC at least 16 blocks. The default gives one while n <= 4 m**2."""
+        return 1 << max(0, (self.n.bit_length() - 5) // 2)
+
     def shrunk(self, factor: int) -> "Workload":
         """With that many times fewer elements: fewer vectors first, then shorter ones."""
         vectors = max(1, self.vectors // factor)

@@ -22,10 +22,11 @@ def main(crops: int = 300, side: int = 224, m: int = 512) -> dict[str, float]:
     print(f"{crops} crops of {side} x {side} pixels, from {n} numbers each to {m}\n")
     print(f"{'':24}{'first call':>12}{'later calls':>13}{'worst':>8}{'typical':>9}  distortion")
 
+    m1 = 2 ** int(np.log2(n / 8) / 2)  # blocks have m1**2 entries, so the default would make one
     builders: dict[str, Any] = {
         "fastjl.sketch": lambda: fastjl.sketch(m, n, seed=0),
         "fastjl.sors": lambda: fastjl.sors(m, n, seed=0),
-        "fastjl.block_sors": lambda: fastjl.block_sors(m, n, seed=0),
+        f"E = BC, {-(-n // m1**2)} blocks": lambda: fastjl.block_sors(m, n, m1=m1, seed=0),
         "scikit-learn Gaussian": lambda: GaussianRandomProjection(m, random_state=0).fit(X),
     }
     worst = {}

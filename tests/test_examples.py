@@ -15,7 +15,7 @@ def python_blocks(page):
 
 
 def test_demo(capsys):
-    worst = demo.main(crops=40, side=48, m=512)
+    worst = demo.main(crops=40, side=160, m=512)
     assert len(worst) == 4 and max(worst.values()) < 0.3
     assert "CPU kernel: numpy" not in capsys.readouterr().out
 
@@ -28,7 +28,7 @@ def test_manifolds():
 
 def test_photograph_recovery():
     error, estimate = photograph_recovery.main(64)
-    assert error < 0.15 and estimate == pytest.approx(error, rel=0.25)
+    assert error < 0.15 and estimate == pytest.approx(error, rel=0.1)
 
 
 def test_least_squares():
