@@ -3,6 +3,7 @@
 import importlib
 import math
 import os
+import re
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
@@ -27,35 +28,10 @@ from fastjl.operators.operator import Operator
 from fastjl.operators.storage import load
 
 _OUTPUT_ELEMENTS = 2**22
-_OTHER_SUFFIXES = {
-    *(
-        ".npz",
-        ".safetensors",
-        ".h5",
-        ".hdf5",
-        ".hdf",
-        ".he5",
-        ".nc",
-        ".mat",
-        ".zarr",
-        ".zip",
-        ".gz",
-    ),
-    *(".csv", ".tsv", ".txt", ".json", ".jsonl", ".parquet", ".feather", ".arrow", ".xlsx"),
-    *(
-        ".pt",
-        ".pth",
-        ".pkl",
-        ".pickle",
-        ".joblib",
-        ".bin",
-        ".raw",
-        ".fvecs",
-        ".png",
-        ".tif",
-        ".tiff",
-    ),
-}
+_OTHER_SUFFIXES = re.compile(
+    r"\.(npz|safetensors|h5|hdf5?|nc|mat|zarr|zip|gz|[ct]sv|txt|jsonl?|parquet|feather|arrow|xlsx"
+    r"|pth?|pkl|pickle|joblib|bin|raw|fvecs|png|tiff?)"
+)
 
 
 def embed(options: Namespace) -> str:
@@ -161,7 +137,7 @@ def _notes(options: Namespace, source: Source) -> Iterator[str]:
             f"numbers, such as a row of pixels, is embedded apart. --flatten embeds each of its "
             f"{source.shape[0]} items whole"
         )
-    if (suffix := os.path.splitext(options.target)[1].lower()) in _OTHER_SUFFIXES:
+    if _OTHER_SUFFIXES.fullmatch(suffix := os.path.splitext(options.target)[1].lower()):
         yield f"{options.target} holds the .npy format, despite its {suffix}; np.load reads it"
 
 
