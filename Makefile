@@ -16,7 +16,7 @@ SOURCES := pyproject.toml CMakeLists.txt $(wildcard $(KERNELS)/*)
 demo: $(VENV)/.with-demo
 	$(BIN)/python examples/demo.py
 
-test: $(VENV)/.with-test $(VENV)/.with-nvrtc
+test: $(VENV)/.with-test $(VENV)/.with-nvrtc $(VENV)/.with-dattri
 	$(BIN)/python -m pytest $(IN_PARALLEL) -m "not slow" $(ARGS)
 
 test-slow: $(VENV)/.with-test $(VENV)/.with-nvrtc
@@ -32,7 +32,7 @@ lint: $(VENV)/.with-test $(VENV)/.with-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/.with-bench
+bench: $(VENV)/.with-bench $(VENV)/.with-dattri
 	$(BIN)/python -m benchmarks $(ARGS)
 
 bench-quick:

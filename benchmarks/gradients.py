@@ -9,7 +9,6 @@ from typing import Any
 import ml_dtypes
 import numpy as np
 import torch
-from dattri.func import projection as dattri
 from trak import projectors as trak
 
 import fastjl
@@ -53,6 +52,8 @@ def parts_against_joined(make: Any, m: int, width: int, batch: int) -> dict[str,
 
 
 def projectors(grads: Any, m: int, peers_m: int, block: int, stored: bool) -> dict[str, Call]:
+    from dattri.func import projection as dattri  # the other sections run without it
+
     n = sum(part[0].numel() for part in grads.values())
     contenders = {"GradientProjector": GradientProjector(n, m)}
     for kind in ("normal", "rademacher"):

@@ -69,7 +69,7 @@ def test_functions_that_ask_for_a_linear_operator():
     assert np.allclose(fitted.x, best, atol=1e-4)
     assert np.allclose(interpolative.svd(A, 10)[1], np.linalg.svd(matrix)[1])
     assert np.allclose(eigsh(A @ A.T, 1)[0], np.linalg.eigvalsh(gram)[-1])
-    assert np.allclose(cg(A @ A.T, y[:10])[0], np.linalg.solve(gram, y[:10]), atol=1e-4)
+    assert np.allclose(cg(A @ A.T, y[:10], atol=0)[0], np.linalg.solve(gram, y[:10]), atol=1e-4)
     assert np.allclose(expm_multiply(-A @ A.T, y[:10], traceA=-gram.trace()), expm(-gram) @ y[:10])
 
 
