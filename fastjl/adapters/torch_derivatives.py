@@ -34,8 +34,11 @@ class _Linear(_SingleLevelFunction):
         ctx.call, ctx.operator = call, operator_named(call.name)  # which keeps its tables alive
         ctx.forms = [(tensor.shape, tensor.dtype) for tensor in tensors]
         # Outer levels of torch.func must still record this call.
-        recording = torch.enable_grad(), forward_ad._set_fwd_grad_enabled(True)
-        with recording[0], recording[1], torch._C._AutoDispatchBelowAutograd():
+        with (
+            torch.enable_grad(),
+            forward_ad._set_fwd_grad_enabled(True),
+            torch._C._AutoDispatchBelowAutograd(),
+        ):
             return call.on(tensors)
 
     @staticmethod

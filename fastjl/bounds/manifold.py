@@ -16,9 +16,14 @@ def _log_ball_volume(d: int) -> float:
     return d / 2 * log(math.pi) - math.lgamma(d / 2 + 1)
 
 
+def _log_sphere_volume(d: int) -> float:
+    """Of the unit sphere of dimension d."""
+    return log(d + 1) + _log_ball_volume(d + 1)
+
+
 def _is_room_for_a_sphere(d: int, log_volume: float, reach: float) -> bool:
     """Proposition 4.2: without a boundary, none is smaller than the sphere of the same reach."""
-    least = log(d + 1) + _log_ball_volume(d + 1) + d * log(reach)
+    least = _log_sphere_volume(d) + d * log(reach)
     return log_volume >= least - _ROUNDING
 
 
@@ -113,25 +118,22 @@ class Manifold:
         Iwen, Schmidt and Tavakoli, "On Fast Johnson-Lindenstrauss Embeddings of Compact
         Submanifolds of R^N with Boundary" (2021), Lemma 4.3 and Proposition 4.2.
         """
-        d, is_flat, conditions = self.d, self.reach == inf, {}
-        if d and not self.has_boundary and is_flat:
-            conditions["a finite reach, or else a boundary, as every flat set has (Lemma 4.3)"] = (
-                False
-            )
-        elif d and not self.has_boundary:
+        d, is_flat = self.d, self.reach == inf
+        if d == 0:
+            return ()
+        if not self.has_boundary and is_flat:
+            return ("a finite reach, or else a boundary, as every flat set has (Lemma 4.3)",)
+        if not self.has_boundary:
             text = "at least the volume of the sphere whose radius is its reach (Proposition 4.2)"
-            conditions[text] = _is_room_for_a_sphere(d, self.log_volume, self.reach)
+            holds = _is_room_for_a_sphere(d, self.log_volume, self.reach)
         elif d == 1:
+            text = "two ends, or more if it is not flat (Lemma 4.3)"
             beyond_two = self.log_boundary_volume - log(2)
-            conditions["two ends, or more if it is not flat (Lemma 4.3)"] = (
-                -_ROUNDING < beyond_two < (_ROUNDING if is_flat else inf)
-            )
-        elif d:
+            holds = -_ROUNDING < beyond_two < (_ROUNDING if is_flat else inf)
+        else:
             text = "a boundary at least as large as the sphere of that reach (Proposition 4.2)"
-            conditions[text] = _is_room_for_a_sphere(
-                d - 1, self.log_boundary_volume, self.boundary_reach
-            )
-        return tuple(text for text, holds in conditions.items() if not holds)
+            holds = _is_room_for_a_sphere(d - 1, self.log_boundary_volume, self.boundary_reach)
+        return () if holds else (text,)
 
     @classmethod
     def sphere(cls, d: int) -> "Manifold":
@@ -148,7 +150,7 @@ class Manifold:
             With reach 1 and no boundary.
         """
         d = checks.integer("d", d, 0)
-        return cls(d, reach=1, log_volume=log(d + 1) + _log_ball_volume(d + 1))
+        return cls(d, reach=1, log_volume=_log_sphere_volume(d))
 
     @property
     def tau(self) -> float:

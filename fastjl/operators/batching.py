@@ -34,7 +34,7 @@ def working_dtype(
 ) -> tuple[DType, DType]:
     """The result's type, and the one that it is computed in. They differ for a 16-bit result."""
     if wanted is None and isinstance(asked := getattr(out, "dtype", None), np.dtype):
-        wanted = asked if asked.itemsize == 2 and is_16_bit(asked) else None
+        wanted = asked if is_16_bit(asked) else None
     if wanted is None or not is_16_bit(wanted):
         dtype = result_dtype(given, complex_map, wanted)
         return dtype, dtype

@@ -109,9 +109,8 @@ class BasisPursuit:
 
     def _default_tol(self, z: Array) -> float:
         floor = _SHARE_OF_NOISE * self.noise / norm(self.y)
-        equations = self.measurements * max(
-            1, self.y.itemsize // z.itemsize
-        )  # two if only y is complex
+        per_measurement = 2 if self.y.dtype.kind == "c" and z.dtype.kind != "c" else 1
+        equations = per_measurement * self.measurements
         if equations <= _MOST_EQUATIONS * len(z):
             sizes, small = on_host(self.xp.abs(z)), len(z) - math.ceil(_TAIL_FROM * equations)
             tail = np.partition(sizes, small)[:small]
