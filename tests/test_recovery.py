@@ -101,9 +101,7 @@ def test_the_estimate_is_right_on_average_for_every_operator(factory):
     make = partial(factory.operator, 169, 256)
     matrix = make(seed=0).to_dense()
     holdout = len(matrix) // 3
-    # CountSketch's held-out rows meet a large entry or miss it, so only its square is right there.
-    signal = partial(spikes, s=150) if factory.name == "sparse_sign-nnz-1" else compressible
-    ratio = mean_ratio_of_estimate_to_error(make, holdout, 400 // holdout, signal, tol=1e-2)
+    ratio = mean_ratio_of_estimate_to_error(make, holdout, 400 // holdout, tol=1e-2)
     only_repeats = np.linalg.matrix_rank(matrix) < len(matrix) / 2  # as E = BC with a small m1
     assert ratio == (np.inf if only_repeats else pytest.approx(1, abs=0.1))
 
@@ -115,6 +113,25 @@ def test_the_estimate_is_right_on_average_for_every_operator(factory):
 def test_the_estimate_for_orthogonal_or_repeated_rows(m, options, real):
     make = partial(fastjl.sors, m, 1024, **options)
     assert mean_ratio_of_estimate_to_error(make, 100, 8, real=real) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_the_estimate_allows_for_entries_that_no_held_out_row_meets(power):
+    def signal(n, seed):
+        return compressible(n, seed) ** power
+
+    make = partial(fastjl.sparse_sign, 169, 256, nnz=1)
+    assert mean_ratio_of_estimate_to_error(make, 56, 30, signal) == pytest.approx(1, abs=0.1)
+
+
+def test_the_estimate_when_no_held_out_row_meets_the_signal():
+    pairs, estimates = np.kron(np.eye(4), [1.0, 1]), set()
+    for seed in range(12):  # which row is held out
+        result = fastjl.recover(pairs, pairs[:, 0], holdout=1, seed=seed)
+        estimates.add(result.error_estimate == np.inf)
+        assert (result.error_estimate == np.inf) == result.x.any()
+        assert fastjl.recover(pairs, np.zeros(4), holdout=1, seed=seed).error_estimate == 0
+    assert estimates == {True, False}
 
 
 def test_the_estimate_when_nothing_is_lost_or_nothing_can_be_told():

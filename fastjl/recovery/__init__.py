@@ -10,7 +10,7 @@ from fastjl.backends import backend_for, is_cupy
 from fastjl.backends.dtypes import FLOAT64, Array, result_dtype
 from fastjl.operators.inputs import as_input, on_host
 from fastjl.operators.user_matrix import MatrixLike, as_operator
-from fastjl.recovery.holdout import error_estimate
+from fastjl.recovery.holdout import Holdout
 from fastjl.recovery.measuring import Measuring
 from fastjl.recovery.solver import BasisPursuit
 from fastjl.streams import Seed, Stream, resolve_seed
@@ -129,9 +129,8 @@ def recover(
         z, converged, iterations = BasisPursuit(measuring, given, mask, noise).solve(
             tol, max_iterations
         )
-        x, estimate = measuring.signal(z), None
-        if holdout:
-            estimate = error_estimate(measuring, mask, measuring.forward(x) - given, seed)
+        x = measuring.signal(z)
+        estimate = Holdout(measuring, mask, seed).error_estimate(x, given) if holdout else None
         return Recovery(x, converged, iterations, z, estimate)
 
     result: Recovery = backend.run(solve)
