@@ -1,4 +1,4 @@
-from typing import Any, final
+from typing import Any, final, overload
 
 from numpy.typing import NDArray
 
@@ -15,6 +15,7 @@ class Engine:
     def matmul(
         self, x: NDArray[Any], b: NDArray[Any], out: NDArray[Any], bfloat16: bool, /
     ) -> None: ...
+    def copy(self, x: NDArray[Any], out: NDArray[Any], bfloat16: bool, /) -> None: ...
     def normals(
         self,
         key_low: int,
@@ -49,6 +50,30 @@ class SampledTransform:
     ) -> None: ...
 
 @final
+class ShuffledHadamard:
+    def __init__(
+        self,
+        engine: Engine,
+        inputs: int,
+        window: int,
+        sources: NDArray[Any],
+        signs: NDArray[Any],
+        /,
+    ) -> None: ...
+    def forward(
+        self, x: NDArray[Any], out: NDArray[Any], scale: float, bfloat16: bool, /
+    ) -> None: ...
+    def then_sample(
+        self,
+        sampling: SampledTransform,
+        x: NDArray[Any],
+        out: NDArray[Any],
+        scale: float,
+        bfloat16: bool,
+        /,
+    ) -> None: ...
+
+@final
 class SketchTransform:
     def __init__(
         self,
@@ -73,6 +98,21 @@ class SketchTransform:
 
 @final
 class SparseMatrix:
+    @overload
+    def __init__(
+        self,
+        engine: Engine,
+        rows: int,
+        width: int,
+        start: int,
+        stop: int,
+        key_low: int,
+        key_high: int,
+        label: int,
+        part: int,
+        /,
+    ) -> None: ...
+    @overload
     def __init__(
         self, engine: Engine, rows: int, width: int, indices: NDArray[Any], values: NDArray[Any], /
     ) -> None: ...

@@ -9,6 +9,7 @@ from fastjl import _native
 
 ENGINES = [_native.Engine(name, size) for name in _native.usable_kernels() for size in (4, 8)]
 ROWS, SIGNS = np.array([0, 5]), np.zeros(8, np.uint8)
+SOURCES = np.arange(16, dtype=np.uint16)
 EXTREMES = st.sampled_from([-(2**63), -1, 0, 1, 2, 3, 8, 64, 2**31, 2**48, 2**62, 2**63 - 1, 2**64])
 SHAPES = st.lists(st.sampled_from([0, 1, 2, 8, 17]), max_size=3)
 ARRAYS = st.builds(np.ones, SHAPES, st.sampled_from([*"fdfdeBHiqQgFO", ">f4", "U2"]))
@@ -30,6 +31,7 @@ def test_any_arrays(engine, a, b, c, bfloat16, number):
     survives(engine.fwht, a, b, 1.0, bfloat16)
     survives(engine.matmul, a, b, c, bfloat16)
     survives(engine.normals, 0, 0, 0, 0, number, 1.0, a)
+    survives(engine.copy, a, b, bfloat16)
     survives(engine.read_all, a)
     survives(_native.philox_blocks, 0, 0, 0, number, a, b)
     survives(_native.SampledTransform, engine, "dct", 8, 0, 8, a, b, 1.0)
@@ -38,6 +40,12 @@ def test_any_arrays(engine, a, b, c, bfloat16, number):
     plan = _native.SampledTransform(engine, "hadamard", 8, 0, 8, ROWS, SIGNS, 1.0)
     survives(plan.forward, a, b, bfloat16)
     survives(plan.adjoint, a, b, bfloat16)
+    survives(_native.ShuffledHadamard, engine, number, 16, a, b)
+    shuffle = _native.ShuffledHadamard(engine, 8, 16, SOURCES, SIGNS[:2])
+    survives(shuffle.forward, a, b, 1.0, bfloat16)
+    survives(shuffle.then_sample, plan, a, b, 1.0, bfloat16)
+    if drawn := survives(_native.SparseMatrix, engine, 8, 2, number, 17, 0, 0, 0, 0):
+        survives(drawn.forward, a, b, bfloat16)
     assert np.array_equal(ROWS, [0, 5])
 
 
@@ -72,6 +80,39 @@ def test_a_sketch_checks_its_tables(change, message):
     arguments = {"lanes": 16, "m": 256, "start": 0, "stop": 9, **tables, **change}
     with pytest.raises(ValueError, match=message):
         _native.SketchTransform(ENGINES[0], *arguments.values(), 0, 0, 0, 0)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"window": 8}, "powers of two"),
+        ({"window": 32}, "powers of two"),
+        ({"sources": np.zeros(24, np.uint16)}, "powers of two"),
+        ({"inputs": 17}, "no more inputs"),
+        ({"signs": SIGNS[:1]}, "a sign for each"),
+        ({"sources": SOURCES + 1}, r"range\(window\)"),
+    ],
+)
+def test_a_shuffle_checks_its_tables(change, message):
+    arguments = {"inputs": 9, "window": 16, "sources": SOURCES, "signs": SIGNS[:2], **change}
+    with pytest.raises(ValueError, match=message):
+        _native.ShuffledHadamard(ENGINES[0], *arguments.values())
+
+
+def test_two_rounds_must_match():
+    shuffle = _native.ShuffledHadamard(ENGINES[0], 16, 16, SOURCES, SIGNS[:2])
+    for engine, basis, size in [(1, "hadamard", 16), (0, "dct", 16), (0, "hadamard", 32)]:
+        plan = _native.SampledTransform(ENGINES[engine], basis, size, 0, 16, ROWS, SIGNS, 1.0)
+        with pytest.raises(ValueError, match="both rounds"):
+            shuffle.then_sample(plan, np.ones(16, "f"), np.ones(2, "f"), 1.0, False)
+
+
+@pytest.mark.parametrize(
+    "sizes", [(4, 0, 0, 9), (4, 5, 0, 9), (2**31, 1, 0, 9), (4, 1, -1, 9), (4, 1, 0, 2**49)]
+)
+def test_drawn_entries_check_their_sizes(sizes):
+    with pytest.raises(ValueError, match=r"width must|columns must"):
+        _native.SparseMatrix(ENGINES[0], *sizes, 0, 0, 0, 0)
 
 
 def test_tables_are_checked_and_copied():

@@ -93,6 +93,7 @@ def test_a_forked_child_gets_threads_of_its_own():
         ("sors(8, 2**24, basis='dct')", "2**16, 2**24"),
         ("gaussian(1024, 2**30)", "1, 2**30"),
         ("sparse_sign(64, 2**20)", "2**18, 2**20"),
+        ("sparse_sign(8192, 2**36)", "4, 2**36"),
     ],
 )
 def test_ctrl_c_ends_a_call_that_would_take_minutes(operator, shape):

@@ -113,10 +113,23 @@ class Backend(ABC):
         """`sketching(...).forward` outside `run`, for one vector."""
         self.run(self.sketching(table, out.dtype).forward, x[None], out[None])
 
-    def shuffled_fwht(self, shuffle: tables.Sparse, x: Array, out: Array, scale: float) -> None:
-        """`fwht` of the adjoint of `shuffle`, whose columns each hold one entry: 1, -1 or 0."""
+    def shuffled_fwht(self, shuffle: tables.Shuffle, x: Array, out: Array, scale: float) -> None:
+        """`fwht` of the adjoint of `shuffle`, into contiguous rows."""
         self.multiply(shuffle, x, out, True)
         self.fwht(out, out, scale)
+
+    def two_rounds(
+        self, shuffle: tables.Shuffle, scale: float, table: tables.Sampling, dtype: DType
+    ) -> Callable[[Array, Array], None] | None:
+        """`shuffled_fwht` and then `sampling` from x to `out`, if one kernel does both."""
+        return None
+
+    def contiguous_points(self, x: Array, like: DType) -> Iterator[tuple[slice, Array]]:
+        """Stretches of x's rows, for a kernel that reads each point at random.
+
+        Where it pays, they are copies in the precision of `like`, each valid until the next.
+        """
+        yield slice(None), x
 
     def repeatable(self, kernel: Kernel, x: Array, out: Array, result: Array) -> Repeat | None:
         """A quick way to run the kernel on other arrays of x's form, if there is one.

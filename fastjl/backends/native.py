@@ -1,23 +1,34 @@
 """The back end on the compiled CPU kernels."""
 
-from typing import cast
+from collections.abc import Callable, Iterator
+from typing import TypeGuard, cast
 
 import numpy as np
 
-from fastjl._native import Engine, SampledTransform, SketchTransform, SparseMatrix
+from fastjl._native import Engine, SampledTransform, ShuffledHadamard, SketchTransform, SparseMatrix
 from fastjl.backends import tables
 from fastjl.backends.base import Kernel, PartsKernel
-from fastjl.backends.dtypes import FLOAT32, FLOAT64, Array, DType
+from fastjl.backends.dtypes import FLOAT32, FLOAT64, Array, DType, precision_of
 from fastjl.backends.numpy_backend import NumpyBackend
 from fastjl.backends.sketch_table import Sketch
 
 _MOST_PRUNED_FOURIER_ROWS = 2**16
+_TILES_PER_DRAW = 16  # drawn entries take no memory, and a longer call can use more threads
+_LEAST_SHUFFLE = 16  # fills the widest vector
+# Memory delivers columns faster in wider pieces, up to this many points. Their copy stays small.
+_MOST_COPIED_POINTS, _MOST_COPIED_ELEMENTS = 64, 2**23
+_CACHE_LINE_BYTES = 64
 
 
 def is_pruned(table: tables.Sampling) -> bool:
     """False where a whole FFT is cheaper: for very many rows, or a size with few factors of 2."""
     longest_fft = table.size & -table.size
     return table.basis == "hadamard" or table.m <= min(_MOST_PRUNED_FOURIER_ROWS, 8 * longest_fft)
+
+
+def _is_drawn(table: tables.Columns) -> TypeGuard[tables.SparseSigns]:
+    """Whether the kernel itself draws the entries, as it needs them."""
+    return isinstance(table, tables.SparseSigns) and not table.stored
 
 
 class NativeBackend(NumpyBackend):
@@ -57,6 +68,49 @@ class NativeBackend(NumpyBackend):
         is_fused = table.basis == "hadamard" and len(table.blocks) == 1
         return cast(_Fused, self.sampling(table, dtype)) if is_fused else None
 
+    def shuffled_fwht(self, shuffle: tables.Shuffle, x: Array, out: Array, scale: float) -> None:
+        if kernel := self._shuffling(shuffle, out.dtype):
+            bits, bfloat16 = _readable(x)
+            kernel.forward(bits, out, scale, bfloat16)
+        else:
+            super().shuffled_fwht(shuffle, x, out, scale)
+
+    def two_rounds(
+        self, shuffle: tables.Shuffle, scale: float, table: tables.Sampling, dtype: DType
+    ) -> Callable[[Array, Array], None] | None:
+        if table.size > shuffle.window or not (first := self._shuffling(shuffle, dtype)):
+            return None
+        second = cast(SampledTransform, cast(_Fused, self.sampling(table, dtype)).kernel)
+
+        def both(x: Array, out: Array) -> None:
+            bits, bfloat16 = _readable(x)
+            first.then_sample(second, bits, out, scale, bfloat16)
+
+        return both
+
+    def contiguous_points(self, x: Array, like: DType) -> Iterator[tuple[slice, Array]]:
+        count, n = x.shape
+        step = min(count, _MOST_COPIED_POINTS, _MOST_COPIED_ELEMENTS // n)
+        if step < 2 or x.dtype.kind == "c" or not 0 < abs(x.strides[0]) < abs(x.strides[1]):
+            yield slice(None), x
+            return
+        bits, bfloat16 = _readable(x)
+        work = _aligned_rows(step, n, precision_of(like))
+        for first in range(0, count, step):
+            rows, points = slice(first, first + step), work[: count - first]
+            self.engines[work.dtype].copy(bits[rows], points, bfloat16)
+            yield rows, points
+
+    def _tiling(self, table: tables.Columns) -> tuple[int, bool]:
+        if _is_drawn(table):
+            return _TILES_PER_DRAW * table.tile_columns, False
+        return super()._tiling(table)
+
+    def _shuffling(self, shuffle: tables.Shuffle, dtype: DType) -> ShuffledHadamard | None:
+        if shuffle.window < _LEAST_SHUFFLE or not shuffle.stored:
+            return None
+        return shuffle.derived((self, dtype), _shuffle_kernel, self.engines[dtype])
+
     def _sampling_kernel(self, table: tables.Sampling, dtype: DType) -> Kernel:
         if not is_pruned(table):
             return super()._sampling_kernel(table, dtype)
@@ -83,9 +137,38 @@ class NativeBackend(NumpyBackend):
         return _Compiled(_DenseProduct(engine, entries))
 
     def _sparse_kernel(self, table: tables.Sparse, columns: range, dtype: DType) -> Kernel:
+        if _is_drawn(table):
+            sizes = table.m, table.width, columns.start, columns.stop
+            return _Compiled(SparseMatrix(self.engines[dtype], *sizes, *table.stream.identity))
         rows, values = table.build(columns)
         contents = rows.astype(np.int32).ravel(), values.astype(dtype).ravel()
         return _Compiled(SparseMatrix(self.engines[dtype], table.m, table.width, *contents))
+
+
+def _shuffle_kernel(table: tables.Shuffle, engine: Engine) -> ShuffledHadamard:
+    sources, negated = [], []
+    for first in range(0, len(table.columns), table.window):
+        rows, signs = table.build(range(first, first + table.window))
+        # A window that has any padding ends in it.
+        sources.append(np.where(signs, rows - first, table.window - 1).astype(np.uint16))
+        negated.append(np.packbits(signs < 0, bitorder="little"))
+    return ShuffledHadamard(
+        engine, table.m, table.window, np.concatenate(sources), np.concatenate(negated)
+    )
+
+
+def _aligned_rows(count: int, n: int, dtype: DType) -> Array:
+    """Rows that start on cache lines, since columns are copied into others half as fast."""
+    per_line = _CACHE_LINE_BYTES // dtype.itemsize
+    pitch = (-(-n // per_line) | 1) * per_line  # an odd number of lines keeps rows off one set
+    memory = np.empty(count * pitch + per_line, dtype)
+    skipped = -memory.ctypes.data % _CACHE_LINE_BYTES // dtype.itemsize
+    return memory[skipped:][: count * pitch].reshape(count, pitch)[:, :n]
+
+
+def _readable(x: Array) -> tuple[Array, bool]:
+    """x, and whether it is bfloat16: the one accepted type of kind "V", which goes as raw bits."""
+    return (x.view(np.uint16), True) if x.dtype.kind == "V" else (x, False)
 
 
 class _DenseProduct:
@@ -100,7 +183,7 @@ class _DenseProduct:
 
 
 class _Compiled:
-    """Hands bfloat16, the one accepted type of kind "V", to a kernel as its raw bits."""
+    """A compiled kernel. It spells out `_readable`, whose call a short vector would notice."""
 
     def __init__(
         self, kernel: "SampledTransform | SketchTransform | SparseMatrix | _DenseProduct"
@@ -120,8 +203,5 @@ class _Fused(_Compiled):
     kernel: "SampledTransform | SketchTransform"
 
     def forward_parts(self, parts: list[tuple[int, Array]], out: Array) -> None:
-        marked = [
-            (first, x.view(np.uint16), True) if x.dtype.kind == "V" else (first, x, False)
-            for first, x in parts
-        ]
+        marked = [(first, *_readable(x)) for first, x in parts]
         self.kernel.forward_parts(marked, out)

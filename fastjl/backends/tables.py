@@ -170,6 +170,23 @@ class Sparse(Columns):
 
 
 @dataclass(frozen=True, eq=False)
+class SparseSigns(Sparse):
+    """The matrix of `sparse_sign`. A back end may draw from `stream` instead of calling `build`."""
+
+    stream: Stream
+
+
+@dataclass(frozen=True, eq=False)
+class Shuffle(Sparse):
+    """Its adjoint pads m numbers with zeros, permutes them within windows, and flips signs.
+
+    So column i holds one entry, in the row of output i's source: 1, -1, or 0 for padding.
+    """
+
+    window: int
+
+
+@dataclass(frozen=True, eq=False)
 class GivenSparse(Table):
     """A caller's real SciPy sparse matrix."""
 

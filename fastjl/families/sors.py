@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from fastjl import checks
 from fastjl.backends import tables
 from fastjl.maps import transforms
-from fastjl.maps.algebra import chain
 from fastjl.maps.base import Map
+from fastjl.maps.rounds import Rounds
 from fastjl.maps.transforms import Basis
 from fastjl.operators.operator import Operator
 from fastjl.operators.recipes import Recipe
@@ -108,7 +108,7 @@ def sors(
         One round suits images, features and gradients. It falls short of a Gaussian matrix on
         inputs with a few neighbouring non-zeros, and can lose rank on a coordinate subspace.
         There use `sketch`, or 2, which puts a further stage of signs, permutation and transform
-        in front.
+        in front. That stage is dense, so on very sparse rows only `sketch` stays fast.
     padded_size : int, optional
         The transform's length P. By default the next power of two, or for the DCT and DFT the
         next 1, 3, 5 or 7 times one. Pass n for the exact n-point transform.
@@ -155,15 +155,13 @@ def sors(
     seed = resolve_seed(seed)
 
     table = signed_sampling(basis, size, n if rounds == 1 else size, m, seed, replace, rounds - 1)
-    stages = [transforms.sampled(table)]
-    for index in reversed(range(rounds - 1)):
-        shuffle = _signed_shuffle(seed, index, size, size if index else n)
-        stages.append(transforms.shuffled(basis, shuffle))
+    shuffles = [_signed_shuffle(seed, i, size, size if i else n) for i in range(rounds - 1)]
+    linear = Rounds(table, shuffles) if shuffles else transforms.sampled(table)
     padded_size = size
-    return Sors(Recipe.of(sors, locals()), chain(*stages), table)
+    return Sors(Recipe.of(sors, locals()), linear, table)
 
 
-def _signed_shuffle(seed: int, round_index: int, size: int, n: int) -> tables.Sparse:
+def _signed_shuffle(seed: int, round_index: int, size: int, n: int) -> tables.Shuffle:
     """Flips n signs, pads to `size` and permutes within windows. Column i is output i's source."""
 
     def window(first: int) -> tuple[NDArray[np.int32], NDArray[np.int8]]:
@@ -180,4 +178,4 @@ def _signed_shuffle(seed: int, round_index: int, size: int, n: int) -> tables.Sp
         sources, signs = map(np.concatenate, zip(*windows, strict=True))
         return sources[wanted - first], signs[wanted - first]
 
-    return tables.Sparse(n, range(size), 1, build)
+    return tables.Shuffle(n, range(size), 1, build, min(size, _PERMUTATION_WINDOW))

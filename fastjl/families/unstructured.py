@@ -175,13 +175,14 @@ def sparse_sign(m: int, n: int, *, nnz: int | None = None, seed: Seed = None) ->
     m, n = checks.shape(m, n)
     nnz = min(_DEFAULT_NNZ, m) if nnz is None else checks.integer("nnz", nnz, 1, min(m, _MOST_NNZ))
     seed = resolve_seed(seed)
+    stream = Stream(seed, "sparse")
 
     def build(columns: Indices) -> tuple[NDArray[Any], NDArray[Any]]:
         edges = np.arange(nnz + 1, dtype=np.uint64) * np.uint64(m) // np.uint64(nnz)
-        words = Stream(seed, "sparse").words(expand(columns, nnz)).reshape(-1, nnz)
+        words = stream.words(expand(columns, nnz)).reshape(-1, nnz)
         rows = edges[:-1] + (words >> np.uint64(1)) % np.diff(edges)
         values = np.array([1, -1]) / np.sqrt(nnz)
         return rows.astype(np.int32), values.take(words.astype(np.uint8) & np.uint8(1))
 
-    linear = Matrix(tables.Sparse(m, range(n), nnz, build))
+    linear = Matrix(tables.SparseSigns(m, range(n), nnz, build, stream))
     return Operator(Recipe.of(sparse_sign, locals()), linear)

@@ -77,8 +77,8 @@ class Product(Map):
         self.is_complex = left.is_complex or right.is_complex
 
     @property
-    def has_cheap_columns(self) -> bool:
-        return self.right.has_cheap_columns
+    def columns_at_once(self) -> int:
+        return self.right.columns_at_once
 
     def forward(self, backend: Backend, x: Array, out: Array) -> None:
         self._in_turn(backend, self.right.forward, x, out)
@@ -123,8 +123,8 @@ class Sum(Map):
         self.is_complex = left.is_complex or right.is_complex
 
     @property
-    def has_cheap_columns(self) -> bool:
-        return self.left.has_cheap_columns and self.right.has_cheap_columns
+    def columns_at_once(self) -> int:
+        return max(self.left.columns_at_once, self.right.columns_at_once)
 
     def forward(self, backend: Backend, x: Array, out: Array) -> None:
         self._add_up(backend, (self.left.forward, self.right.forward), x, out)

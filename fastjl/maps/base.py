@@ -22,9 +22,13 @@ class Map(ABC):
     repeats = Repeats()  # stays empty, unless a map has its own
 
     @property
+    def columns_at_once(self) -> int:
+        """A range of columns costs about its own length, but at least as much as this many."""
+        return self.n
+
+    @property
     def has_cheap_columns(self) -> bool:
-        """Whether a range of columns costs about its own length."""
-        return False
+        return self.columns_at_once == 1
 
     @abstractmethod
     def forward(self, backend: Backend, x: Array, out: Array) -> None: ...

@@ -20,8 +20,8 @@ class Divisible(Map):
         self._layouts: dict[tuple[range, ...], list[Map]] = {}
 
     @property
-    def has_cheap_columns(self) -> bool:
-        return True
+    def columns_at_once(self) -> int:
+        return 1
 
     @abstractmethod
     def columns(self, start: int, stop: int) -> Map: ...

@@ -8,10 +8,9 @@ from fastjl.backends.base import Backend, PartsKernel
 from fastjl.backends.dtypes import Array, DType, SparseArray, precision_of
 from fastjl.backends.repeats import Repeat, Repeats
 from fastjl.maps import sparse_input
-from fastjl.maps.algebra import Adjoint, Padding, Product
+from fastjl.maps.algebra import Padding, Product
 from fastjl.maps.base import Map, RealMap
 from fastjl.maps.by_columns import Divisible
-from fastjl.maps.matrices import Matrix
 from fastjl.maps.parts import Parts
 
 Basis: TypeAlias = Literal["hadamard", "dct", "dft"]
@@ -66,28 +65,6 @@ def whole(basis: str, size: int) -> Map:
     return _Cosine(size) if basis == "dct" else _Fourier(size)
 
 
-class _ShuffledHadamard(Product):
-    """A back end can shuffle the input as it loads it for the transform."""
-
-    def __init__(self, shuffle: tables.Sparse) -> None:
-        self.shuffle, self.scale = shuffle, len(shuffle.columns) ** -0.5
-        super().__init__(Hadamard(len(shuffle.columns), self.scale), Adjoint(Matrix(shuffle)))
-
-    def forward(self, backend: Backend, x: Array, out: Array) -> None:
-        if x.dtype.kind == "c":
-            super().forward(backend, x, out)
-            return
-        for rows in backend.row_chunks(x.shape[0], self.m):
-            backend.shuffled_fwht(self.shuffle, x[rows], out[rows], self.scale)
-
-
-def shuffled(basis: str, shuffle: tables.Sparse) -> Map:
-    """U times the adjoint of `shuffle`."""
-    if basis == "hadamard":
-        return _ShuffledHadamard(shuffle)
-    return Product(whole(basis, len(shuffle.columns)), Adjoint(Matrix(shuffle)))
-
-
 class _Sampled(Divisible):
     def __init__(self, table: tables.Sampling) -> None:
         super().__init__()
@@ -107,9 +84,9 @@ class _Sampled(Divisible):
         return Product(Padding(self.m, first, first + part.m), part)
 
     @property
-    def has_cheap_columns(self) -> bool:
+    def columns_at_once(self) -> int:
         """A range of columns of a DCT or DFT costs every block that it meets."""
-        return self.table.basis == "hadamard"
+        return 1 if self.table.basis == "hadamard" else self.table.size
 
     def forward_parts(self, backend: Backend, parts: Parts, out: Array) -> None:
         is_divisible = self.has_cheap_columns or len(self.table.blocks) > len(parts.arrays)

@@ -41,6 +41,9 @@ struct HadamardTables {
   const std::int32_t* bases;  // per vector of sums: the place that its `positions` count from
   const u64* tile_signs;      // per bit b of a tile's number: bit b of row / L, packed for all sums
   i64 sign_words;             // in each of those packs
+  // Null, unless the levels within vectors are left to the kept rows. Then per sum: where its
+  // vector sits in a tile, and its lane times the number of lanes.
+  const std::int32_t* late_lanes;
 };
 
 // What only fourier.h needs. The void pointers hold complex numbers in the plan's precision.
@@ -101,19 +104,29 @@ struct Sketch : Steps {
   i64 depth;                    // 0 if the sums are the outputs
 };
 
-// A matrix with `width` entries in every column.
-struct Sparse {
-  i64 rows, columns, width;
-  const std::int32_t* indices;
-  const void* values;
-};
-
 struct Stream {
   u64 key[2], label, part;
 };
 
+// A matrix with `width` entries in every column.
+struct Sparse {
+  i64 rows, columns, width;
+  const std::int32_t* indices;  // null for fastjl.sparse_sign, whose entries are then drawn as they are needed
+  const void* values;
+  Stream stream{};       // to draw them from
+  i64 first_column = 0;  // of the whole matrix
+};
+
+// Pads `inputs` numbers with zeros to `size`, permutes them within windows, and flips signs.
+struct Shuffle {
+  i64 inputs, size, window;      // the last two are powers of two
+  const std::uint16_t* sources;  // per output: where it comes from, within its window
+  const std::uint8_t* signs;     // a bit per output, set for -1
+};
+
 struct Kernels {
   int lanes, pick_vectors;
+  bool prefers_late_lanes;  // see HadamardTables
   void (*sample)(const Sampling&, const Matrix& x, const Matrix& out);
   void (*sample_adjoint)(const Sampling&, const Matrix& y, const Matrix& out);
   void (*sample_parts)(const Sampling&, const Parts& x, const Matrix& out);  // one Hadamard block only
@@ -121,6 +134,9 @@ struct Kernels {
   void (*sketch_adjoint)(const Sketch&, const Matrix& y, const Matrix& out);
   void (*sketch_parts)(const Sketch&, const Parts& x, const Matrix& out);
   void (*fwht)(const Matrix& x, const Matrix& out, double scale);
+  void (*shuffled_fwht)(const Shuffle&, const Matrix& x, const Matrix& out, double scale);
+  void (*shuffled_sample)(const Shuffle&, const Sampling&, const Matrix& x, const Matrix& out, double scale);
+  void (*copy)(const Matrix& x, const Matrix& out);
   void (*matmul)(const Matrix& x, const Matrix& b, const Matrix& out);
   void (*scatter)(const Sparse&, const Matrix& x, const Matrix& out);
   void (*gather)(const Sparse&, const Matrix& y, const Matrix& out);

@@ -1,6 +1,6 @@
 // The unnormalised Walsh-Hadamard transform of one cache-sized tile.
 #pragma once
-#include "staging.h"
+#include "read_ahead.h"
 
 namespace fastjl::TARGET {
 
@@ -14,40 +14,31 @@ constexpr i64 tile_storage(i64 length) {
   return length <= strip_length<T> ? length : length / strip_length<T> * strip_pitch<T>;
 }
 
-// Fetches upcoming input a few lines at a time from inside the arithmetic, so that memory
-// stays busy while a tile is being transformed.
-struct ReadAhead {
-  const void* base;
-  i64 pace;  // bytes of input per 64 bytes of work; 0 stays put
-  i64 done = 0;
-  template <int Bytes>
-  INLINE void step() {
-    UNROLL for (int i = 0; i < Bytes; i += 64, done += pace) prefetch(base, done);
-  }
-};
-
-struct NoReadAhead {
-  template <int Bytes>
-  INLINE void step() {}
-};
-
-// From x[row, column] on, if the row is contiguous.
-template <class T>
-INLINE ReadAhead read_ahead(const Matrix& x, i64 row, i64 column) {
-  return {address(x, row, column), x.column_stride == x.item_size ? 64 * x.item_size / i64(sizeof(T)) : 0};
-}
-
 // The levels within each of `Count` vectors, a level at a time so that their latencies overlap.
 template <int Count, int Bit = 1, class V, int... I>
 INLINE void lane_butterflies(V* v, std::integer_sequence<int, I...> all) {
   if constexpr (Bit < sizeof...(I)) {
-    UNROLL for (int i = 0; i < Count; ++i) {
-      v[i] = v[i] * V{(I & Bit ? -1.0f : 1.0f)...} + xor_lanes<Bit>(v[i], all);
-      keep_order(v[i]);
+  UNROLL for (int i = 0; i < Count; ++i) {
+      v[i] = in_order(v[i] * V{(I & Bit ? -1.0f : 1.0f)...} + xor_lanes<Bit>(v[i], all));
     }
     lane_butterflies<Count, 2 * Bit>(v, all);
   }
 }
+
+// The Hadamard matrix of as many rows as a vector has lanes.
+template <class T>
+struct LaneMatrix {
+  alignas(64) T entries[lanes<T> * lanes<T>] = {};
+  constexpr LaneMatrix() {
+    for (int i = 0; i < lanes<T> * lanes<T>; ++i) entries[i] = __builtin_parity(i / lanes<T> & i % lanes<T>) ? -1 : 1;
+  }
+};
+template <class T>
+constexpr LaneMatrix<T> lane_matrix{};
+
+// Measured: AVX-512 picks kept rows too cheaply to gain, and four lanes have too few levels to save.
+template <class T>
+constexpr bool prefers_late_lanes = vector_bytes == 32 && lanes<T> == 8;
 
 template <int Radix, class V>
 INLINE void butterflies(V* v) {
@@ -69,20 +60,22 @@ INLINE void with_radix(int levels, const F& f) {
   else with_radix<Most - 1>(levels, f);
 }
 
-// The lowest levels: within vectors and among neighbouring ones. `read(i)` gives vector i and
+// The lowest levels: within vectors, if `MixesLanes`, and among neighbouring ones. `read(i)` gives vector i and
 // `write(i, v)` takes it. Returns the length of the finished transforms.
-template <class T, class Read, class Write>
-INLINE i64 neighbour_pass(i64 length, ReadAhead& ahead, const Read& read, const Write& write) {
+template <class T, bool MixesLanes = true, class Read, class Write>
+INLINE i64 neighbour_pass(i64 length, StripAhead& ahead, const Read& read, const Write& write) {
   const int levels = min(radix_levels, log2_of(length / lanes<T>));
   with_radix(levels, [&](auto constant) __attribute__((always_inline)) {
     constexpr int radix = constant.value;
     for (i64 first = 0; first < length / lanes<T>; first += radix) {
       Vec<T> v[radix];
-      constexpr int together = min(radix, 2);
+      constexpr int together = min(radix, 1 << (radix_levels - 2));
       UNROLL for (int i = 0; i < radix; i += together) {
-        UNROLL for (int j = i; j < i + together; ++j) v[j] = read(first + j);
-        if (i * vector_bytes % 128 == 0) ahead.step<64>();
-        lane_butterflies<together>(v + i, Lanes<Vec<T>>{});
+        UNROLL for (int j = i; j < i + together; ++j) {
+          v[j] = read(first + j);
+          if (j * vector_bytes % (128 * ahead.streams) == 0) ahead.step<64>();
+        }
+        if constexpr (MixesLanes) lane_butterflies<together>(v + i, Lanes<Vec<T>>{});
       }
       butterflies<radix>(v);
       UNROLL for (int i = 0; i < radix; ++i) write(first + i, v[i]);
@@ -102,7 +95,8 @@ struct Rows {
 template <class T, class Ahead>
 INLINE void column_passes(Rows<T> from, Rows<T> work, Rows<T> to, int levels, i64 width, Ahead& ahead) {
   for (int done = 0; done < levels;) {
-    const int now = min(radix_levels, levels - done);
+    // A last pass of one level would do too little for its loads and stores.
+    const int left = levels - done, now = left == radix_levels + 1 ? radix_levels - 1 : min(radix_levels, left);
     const Rows<T> source = done ? work : from, target = done + now < levels ? work : to;
     with_radix(now, [&](auto constant) __attribute__((always_inline)) {
       constexpr int radix = constant.value;
@@ -130,13 +124,13 @@ INLINE void with_strip_length(i64 length, const F& f) {
 }
 
 // Transforms one strip of at most strip_length numbers, from `read`, through `work`, into `to`.
-template <class T, class Read>
-INLINE void transform_strip(i64 strip, const Read& read, T* work, T* to, ReadAhead& shared_ahead) {
-  ReadAhead ahead = shared_ahead;  // a local copy stays in registers
+template <class T, bool MixesLanes = true, class Read>
+INLINE void transform_strip(i64 strip, const Read& read, T* work, T* to, StripAhead& shared_ahead) {
+  StripAhead ahead = shared_ahead;  // a local copy stays in registers
   with_strip_length<T>(strip, [&](auto length) __attribute__((always_inline)) {
     T* const first_target = length <= lanes<T> << radix_levels ? to : work;
     const auto write = [=](i64 i, Vec<T> v) { store(first_target + i * lanes<T>, v); };
-    const i64 width = neighbour_pass<T>(length, ahead, read, write);
+    const i64 width = neighbour_pass<T, MixesLanes>(length, ahead, read, write);
     column_passes<T>({work, width}, {work, width}, {to, width}, log2_of(length / width), width, ahead);
   });
   shared_ahead = ahead;

@@ -18,8 +18,8 @@ template <class T>
 struct Fourier {
   static constexpr int W = lanes<T>, point = 2 * W;
 
-  static i64 group_rows(const Sampling& plan, i64 rows) {
-    return plan.step_elements <= most_grouped_panel_elements ? min(rows, W) : 1;
+  static i64 group_rows(const Sampling& plan, const Matrix& x) {
+    return is_interleaved(x) && plan.step_elements <= most_grouped_panel_elements ? min(x.rows, W) : 1;
   }
 
   static void forward(const Sampling& plan, const Matrix& x, i64 row, i64 rows, i64 block, i64 first_panel,
@@ -33,7 +33,7 @@ struct Fourier {
       if (p) panel_twiddles(plan, panel, twiddles);
       // A block of one panel is contiguous, and so is whatever comes after it.
       ReadAhead ahead{panels, 0};
-      if (plan.last_step == 1) ahead = read_ahead<T>(x, row, min(plan.stop, (block + 1) * plan.size) - plan.start);
+      if (plan.last_step == 1) ahead = ReadAhead::over<T>(x, row, min(plan.stop, (block + 1) * plan.size) - plan.start);
       for (i64 r = 0; r < rows; ++r) {
         T* const data = panels + r * pitch;
         transform<false>(plan, panel, data, ahead);
@@ -64,7 +64,7 @@ struct Fourier {
 
   // Where point l of all the block's subsequences lies: Q columns, in either direction.
   struct Line {
-    i64 low;
+    i64 l, low;
     bool backward;
   };
 
@@ -76,10 +76,11 @@ struct Fourier {
             min(plan.fourier.panel_tiles, ceil_div(plan.fourier.subsequences - first, point))};
   }
 
-  static INLINE Line line_of(const Sampling& plan, const Panel& panel, i64 l) {
-    const bool dct = plan.basis == Basis::dct, backward = dct && 2 * l >= plan.length;
-    const i64 index = backward ? 2 * (plan.length - l) - 1 : dct ? 2 * l : l;
-    return {panel.block_start + index * plan.fourier.subsequences, backward};
+  // The index-th line in memory. For the DCT every other one belongs to the mirror image.
+  static INLINE Line line_at(const Sampling& plan, const Panel& panel, i64 index) {
+    const bool dct = plan.basis == Basis::dct, backward = dct && index % 2;
+    const i64 l = backward ? plan.length - 1 - (index >> 1) : index >> dct;
+    return {l, panel.block_start + index * plan.fourier.subsequences, backward};
   }
 
   // The columns of `count` tiles from `tile` on, within one line.
@@ -104,9 +105,11 @@ struct Fourier {
     const bool jumps = plan.last_step > 1 && x.column_stride == x.item_size;
     const char* const row_start = address(x, row, 0);
     const i64 item_size = x.item_size, pitch = tile_pitch(plan);
-    for (i64 l = 0; l < plan.length; ++l) {
-      if (jumps && l + fourier_lines_ahead < plan.length) {
-        const Span next = span_of(plan, panel, line_of(plan, panel, l + fourier_lines_ahead), 0, panel.tiles);
+    const i64 subsequences = plan.fourier.subsequences, width = panel.tiles * point;
+    const bool is_plain = direct && panel.first + width <= subsequences;
+    for (i64 index = 0; index < plan.length; ++index) {
+      if (jumps && index + fourier_lines_ahead < plan.length) {
+        const Span next = span_of(plan, panel, line_at(plan, panel, index + fourier_lines_ahead), 0, panel.tiles);
         if (!next.empty()) {
           const i64 end = (next.last - plan.start) * item_size;
           for (i64 at = (next.first - plan.start) * item_size; at < end; at += 64) prefetch(row_start, at);
@@ -114,13 +117,15 @@ struct Fourier {
           prefetch(plan.signs, (next.first - plan.origin) / 8);
         }
       }
-      const Line line = line_of(plan, panel, l);
-      const Span all = span_of(plan, panel, line, 0, panel.tiles);
-      T* at = data + l * point;
-      if (direct && all.whole()) {
-        i64 column = line.backward ? all.last - point : all.first;
-        for (i64 tile = 0; tile < panel.tiles; ++tile, at += pitch, column += line.backward ? -point : point)
-          whole(at, column - plan.start, bits_from(plan.signs, column - plan.origin), line.backward);
+      const Line line = line_at(plan, panel, index);
+      T* at = data + line.l * point;
+      if (is_plain && plan.start <= line.low && line.low + subsequences <= plan.stop) {
+        const auto move = [&](i64 column, auto backward) __attribute__((always_inline)) {
+          for (i64 tile = 0; tile < panel.tiles; ++tile, at += pitch, column += backward ? -point : point)
+            whole(at, column - plan.start, bits_from(plan.signs, column - plan.origin), backward);
+        };
+        if (line.backward) move(line.low + subsequences - panel.first - point, std::true_type{});
+        else move(line.low + panel.first, std::false_type{});
       } else {
         for (i64 tile = 0; tile < panel.tiles; ++tile, at += pitch) {
           const Span span = span_of(plan, panel, line, tile, 1);

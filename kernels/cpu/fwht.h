@@ -24,11 +24,28 @@ void fwht_tile(const Matrix& x, i64 row, i64 column, i64 length, T* out, T scale
     const T* from = direct ? pointer<T>(x, row, column + s * strip) : work;
     if (!direct) load_span(x, row, column + s * strip, strip, work);
     const bool is_last = row + 1 == x.rows && column + (s + 1) * strip == x.columns;
-    ReadAhead ahead = is_last ? ReadAhead{work, 0} : read_ahead<T>(x, row, column + (s + 1) * strip);
+    StripAhead ahead = is_last ? StripAhead{work, 0} : StripAhead::over<T>(x, row, column + (s + 1) * strip, strip);
     const auto read = [=](i64 i) { return load(from + i * lanes<T>) * scale; };
     transform_strip(strip, read, work, strip == length ? out : work, ahead);
   }
   join_strips<T>(tile, length, {out, strip_length<T>});
+}
+
+// The levels that join finished transforms of `done` numbers in each row. A trip through memory does two
+// passes, on panels that fit L2.
+template <class T>
+void finish_fwht(const Matrix& out, i64 done) {
+  for (const i64 n = out.columns; done < n;) {
+    const int levels = min(2 * radix_levels, log2_of(n / done));
+    const i64 width = min(done, fwht_panel_bytes / sizeof(T) >> levels), pitch = width + cache_line_bytes / sizeof(T);
+    const i64 panels = n / width >> levels;
+    parallel_items(out.rows * panels, width << levels, [&](i64 item) {
+      const i64 offset = item % panels * width;
+      const Rows<T> rows{pointer<T>(out, item / panels, (offset / done * done << levels) + offset % done), done};
+      transform_lines<T>(rows, {scratch<T>(Use::staged, pitch << levels), pitch}, rows, levels, width);
+    });
+    done <<= levels;
+  }
 }
 
 template <class T>
@@ -43,19 +60,7 @@ void fwht(const Matrix& x, const Matrix& out, double scale) {
     const i64 row = item / tiles, column = item % tiles * length;
     fwht_tile<T>(x, row, column, length, pointer<T>(out, row, column), scale);
   });
-
-  // Each further trip through memory does two passes, on panels that fit L2.
-  for (i64 done = length; done < n;) {
-    const int levels = min(2 * radix_levels, log2_of(n / done));
-    const i64 width = min(done, fwht_panel_bytes / sizeof(T) >> levels), pitch = width + cache_line_bytes / sizeof(T);
-    const i64 panels = n / width >> levels;
-    parallel_items(x.rows * panels, width << levels, [&](i64 item) {
-      const i64 offset = item % panels * width;
-      const Rows<T> rows{pointer<T>(out, item / panels, (offset / done * done << levels) + offset % done), done};
-      transform_lines<T>(rows, {scratch<T>(Use::staged, pitch << levels), pitch}, rows, levels, width);
-    });
-    done <<= levels;
-  }
+  finish_fwht<T>(out, length);
 }
 
 }  // namespace fastjl::TARGET

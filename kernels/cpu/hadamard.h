@@ -3,7 +3,7 @@
 // H_P is the Kronecker product of H_(P/L) and H_L. So output k is the sum over tiles t of
 // (-1)^popcount(t & k / L) times entry k mod L of that tile's own transform.
 #pragma once
-#include "butterflies.h"
+#include "byte_butterflies.h"
 #include "parts.h"
 #include "span.h"
 
@@ -13,33 +13,38 @@ template <class T>
 struct Hadamard {
   static constexpr int W = lanes<T>;
 
-  static i64 group_rows(const Sampling&, i64) { return 1; }
+  template <class Input>
+  static i64 group_rows(const Sampling&, const Input&) {
+    return 1;
+  }
 
   static void forward(const Sampling& plan, const Matrix& x, i64 row, i64, i64 block, i64 first_tile, i64 last_tile,
                       T* sums) {
-    const i64 length = plan.length, strip = min(length, strip_length<T>);
-    T* const tile = scratch<T>(Use::tile, tile_storage<T>(length) + pick_vectors * W);
-    u64* const tile_signs = scratch<u64>(Use::small, plan.hadamard.sign_words);
     const bool direct = is_direct<T>(x);
-    ReadAhead ahead{tile, 0};
-    for (i64 t = first_tile; t < last_tile; ++t) {
-      if (span_in_block(plan, block, t * length, length).empty()) continue;
-      for (i64 s = 0; s < length / strip; ++s) {
-        const Span span = span_in_block(plan, block, t * length + s * strip, strip);
-        T* const work = tile + s * strip_pitch<T>;
-        if (span.empty()) {
-          clear(work, strip);
-          continue;
-        }
+    const bool has_bytes = is_direct<std::uint8_t>(x) || is_direct<std::int8_t>(x);  // their lanes mix cheaply
+    with_lane_order(plan, has_bytes, [&](auto mixes_lanes) {
+      const NarrowStrip narrow = plan.length >= strip_length<T> ? narrow_strip_for<mixes_lanes.value>(x) : nullptr;
+      const auto transform = [&](const Span& span, T* work, StripAhead& ahead) {
+        ahead = StripAhead::over<T>(x, row, span.last - plan.start, span.length);
+        if (span.whole() && narrow) return narrow(plan, span, address(x, row, span.column - plan.start), work, ahead);
         const T* const from = direct && span.whole() ? pointer<T>(x, row, span.column - plan.start) : work;
         if (from == work) load_padded(plan, x, row, 1, span, work, 0);
-        ahead = read_ahead<T>(x, row, span.last - plan.start);
-        signed_strip(plan, span, from, work, ahead);
-      }
-      join_strips<T>(tile, length, {tile, strip_pitch<T>});
-      find_tile_signs(plan, t, tile_signs);
-      add_kept(plan, tile, tile_signs, sums, ahead);
-    }
+        signed_strip<mixes_lanes.value>(plan, span, from, work, ahead);
+      };
+      add_tiles<mixes_lanes.value>(plan, block, first_tile, last_tile, transform, sums);
+    });
+  }
+
+  // For a whole block that is in the cache, laid out like a tile. Meanwhile the row `next` of x is fetched.
+  static void forward_cached(const Sampling& plan, const T* block, const Matrix& x, i64 next, T* sums) {
+    with_lane_order(plan, false, [&](auto mixes_lanes) {
+      const auto transform = [&](const Span& span, T* work, StripAhead& ahead) {
+        ahead = StripAhead::over<T>(x, next, span.column, span.length);
+        signed_strip<mixes_lanes.value>(plan, span, block + span.column / strip_length<T> * strip_pitch<T>, work,
+                                        ahead);
+      };
+      add_tiles<mixes_lanes.value>(plan, 0, 0, plan.last_step, transform, sums);
+    });
   }
 
   static void forward(const Sampling& plan, const Parts& x, i64 row, i64, i64 block, i64 first_tile, i64 last_tile,
@@ -56,7 +61,7 @@ struct Hadamard {
     T* const tile = scratch<T>(Use::tile, tile_storage<T>(length));
     u64* const tile_signs = scratch<u64>(Use::small, plan.hadamard.sign_words);
     const bool direct = is_direct<T>(out);
-    ReadAhead ahead{tile, 0};
+    StripAhead ahead{tile, 0};
     for (i64 t = first_tile; t < last_tile; ++t) {
       if (span_in_block(plan, block, t * length, length).empty()) continue;
       find_tile_signs(plan, t, tile_signs);
@@ -67,7 +72,7 @@ struct Hadamard {
         if (span.empty()) continue;
         T* const work = tile + s * strip_pitch<T>;
         T* const to = direct && span.whole() ? pointer<T>(out, row, span.column - plan.start) : work;
-        ahead = read_ahead<T>(out, row, span.last - plan.start);
+        ahead = StripAhead::over<T>(out, row, span.last - plan.start, strip);
         strip_then_signs(plan, span, work, to, ahead);
         if (to == work) store_held(plan, work, span, out, row);
       }
@@ -75,6 +80,37 @@ struct Hadamard {
   }
 
  private:
+  // Calls f with a compile-time constant: whether strips mix their lanes, or leave that to the kept rows.
+  template <class F>
+  static INLINE void with_lane_order(const Sampling& plan, bool must_mix, const F& f) {
+    if constexpr (prefers_late_lanes<T>) {
+      if (plan.hadamard.late_lanes && !must_mix) return f(std::false_type{});
+    }
+    f(std::true_type{});
+  }
+
+  // transform(span, work, ahead) leaves a strip's transform in `work`, and says what to fetch next.
+  template <bool MixesLanes, class Transform>
+  static void add_tiles(const Sampling& plan, i64 block, i64 first_tile, i64 last_tile, const Transform& transform,
+                        T* sums) {
+    const i64 length = plan.length, strip = min(length, strip_length<T>);
+    T* const tile = scratch<T>(Use::tile, tile_storage<T>(length) + pick_vectors * W);
+    u64* const tile_signs = scratch<u64>(Use::small, plan.hadamard.sign_words);
+    StripAhead ahead{tile, 0};
+    for (i64 t = first_tile; t < last_tile; ++t) {
+      if (span_in_block(plan, block, t * length, length).empty()) continue;
+      for (i64 s = 0; s < length / strip; ++s) {
+        const Span span = span_in_block(plan, block, t * length + s * strip, strip);
+        T* const work = tile + s * strip_pitch<T>;
+        if (span.empty()) clear(work, strip);
+        else transform(span, work, ahead);
+      }
+      join_strips<T>(tile, length, {tile, strip_pitch<T>});
+      find_tile_signs(plan, t, tile_signs);
+      add_kept<MixesLanes>(plan, tile, tile_signs, sums, ahead);
+    }
+  }
+
   static void find_tile_signs(const Sampling& plan, i64 tile, u64* signs) {
     clear(signs, plan.hadamard.sign_words);
     for (u64 bits = tile; bits; bits &= bits - 1) {
@@ -90,17 +126,56 @@ struct Hadamard {
     return reinterpret_cast<const std::uint8_t*>(spare);
   }
 
-  static void signed_strip(const Sampling& plan, const Span& span, const T* from, T* work, ReadAhead& ahead) {
+  template <bool MixesLanes>
+  static void signed_strip(const Sampling& plan, const Span& span, const T* from, T* work, StripAhead& ahead) {
     std::uint32_t spare[strip_length<T> / 32];
     const std::uint8_t* signs = aligned_signs(plan, span, spare);
     const auto read = [=](i64 i) { return flip<T>(load(from + i * W), signs, i); };
-    transform_strip(span.length, read, work, work, ahead);
+    transform_strip<T, MixesLanes>(span.length, read, work, work, ahead);
   }
 
-  static void strip_then_signs(const Sampling& plan, const Span& span, T* work, T* to, ReadAhead& shared_ahead) {
+  // signed_strip for a whole strip of a type that is widened as it is read.
+  template <class From, bool MixesLanes>
+  static void narrow_strip(const Sampling& plan, const Span& span, const char* input, T* work,
+                           StripAhead& shared_ahead) {
+    constexpr i64 length = strip_length<T>;
+    std::uint32_t spare[length / 32];
+    const std::uint8_t* signs = aligned_signs(plan, span, spare);
+    const From* const from = reinterpret_cast<const From*>(input);
+    StripAhead ahead = shared_ahead;
+    const auto finish = [&](i64 width, auto& later) __attribute__((always_inline)) {
+      column_passes<T>({work, width}, {work, width}, {work, width}, log2_of(length / width), width, later);
+    };
+    if constexpr (sizeof(From) == 1) {
+      NoReadAhead none;
+      finish(byte_pass(from, signs, work, ahead), none);
+    } else {
+      const auto read = [=](i64 i) { return flip<T>(load_widened<From>(from + i * W), signs, i); };
+      finish(neighbour_pass<T, MixesLanes>(length, ahead, read, [=](i64 i, Vec<T> v) { store(work + i * W, v); }),
+             ahead);
+    }
+    shared_ahead = ahead;
+  }
+
+  using NarrowStrip = void (*)(const Sampling&, const Span&, const char*, T*, StripAhead&);
+
+  template <bool MixesLanes>
+  static NarrowStrip narrow_strip_for([[maybe_unused]] const Matrix& x) {
+    if constexpr (sizeof(T) == 4 && MixesLanes) {
+      if (is_direct<std::uint8_t>(x)) return narrow_strip<std::uint8_t, true>;
+      if (is_direct<std::int8_t>(x)) return narrow_strip<std::int8_t, true>;
+    }
+    if constexpr (sizeof(T) == 4 && widens_quickly) {
+      if (is_direct<Half>(x)) return narrow_strip<Half, MixesLanes>;
+      if (is_direct<Bfloat>(x)) return narrow_strip<Bfloat, MixesLanes>;
+    }
+    return nullptr;
+  }
+
+  static void strip_then_signs(const Sampling& plan, const Span& span, T* work, T* to, StripAhead& shared_ahead) {
     std::uint32_t spare[strip_length<T> / 32];
     const std::uint8_t* signs = aligned_signs(plan, span, spare);
-    ReadAhead ahead = shared_ahead;
+    StripAhead ahead = shared_ahead;
     with_strip_length<T>(span.length, [&](auto length) __attribute__((always_inline)) {
       const i64 width = min(length, W << radix_levels);
       column_passes<T>({work, width}, {work, width}, {work, width}, log2_of(length / width), width, ahead);
@@ -111,17 +186,32 @@ struct Hadamard {
     shared_ahead = ahead;
   }
 
-  static void add_kept(const Sampling& plan, const T* tile, const u64* tile_signs, T* sums, ReadAhead ahead) {
-    const auto* signs = reinterpret_cast<const std::uint8_t*>(tile_signs);
-    const std::int32_t *positions = plan.positions, *bases = plan.hadamard.bases;
-    for (i64 i = 0, count = plan.padded_m / W; i < count; ++i) {
-      const Vec<T> kept = pick(tile + bases[i], positions + i * W);
-      store(sums + i * W, load(sums + i * W) + flip<T>(kept, signs, i));
-      ahead.step<64>();
-    }
+  // A vector of kept rows, from a tile whose lanes are still to be mixed.
+  static INLINE Vec<T> mixed_late(const T* tile, const std::int32_t* places) {
+    Vec<T> terms[W];
+    UNROLL for (int i = 0; i < W; ++i) terms[i] = load(tile + places[2 * i]) * load(lane_matrix<T>.entries + places[2 * i + 1]);
+    return lane_sums(terms);
   }
 
-  static void spread_kept(const Sampling& plan, const T* y, const u64* tile_signs, T* tile, ReadAhead ahead) {
+  template <bool AreLanesMixed>
+  static void add_kept(const Sampling& plan, const T* tile, const u64* tile_signs, T* sums, StripAhead ahead) {
+    const auto* signs = reinterpret_cast<const std::uint8_t*>(tile_signs);
+    const std::int32_t *positions = plan.positions, *bases = plan.hadamard.bases;
+    const std::int32_t* late_lanes = plan.hadamard.late_lanes;
+    const auto add = [=](i64 i) __attribute__((always_inline)) {
+      const Vec<T> kept = AreLanesMixed ? pick(tile + bases[i], positions + i * W) : mixed_late(tile, late_lanes + 2 * i * W);
+      store(sums + i * W, load(sums + i * W) + flip<T>(kept, signs, i));
+    };
+    constexpr int together = 4;
+    i64 i = 0, count = plan.padded_m / W;
+    for (; i + together <= count; i += together) {
+    UNROLL for (int j = 0; j < together; ++j) add(i + j);
+      ahead.step<64 * together>();
+    }
+    for (; i < count; ++i) add(i);
+  }
+
+  static void spread_kept(const Sampling& plan, const T* y, const u64* tile_signs, T* tile, StripAhead ahead) {
     const auto* signs = reinterpret_cast<const std::uint8_t*>(tile_signs);
     const std::int32_t *positions = plan.positions, *bases = plan.hadamard.bases;
     clear(tile, tile_storage<T>(plan.length));
@@ -131,7 +221,7 @@ struct Hadamard {
       store(values, flip<T>(load(y + i * W), signs, i));
       asm("" : "+m"(values));  // reloading beats extracting lane by lane
     UNROLL for (int lane = 0; lane < W; ++lane) base[positions[i * W + lane]] += values[lane];
-      ahead.step<64>();
+      if (i % ahead.streams == 0) ahead.step<64>();
     }
   }
 };

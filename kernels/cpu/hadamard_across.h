@@ -20,110 +20,126 @@ struct HadamardAcross {
   }
 
   // As wide as L2 allows, since memory delivers long spans faster.
-  static i64 group_rows(const Sampling& plan, i64 rows) {
-    const i64 most = max(1, l2_budget_bytes / (tile_length(plan) + plan.m) / vector_bytes) * W;
+  static i64 group_rows(const Sampling& plan, const Matrix& x) {
+    const i64 rows = x.rows, side = tile_side(plan),
+              most = max(1, l2_budget_bytes / (side * side + plan.m) / vector_bytes) * W;
     return rows < 2 * most ? rows : ceil_div(ceil_div(rows, ceil_div(rows, most)), W) * W;
   }
 
-  // A line is one column of the operator, for all points of the group. A tile's lines are
-  // transformed first in strips of neighbours, then in combs that take one line of each strip.
+  // A line is one column of the operator, for all points of the group. A tile is a square of lines. It
+  // is transformed first in strips of neighbours, then in combs that take one line of each strip.
+  //
+  // Each comb that is done makes room for a strip of the next tile, so the square turns over from tile
+  // to tile. That keeps the reading steady, which is what limits this kernel.
   static void forward(const Sampling& plan, const Matrix& x, i64 row, i64 rows, i64 block, i64 first_step,
                       i64 last_step, T* sums) {
-    const i64 length = tile_length(plan), width = ceil_div(rows, W) * W, tiles_per_step = plan.length / length;
-    const i64 height = min(length, i64(1) << (log2_of(length) + 2) / 2), strips = length / height;
-    const i64 pitch = height * width + cache_line_bytes / sizeof(T), m = plan.m;
-    T* const tile = scratch<T>(Use::tile, max(strips * pitch, m * width));
+    const i64 side = tile_side(plan), length = side * side, width = ceil_div(rows, W) * W, m = plan.m;
+    const i64 offset = block * plan.size, tiles_per_step = plan.length / length;
+    const i64 first_tile = max(first_step * tiles_per_step, (plan.start - offset) / length);
+    const i64 last_tile = min(last_step * tiles_per_step, ceil_div(plan.stop - offset, length));
+    if (first_tile >= last_tile) return;
+
+    // A cache line between strips keeps a comb off one cache set.
+    i64 along = width, across = side * width + cache_line_bytes / sizeof(T);
+    T* const tile = scratch<T>(Use::tile, max(side * across, m * width));
     T* const totals = scratch<T>(Use::staged, m * width);
-    T* const lines = scratch<T>(Use::small, height * width);
-    const Combs combs(plan, height);
+    const Combs combs(plan, side);
     clear(totals, m * width);
-    for (i64 t = first_step * tiles_per_step; t < last_step * tiles_per_step; ++t) {
+    for (i64 t = first_tile; t <= last_tile; ++t, std::swap(along, across)) {
       const Span span = span_in_block(plan, block, t * length, length);
-      if (span.empty()) continue;
-      for (i64 s = 0; s < strips; ++s) {
-        const i64 first = span.column + s * height;
-        LinesAhead ahead(x, row, rows, first + height - plan.start, height);
-        load_lines(plan, x, row, rows, span, first, height, width, lines, ahead);
-        column_passes<T>({lines, width}, {lines, width}, {tile + s * pitch, width}, log2_of(height), width, ahead);
-      }
-      for (i64 comb = 0, i = 0; comb < height; ++comb) {
-        if (i == combs.ends[comb]) continue;
-        const Rows<T> teeth{tile + comb * width, pitch}, result = strips > 1 ? Rows<T>{lines, width} : teeth;
-        transform_lines<T>(teeth, result, result, log2_of(strips), width);
-        for (; i < combs.ends[comb]; ++i) {
-          const i64 kept = plan.hadamard.rows[combs.outputs[i]];
-          const T sign = 1 - 2 * __builtin_parityll(t & kept >> log2_of(length));
-          const T* const from = result.data + ((kept & (length - 1)) >> log2_of(height)) * width;
-          T* const to = totals + i * width;
-          for (i64 j = 0; j < width; j += W) store(to + j, load(to + j) + load(from + j) * sign);
-        }
+      for (i64 s = 0; s < side; ++s) {
+        const Rows<T> lines{tile + s * across, along};
+        const i64 first = span.column + s * side;
+        LinesAhead ahead(x, row, rows, first + side - plan.start, t < last_tile ? side : 0);
+        if (t > first_tile) combs.add(s, t - 1, lines, width, totals, ahead);
+        if (t < last_tile) load_strip(plan, x, row, rows, span, first, side, lines, ahead);
       }
     }
-    for (i64 i = 0; i < m; ++i) std::memcpy(tile + combs.outputs[i] * width, totals + i * width, width * sizeof(T));
+    for (i64 i = 0; i < m; ++i) std::memcpy(tile + combs.kept[i].output * width, totals + i * width, width * sizeof(T));
     load_block(transposed(view_of(tile, m, width)), 0, rows, 0, m, sums, m);
   }
 
  private:
-  static i64 tile_length(const Sampling& plan) {
-    i64 length = least_tile_length_across;
-    while (length < plan.m) length *= 2;
-    return min(length, plan.length);
+  // Gathering costs m per tile, so a tile has at least m / 2 lines.
+  static i64 tile_side(const Sampling& plan) {
+    i64 side = 1;
+    while (4 * side * side <= plan.length && (side < least_tile_side_across || 2 * side * side < plan.m)) side *= 2;
+    return side;
   }
 
-  // The outputs, sorted by the comb that holds them.
+  // The kept rows, sorted by the comb that holds them.
   struct Combs {
-    std::int32_t *ends, *outputs;
-    Combs(const Sampling& plan, i64 count)
-        : ends(scratch<std::int32_t>(Use::order, count + 1 + plan.m)), outputs(ends + count + 1) {
-      clear(ends, count + 1);
-      for (i64 k = 0; k < plan.m; ++k) ++ends[(plan.hadamard.rows[k] & (count - 1)) + 1];
-      for (i64 comb = 0; comb < count; ++comb) ends[comb + 1] += ends[comb];
-      for (i64 k = 0; k < plan.m; ++k) outputs[ends[plan.hadamard.rows[k] & (count - 1)]++] = k;
-    }
-  };
+    struct Kept {
+      i64 tile_bits;
+      std::int32_t tooth, output;
+    };
+    int levels;
+    Kept* kept;
+    std::int32_t* starts;
 
-  // Fetches the next strip, spread over the work on this one.
-  struct LinesAhead {
-    const char* base;
-    i64 stride, bytes, lines_left, line = 0, at = 0;
-    LinesAhead(const Matrix& x, i64 row, i64 rows, i64 column, i64 count)
-        : base(address(x, row, 0)),
-          stride(x.column_stride),
-          bytes(rows * x.item_size),
-          lines_left(x.row_stride == x.item_size ? count : 0),
-          line(column * stride) {}
-    template <int Bytes>
-    INLINE void step() {
-      for (int i = 0; i < Bytes * 3 / 2 && lines_left; i += 64) {
-        prefetch(base, line + min(at, bytes - 1));
-        if (at < bytes - 1) at += 64;
-        else at = 0, line += stride, --lines_left;
+    Combs(const Sampling& plan, i64 side)
+        : levels(log2_of(side)),
+          kept(scratch<Kept>(Use::order, plan.m)),
+          starts(scratch<std::int32_t>(Use::joined, side + 1)) {
+      const i64* const rows = plan.hadamard.rows;
+      clear(starts, side + 1);
+      for (i64 k = 0; k < plan.m; ++k) ++starts[rows[k] & (side - 1)];
+      for (i64 comb = 0; comb < side; ++comb) starts[comb + 1] += starts[comb];
+      for (i64 k = plan.m - 1; k >= 0; --k)
+        kept[--starts[rows[k] & (side - 1)]] = {rows[k] >> 2 * levels, std::int32_t(rows[k] >> levels & (side - 1)),
+                                                std::int32_t(k)};
+    }
+
+    INLINE void add(i64 comb, i64 tile, const Rows<T> teeth, i64 width, T* totals, LinesAhead& ahead) const {
+      const i64 first = starts[comb], last = starts[comb + 1];
+      if (first == last) return;
+      column_passes<T>(teeth, teeth, teeth, levels, width, ahead);
+      for (i64 i = first; i < last; ++i) {
+        const T sign = signed_one<T>(__builtin_parityll(tile & kept[i].tile_bits));
+        const T* const from = teeth.data + kept[i].tooth * teeth.stride;
+        T* const to = totals + i * width;
+        for (i64 j = 0; j < width; j += W) store(to + j, load(to + j) + load(from + j) * sign);
+        ahead.step<64>();
       }
     }
   };
 
-  static INLINE void load_lines(const Sampling& plan, const Matrix& x, i64 row, i64 rows, const Span span, i64 first,
-                                i64 count, i64 width, T* to, LinesAhead& ahead) {
+  // Flips and transforms the `count` lines from column `first` on.
+  static INLINE void load_strip(const Sampling& plan, const Matrix& x, i64 row, i64 rows, const Span span, i64 first,
+                                i64 count, const Rows<T> to, LinesAhead& ahead) {
     const Matrix lines = transposed(x);
-    const bool direct = is_direct<T>(lines) && rows >= W;
-    const i64 start = plan.start, origin = plan.origin;
-    const std::uint8_t* const signs = plan.signs;
-    for (i64 column = first; column < first + count; ++column, to += width) {
-      if (column < span.first || column >= span.last) {
-        clear(to, width);
-        continue;
+    const i64 width = ceil_div(rows, W) * W;
+    Rows<T> from = to;
+    if (is_direct<T>(lines) && rows == width && span.first <= first && first + count <= span.last) {
+      from = {pointer<T>(lines, first - plan.start, row), lines.row_stride / i64(sizeof(T))};
+    } else {
+      for (i64 i = 0; i < count; ++i) {
+        T* const line = to.data + i * to.stride;
+        if (first + i < span.first || first + i >= span.last) clear(line, width);
+        else load_line(lines, first + i - plan.start, row, rows, line);
       }
-      ahead.template step<64>();
-      const T sign = 1 - 2 * int(bits_from(signs, column - origin) & 1);
-      if (rows < width) store(to + width - W, Vec<T>{});
-      if (direct) {
-        const T* from = pointer<T>(lines, column - start, row);
-        for (i64 i = 0; i + W < rows; i += W) store(to + i, load(from + i) * sign);
-        store(to + rows - W, load(from + rows - W) * sign);
-      } else {
-        load_span(lines, column - start, row, rows, to);
-        for (i64 i = 0; i < width; i += W) store(to + i, load(to + i) * sign);
+    }
+    const int levels = log2_of(count), now = min(levels, 3);
+    with_radix<3>(now, [&](auto constant) __attribute__((always_inline)) {
+      constexpr int radix = constant.value;
+      for (i64 line = 0; line < count; line += radix) {
+        const u64 bits = sign_bits(plan, span, first + line);
+        const T* const in = from.data + line * from.stride;
+        T* const out = to.data + line * to.stride;
+        T signs[radix];
+    UNROLL for (int i = 0; i < radix; ++i) signs[i] = signed_one<T>(bits >> i & 1);
+        for (i64 j = 0; j < width; j += W) {
+          Vec<T> v[radix];
+          UNROLL for (int i = 0; i < radix; ++i) v[i] = load(in + i * from.stride + j) * signs[i];
+          ahead.step<max(64, radix * vector_bytes / 4)>();
+          butterflies<radix>(v);
+          UNROLL for (int i = 0; i < radix; ++i) store(out + i * to.stride + j, v[i]);
+        }
       }
+    });
+    for (i64 line = 0; line < i64(1) << now; ++line) {
+      const Rows<T> apart{to.data + line * to.stride, to.stride << now};
+      column_passes<T>(apart, apart, apart, levels - now, width, ahead);
     }
   }
 };

@@ -14,6 +14,7 @@
 #include "buffer.h"
 #include "dispatch.h"
 #include "plan.h"
+#include "require.h"
 #include "runtime.h"
 #include "sketch_plan.h"
 
@@ -141,6 +142,12 @@ struct Engine {
              [&](const Matrix& from, const Matrix& to) { kernels->matmul(from, right.matrix, to); });
   }
 
+  void copy(nb::handle x, nb::handle out, bool bfloat16) const {
+    const Buffer to(out, Buffer::write);
+    to.expect_contiguous_rows();
+    map_rows(x, to.matrix.columns, bfloat16, out, to.matrix.columns, kernels->copy);
+  }
+
   void normals(u64 key_low, u64 key_high, u64 label, u64 part, u64 first, double scale, nb::handle out) const {
     const Buffer to(out, Buffer::write);
     to.expect_kind(kind);
@@ -186,6 +193,43 @@ struct SampledTransform {
     const Sampling& view = plan.view;
     engine.map_rows(y, view.blocks * view.outputs, bfloat16, out, view.stop - view.start,
                     [&](const Matrix& from, const Matrix& to) { engine.kernels->sample_adjoint(view, from, to); });
+  }
+};
+
+struct ShuffledHadamard {
+  Engine engine;
+  std::vector<std::uint16_t> sources;
+  std::vector<std::uint8_t> signs;
+  Shuffle view;
+
+  ShuffledHadamard(const Engine& engine, i64 inputs, i64 window, nb::handle window_sources, nb::handle packed_signs)
+      : engine(engine),
+        sources(Buffer(window_sources).copy<std::uint16_t>(Kind::u16)),
+        signs(Buffer(packed_signs).copy<std::uint8_t>(Kind::u8)) {
+    const i64 size = sources.size();
+    require(16 <= window && window <= std::min<i64>(size, 1 << 16) && !(window & (window - 1)) && !(size & (size - 1)),
+            "the window and the size must be powers of two, with 16 <= window <= min(size, 2**16)");
+    require(1 <= inputs && inputs <= size && 8 * i64(signs.size()) == size,
+            "expected a sign for each source, and no more inputs");
+    require(*std::max_element(sources.begin(), sources.end()) < window, "sources must lie in range(window)");
+    view = {inputs, size, window, sources.data(), signs.data()};
+  }
+
+  void forward(nb::handle x, nb::handle out, double scale, bool bfloat16) const {
+    Buffer(out, Buffer::write).expect_contiguous_rows();
+    engine.map_rows(x, view.inputs, bfloat16, out, view.size, [&](const Matrix& from, const Matrix& to) {
+      engine.kernels->shuffled_fwht(view, from, to, scale);
+    });
+  }
+
+  void then_sample(const SampledTransform& next, nb::handle x, nb::handle out, double scale, bool bfloat16) const {
+    const Sampling& plan = next.plan.view;
+    require(next.engine.kernels == engine.kernels && plan.basis == Basis::hadamard && plan.size == view.window &&
+                plan.start == 0 && plan.stop == view.size && view.size == view.window,
+            "both rounds must be one Hadamard window, on the same engine");
+    engine.map_rows(x, view.inputs, bfloat16, out, plan.outputs, [&](const Matrix& from, const Matrix& to) {
+      engine.kernels->shuffled_sample(view, plan, from, to, scale);
+    });
   }
 };
 
@@ -245,6 +289,16 @@ struct SparseMatrix {
             single ? static_cast<const void*>(singles.data()) : doubles.data()};
   }
 
+  // The columns from `start` up to `stop` of fastjl.sparse_sign.
+  SparseMatrix(const Engine& engine, i64 rows, i64 width, i64 start, i64 stop, u64 key_low, u64 key_high, u64 label,
+               u64 part)
+      : engine(engine) {
+    require(1 <= width && width <= 1 << 14 && width <= rows && rows <= INT32_MAX,
+            "width must be from 1 to min(rows, 2**14), with rows under 2**31");
+    require(0 <= start && start < stop && stop <= i64(1) << 48, "columns must satisfy 0 <= start < stop <= 2**48");
+    view = {rows, stop - start, width, nullptr, nullptr, {{key_low, key_high}, label, part}, start};
+  }
+
   void forward(nb::handle x, nb::handle out, bool bfloat16) const {
     engine.map_rows(x, view.columns, bfloat16, out, view.rows,
                     [&](const Matrix& from, const Matrix& to) { engine.kernels->scatter(view, from, to); });
@@ -275,6 +329,7 @@ NB_MODULE(_native, module) {
       .def(nb::init<const std::string&, int>())
       .def("fwht", &Engine::fwht)
       .def("matmul", &Engine::matmul)
+      .def("copy", &Engine::copy)
       .def("normals", &Engine::normals)
       .def("read_all", &Engine::read_all);
   nb::class_<SampledTransform>(module, "SampledTransform")
@@ -282,6 +337,10 @@ NB_MODULE(_native, module) {
       .def("forward", &SampledTransform::forward)
       .def("forward_parts", &SampledTransform::forward_parts)
       .def("adjoint", &SampledTransform::adjoint);
+  nb::class_<ShuffledHadamard>(module, "ShuffledHadamard")
+      .def(nb::init<const Engine&, i64, i64, nb::handle, nb::handle>())
+      .def("forward", &ShuffledHadamard::forward)
+      .def("then_sample", &ShuffledHadamard::then_sample);
   nb::class_<SketchTransform>(module, "SketchTransform")
       .def(nb::init<const Engine&, i64, i64, i64, i64, nb::handle, nb::handle, u64, u64, u64, u64>())
       .def("forward", &SketchTransform::forward)
@@ -289,6 +348,7 @@ NB_MODULE(_native, module) {
       .def("adjoint", &SketchTransform::adjoint);
   nb::class_<SparseMatrix>(module, "SparseMatrix")
       .def(nb::init<const Engine&, i64, i64, nb::handle, nb::handle>())
+      .def(nb::init<const Engine&, i64, i64, i64, i64, u64, u64, u64, u64>())
       .def("forward", &SparseMatrix::forward)
       .def("adjoint", &SparseMatrix::adjoint);
 }

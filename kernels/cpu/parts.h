@@ -5,8 +5,6 @@
 
 namespace fastjl::TARGET {
 
-INLINE bool is_interleaved(const Parts&) { return false; }
-
 // Calls add(plan, array, row, first step, last step) for stretches of steps that one array holds.
 // Step 0 begins at column `origin`.
 template <class T, class Plan, class Add>

@@ -5,19 +5,68 @@
 
 namespace fastjl::TARGET {
 
-INLINE void philox(const Stream& stream, u64 block, u64* words) {
-  u64 c0 = block + 1, c1 = 0, c2 = stream.part, c3 = stream.label, k0 = stream.key[0], k1 = stream.key[1];
+INLINE void wide_product(u64 a, u64 b, u64& high, u64& low) {
+  const auto product = static_cast<unsigned __int128>(a) * b;
+  high = u64(product >> 64), low = u64(product);
+}
+
+#if defined(__AVX512F__)
+// From four products of halves. That beats the scalar instruction only with eight lanes.
+INLINE void wide_product(u64 a, Words b, Words& high, Words& low) {
+  const auto halves = [](u64 x, Words y) {
+    return Words(_mm512_maskz_mul_epu32(0xff, _mm512_set1_epi64(x), __m512i(y)));
+  };
+  const Words lowest = halves(a, b), middle = halves(a >> 32, b) + (lowest >> 32);
+  const Words carried = halves(a, b >> 32) + (middle & 0xffffffff);
+  high = halves(a >> 32, b >> 32) + (middle >> 32) + (carried >> 32);
+  low = Words(_mm512_mask_shuffle_epi32(__m512i(lowest), 0xaaaa, __m512i(carried), _MM_PERM_CCAA));
+}
+#endif
+
+// `Count` blocks side by side, so that their latencies overlap. `Counter` is u64, or Words for one in each lane.
+template <int Count, class Counter>
+INLINE void philox(const Stream& stream, const Counter* blocks, Counter (*words)[4]) {
+  Counter c[Count][4];
+  UNROLL for (int i = 0; i < Count; ++i)
+    c[i][0] = blocks[i] + 1, c[i][1] = Counter{}, c[i][2] = Counter{} + stream.part, c[i][3] = Counter{} + stream.label;
+  u64 k0 = stream.key[0], k1 = stream.key[1];
   UNROLL for (int round = 0; round < 10; ++round) {
-    const auto p0 = static_cast<unsigned __int128>(0xD2E7470EE14C6C93) * c0;
-    const auto p1 = static_cast<unsigned __int128>(0xCA5A826395121157) * c2;
-    c0 = u64(p1 >> 64) ^ c1 ^ k0;
-    c1 = u64(p1);
-    c2 = u64(p0 >> 64) ^ c3 ^ k1;
-    c3 = u64(p0);
+    UNROLL for (int i = 0; i < Count; ++i) {
+      Counter high0, low0, high1, low1;
+      wide_product(0xD2E7470EE14C6C93, c[i][0], high0, low0);
+      wide_product(0xCA5A826395121157, c[i][2], high1, low1);
+      c[i][0] = high1 ^ c[i][1] ^ k0, c[i][1] = low1;
+      c[i][2] = high0 ^ c[i][3] ^ k1, c[i][3] = low0;
+    }
     k0 += 0x9E3779B97F4A7C15;
     k1 += 0xBB67AE8584CAA73B;
   }
-  words[0] = c0, words[1] = c1, words[2] = c2, words[3] = c3;
+  UNROLL for (int i = 0; i < 4 * Count; ++i) words[i / 4][i % 4] = c[i / 4][i % 4];
+}
+
+INLINE void philox(const Stream& stream, u64 block, u64* words) {
+  philox<1>(stream, &block, reinterpret_cast<u64(*)[4]>(words));
+}
+
+// The words of `count` blocks in a row, on this thread.
+__attribute__((noinline)) inline void draw_blocks(const Stream stream, u64 first_block, i64 count, u64* words) {
+  i64 done = 0;
+#if defined(__AVX512F__)
+  constexpr int together = 2, D = lanes<u64>;
+  for (; done + together * D <= count; done += together * D) {
+    Words blocks[together], drawn[together][4];
+    // In this order, two exchanges bring each block's words together.
+    UNROLL for (int i = 0; i < together; ++i) blocks[i] = Words{0, 2, 4, 6, 1, 3, 5, 7} + (first_block + done + i * D);
+    philox<together>(stream, blocks, drawn);
+    UNROLL for (int i = 0; i < together; ++i) {
+      Words* const v = drawn[i];
+      exchange<1>(v[0], v[1], Lanes<Words>{}), exchange<1>(v[2], v[3], Lanes<Words>{});
+      exchange<2>(v[0], v[2], Lanes<Words>{}), exchange<2>(v[1], v[3], Lanes<Words>{});
+      UNROLL for (int j = 0; j < 4; ++j) store(words + 4 * (done + i * D) + j * D, v[j]);
+    }
+  }
+#endif
+  for (words += 4 * done; done < count; ++done, words += 4) philox(stream, first_block + done, words);
 }
 
 // The four words of each given block.
@@ -27,7 +76,11 @@ void philox_blocks(const Stream& stream, const u64* blocks, i64 count, u64* word
 
 // The same for `count` blocks in a row.
 void philox_range(const Stream& stream, u64 first_block, i64 count, u64* words) {
-  parallel_items(count, 32, [&](i64 i) { philox(stream, first_block + i, words + 4 * i); });
+  constexpr i64 batch = 256;
+  parallel_items(ceil_div(count, batch), 32 * batch, [&](i64 item) {
+    const i64 first = item * batch;
+    draw_blocks(stream, first_block + first, min(batch, count - first), words + 4 * first);
+  });
 }
 
 // Fills the one row of `out` with the stream's normals from number `first` on.
@@ -39,7 +92,7 @@ void normals(const Stream& stream, u64 first, double scale, const Matrix& out) {
     u64 words[batch / 2];
     double radii[batch / 2], cosines[batch / 2], sines[batch / 2];
     T values[batch];
-    for (i64 i = 0; i < batch / 8; ++i) philox(stream, (first / batch + item) * (batch / 8) + i, words + 4 * i);
+    draw_blocks(stream, (first / batch + item) * (batch / 8), batch / 8, words);
     for (i64 i = 0; i < batch / 2; i += D) {
       const Words word = load(words + i);
       store(radii + i, -2 * logarithm((to_doubles(word >> 32) + 0.5) * 0x1p-32));

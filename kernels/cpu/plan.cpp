@@ -58,7 +58,7 @@ SamplingPlan::SamplingPlan(Basis basis, i64 size, i64 start, i64 stop, std::vect
   view.scale = scale;
   view.m = m;
   view.outputs = basis == Basis::dft ? 2 * m : m;
-  if (basis == Basis::hadamard) plan_hadamard(kernels.pick_vectors);
+  if (basis == Basis::hadamard) plan_hadamard(kernels);
   else plan_fourier();
   view.positions = positions_.data();
   const i64 run_elements = std::clamp(run_elements_per_sum * view.sums, least_run_elements, most_run_elements);
@@ -93,12 +93,17 @@ std::vector<i64> SamplingPlan::arrange(const Key& key, i64 reach) {
   return placed;
 }
 
-void SamplingPlan::plan_hadamard(int pick_vectors) {
+void SamplingPlan::plan_hadamard(const Kernels& kernels) {
   const i64 strip = strip_bytes / item_size_, pitch = (strip_bytes + strip_gap_bytes) / item_size_;
   // Gathering costs m per tile, so tiles grow with m, but more slowly once they outgrow L2.
   i64 length = view.m <= strip ? strip : next_power_of_two(tile_length_per_kept_row * view.m);
   if (length * item_size_ > l2_budget_bytes) length = std::max(l2_budget_bytes / item_size_, next_power_of_two(view.m));
   length = std::max<i64>(lanes_, std::min(length, view.size));
+  // With few kept rows for each vector of a tile, it is cheaper to mix the lanes of just their vectors.
+  const i64 least_for_late = least_vectors_per_late_row * lanes_ * view.m;
+  const i64 most_for_late = std::min(view.size, most_late_tile_bytes / item_size_);
+  const bool is_late = kernels.prefers_late_lanes && least_for_late <= most_for_late;
+  if (is_late && least_for_late > length) length = std::min(next_power_of_two(2 * least_for_late), most_for_late);
   view.length = view.step_elements = length;
 
   const i64 tiles = ceil_div(view.size, length), offset = view.first_block * view.size;
@@ -106,16 +111,21 @@ void SamplingPlan::plan_hadamard(int pick_vectors) {
   view.last_step = view.blocks == 1 ? ceil_div(view.stop - offset, length) : tiles;
 
   const auto position = [&](i64 row) { return row % length / strip * pitch + row % length % strip; };
-  const std::vector<i64> placed = arrange(position, pick_vectors * lanes_);
+  const std::vector<i64> placed = arrange(position, kernels.pick_vectors * lanes_);
   view.hadamard.sign_words = ceil_div(view.padded_m, 64);
   tile_signs_.resize(__builtin_ctzll(tiles) * view.hadamard.sign_words);
   for (i64 i = 0; i < view.padded_m; ++i) {
     if (i % lanes_ == 0) bases_.push_back(std::int32_t(position(placed[i]) / lanes_ * lanes_));
     positions_.push_back(std::int32_t(placed[i] < 0 ? i % lanes_ : position(placed[i]) - bases_.back()));
+    if (is_late) {
+      const i64 place = bases_.back() + positions_.back(), lane = place % lanes_;
+      late_lanes_.insert(late_lanes_.end(), {std::int32_t(place - lane), std::int32_t(lane * lanes_)});
+    }
     for (u64 bits = std::max<i64>(placed[i], 0) / length; bits; bits &= bits - 1)
       tile_signs_[__builtin_ctzll(bits) * view.hadamard.sign_words + i / 64] |= u64(1) << i % 64;
   }
   view.hadamard.rows = rows_.data();
+  view.hadamard.late_lanes = is_late ? late_lanes_.data() : nullptr;
   view.hadamard.bases = bases_.data();
   view.hadamard.tile_signs = tile_signs_.data();
 }

@@ -35,10 +35,13 @@ void store_sums(const Steps& plan, const T* __restrict sums, const Matrix& out, 
   const bool direct = is_direct<T>(out);
   T* __restrict to = direct ? pointer<T>(out, row, block * count) : scratch<T>(Use::small, count);
   const T scale = T(plan.scale);
-  if (const std::int32_t* order = plan.order)
-    for (i64 i = 0; i < count; ++i) to[i] = sums[order[i]] * scale;
-  else
+  if (const std::int32_t* order = plan.order) {
+    i64 i = 0;
+    for (; i + lanes<T> <= count; i += lanes<T>) store(to + i, load_indexed(sums, order + i) * scale);
+    for (; i < count; ++i) to[i] = sums[order[i]] * scale;
+  } else {
     for (i64 i = 0; i < count; ++i) to[i] = sums[i] * scale;
+  }
   if (!direct) store_span(to, out, row, block * count, count);
 }
 
@@ -65,14 +68,13 @@ INLINE i64 groups_at_once(i64 runs_per_group, i64 bytes_per_group) {
 template <class T, class Transform, class Plan, class Input>
 void forward_in_runs(const Plan& plan, const Input& x, const Matrix& out) {
   const Schedule schedule{plan};
-  const i64 runs = schedule.runs, group = is_interleaved(x) ? Transform::group_rows(plan, x.rows) : 1;
+  const i64 runs = schedule.runs, group = Transform::group_rows(plan, x);
   const i64 row_bytes = runs > 1 ? plan.blocks * runs * plan.sums * sizeof(T) : 0;
   const i64 at_once = runs > 1 ? min(x.rows, group * groups_at_once(plan.blocks * runs, group * row_bytes)) : x.rows;
   const SharedBuffer shared(at_once * row_bytes);
   T* const pieces = static_cast<T*>(shared.data);
   for (i64 first = 0; first < x.rows; first += at_once) {
-    Matrix results = out;
-    results.data = address(out, first, 0), results.rows = min(at_once, x.rows - first);
+    const Matrix results = rows_of(out, first, min(at_once, x.rows - first));
     schedule.for_each_run(ceil_div(results.rows, group), group, [&](const Run& run) {
       const i64 row = run.group * group, rows = min(group, results.rows - row);
       T* const sums = scratch<T>(Use::sums, rows * plan.sums);

@@ -93,11 +93,13 @@ INLINE void prefetch(const void* base, i64 offset) {
 }
 
 // Stops the compiler from regrouping independent chains of operations one after another.
+// It takes a value, because a reference would force the caller's whole array into memory.
 template <class V>
-INLINE void keep_order([[maybe_unused]] V& v) {
+INLINE V in_order(V v) {
 #if defined(__AVX2__)
   asm volatile("" : "+v"(v));
 #endif
+  return v;
 }
 
 template <int... I, class V>
@@ -234,6 +236,13 @@ INLINE Vec<T> flip(Vec<T> v, const std::uint8_t* table, i64 index) {
 #endif
 }
 
+// 1 for the bit 0, and -1 for 1.
+template <class T>
+INLINE T signed_one(u64 bit) {
+  static constexpr T values[] = {1, -1};
+  return values[bit];
+}
+
 // At least 56 bits from any bit offset.
 INLINE u64 bits_from(const std::uint8_t* table, i64 offset) {
   return read_as<u64>(table + (offset >> 3)) >> (offset & 7);
@@ -242,6 +251,7 @@ INLINE u64 bits_from(const std::uint8_t* table, i64 offset) {
 // Gather instructions are avoided: recent microcode makes them slower than this.
 template <class T>
 INLINE Vec<T> load_indexed(const T* base, const std::int32_t* index) {
+  asm("" : "+r"(base));  // or the compiler adds an offset in it to every index
   Vec<T> v{};
   UNROLL for (int i = 0; i < lanes<T>; ++i) v[i] = base[index[i]];
   return v;

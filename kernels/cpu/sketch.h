@@ -7,7 +7,10 @@ namespace fastjl::TARGET {
 
 template <class T>
 struct SketchRows {
-  static i64 group_rows(const Sketch&, i64) { return 1; }
+  template <class Input>
+  static i64 group_rows(const Sketch&, const Input&) {
+    return 1;
+  }
 
   template <class Input>
   static void forward(const Sketch& plan, const Input& x, i64 row, i64, i64, i64 first_tile, i64 last_tile,
@@ -68,7 +71,7 @@ struct SketchRows {
 
   // The next tile, or a later one where tiles are short.
   static ReadAhead following(const Sketch& plan, const Matrix& x, i64 row, const Span& span) {
-    ReadAhead ahead = read_ahead<T>(x, row, span.last - plan.start);
+    ReadAhead ahead = ReadAhead::over<T>(x, row, span.last - plan.start);
     ahead.done = max(0, least_read_ahead_bytes - span.length * x.item_size);
     return ahead;
   }

@@ -14,8 +14,8 @@ struct SketchAcross {
   static bool suits(const Matrix& x) { return is_interleaved(x) && 2 * x.rows >= W; }
 
   // As wide as L2 allows, since memory delivers long lines faster, but at least a cache line.
-  static i64 group_rows(const Sketch& plan, i64 rows) {
-    const i64 most = max(cache_line_bytes, l2_budget_bytes / plan.step_elements) / sizeof(T);
+  static i64 group_rows(const Sketch& plan, const Matrix& x) {
+    const i64 rows = x.rows, most = max(cache_line_bytes, l2_budget_bytes / plan.step_elements) / sizeof(T);
     return min(rows, ceil_div(ceil_div(rows, ceil_div(rows, most)), W) * W);
   }
 

@@ -70,16 +70,7 @@ struct VectorEnd {
   }
 };
 
-INLINE Vec<float> load(const Bfloat* from) {
-#if defined(__AVX512F__)
-  return Vec<float>(Vec<u32>(_mm512_maskz_cvtepu16_epi32(0xffff, read_as<__m256i>(from))) << 16);
-#elif defined(__AVX2__)  // GCC would widen each half apart
-  return Vec<float>(Vec<u32>(_mm256_cvtepu16_epi32(read_as<__m128i>(from))) << 16);
-#else
-  typedef std::uint16_t Narrow __attribute__((vector_size(vector_bytes / 2)));
-  return Vec<float>(__builtin_convertvector(read_as<Narrow>(from), Vec<u32>) << 16);
-#endif
-}
+INLINE Vec<float> load(const Bfloat* from) { return load_widened<Bfloat>(from); }
 
 // `ahead` is fetched at the pace of the tile. Without `Adds`, the results replace what `to` held.
 template <bool Adds, class From, class T, int Height>

@@ -33,6 +33,11 @@ INLINE Matrix transposed(const Matrix& x) {
   return {x.data, x.columns, x.rows, x.column_stride, x.row_stride, x.kind, x.item_size, x.swapped};
 }
 
+INLINE Matrix rows_of(Matrix x, i64 first, i64 count) {
+  x.data = address(x, first, 0), x.rows = count;
+  return x;
+}
+
 template <class T>
 INLINE Matrix view_of(T* data, i64 rows, i64 columns) {
   constexpr int size = sizeof(T);
@@ -62,7 +67,35 @@ struct Bfloat {
 };
 
 template <>
+constexpr Kind kind_of<Half> = Kind::f16;
+template <>
 constexpr Kind kind_of<Bfloat> = Kind::bf16;
+template <>
+constexpr Kind kind_of<std::uint8_t> = Kind::u8;
+template <>
+constexpr Kind kind_of<std::int8_t> = Kind::i8;
+
+// A vector of floats from 16-bit numbers.
+template <class From>
+INLINE Vec<float> load_widened(const void* from) {
+  constexpr bool is_half = std::is_same_v<From, Half>;
+#if defined(__AVX512F__)
+  const auto bits = read_as<__m256i>(from);
+  if constexpr (is_half) return _mm512_maskz_cvtph_ps(0xffff, bits);
+  else return Vec<float>(Vec<std::uint32_t>(_mm512_maskz_cvtepu16_epi32(0xffff, bits)) << 16);
+#elif defined(__AVX2__)  // GCC would widen each half apart
+  const auto bits = read_as<__m128i>(from);
+  if constexpr (is_half) return _mm256_cvtph_ps(bits);
+  else return Vec<float>(Vec<std::uint32_t>(_mm256_cvtepu16_epi32(bits)) << 16);
+#else
+  static_assert(!is_half, "see widens_quickly");
+  typedef std::uint16_t Narrow __attribute__((vector_size(vector_bytes / 2)));
+  return Vec<float>(__builtin_convertvector(read_as<Narrow>(from), Vec<std::uint32_t>) << 16);
+#endif
+}
+
+// Without an instruction for float16, only a loop over many numbers converts it quickly.
+constexpr bool widens_quickly = vector_bytes > 16;
 
 struct Boolean {
   std::uint8_t bits;
@@ -79,7 +112,14 @@ void convert(const char* from, i64 stride, bool swapped, i64 count, T* __restric
     for (i64 i = 0; i < count; ++i)
       to[i] = decode(Raw(__builtin_bswap64(read_as<Raw>(from + i * stride)) >> (64 - 8 * sizeof(Raw))));
   } else if (stride == sizeof(Raw)) {
-    for (i64 i = 0; i < count; ++i) to[i] = decode(read_as<Raw>(from + i * sizeof(Raw)));
+    i64 i = 0;
+    if constexpr (widens_quickly && std::is_same_v<From, Half>)
+      for (; i + lanes<float> <= count; i += lanes<float>) {
+        float wide[lanes<float>];
+        store(wide, load_widened<Half>(from + i * sizeof(Raw)));
+        for (int lane = 0; lane < lanes<float>; ++lane) to[i + lane] = wide[lane];
+      }
+    for (; i < count; ++i) to[i] = decode(read_as<Raw>(from + i * sizeof(Raw)));
   } else if (stride == 2 * sizeof(Raw)) {  // one part of a complex array
     for (i64 i = 0; i < count; ++i) to[i] = decode(read_as<Raw>(from + 2 * i * sizeof(Raw)));
   } else {
@@ -106,6 +146,17 @@ void load_span(const Matrix& x, i64 row, i64 column, i64 count, T* to) {
     case Kind::i64: return run(convert<int64_t, uint64_t, T>);
     case Kind::u64: return run(convert<uint64_t, uint64_t, T>);
   }
+}
+
+// load_span, padded with zeros to whole vectors.
+template <class T>
+INLINE void load_line(const Matrix& x, i64 row, i64 column, i64 count, T* to) {
+  constexpr int W = lanes<T>;
+  if (count % W) store(to + count / W * W, Vec<T>{});
+  if (count < W || !is_direct<T>(x)) return load_span(x, row, column, count, to);
+  const T* const from = pointer<T>(x, row, column);
+  for (i64 i = 0; i + W < count; i += W) store(to + i, in_order(load(from + i)));  // or it becomes a call to memcpy
+  store(to + count - W, load(from + count - W));
 }
 
 // Reads along memory and transposes squares in registers. Needs at least one vector of columns.
@@ -151,6 +202,16 @@ void load_block(const Matrix& x, i64 row, i64 rows, i64 column, i64 columns, T* 
     for (i64 at = 0; at < bytes; at += 64) prefetch(address(x, row + r, column), staged_rows_ahead * x.row_stride + at);
     load_span(x, row + r, column, columns, to + r * stride);
   }
+}
+
+// Any array into contiguous rows.
+template <class T>
+void copy(const Matrix& x, const Matrix& out) {
+  const i64 width = max(lanes<T>, task_elements / x.rows / lanes<T> * lanes<T>), stride = out.row_stride / i64(sizeof(T));
+  parallel_for(ceil_div(x.columns, width), [&](i64 item) {
+    const i64 first = item * width;
+    load_block(x, 0, x.rows, first, min(width, x.columns - first), pointer<T>(out, 0, first), stride);
+  });
 }
 
 template <class T>

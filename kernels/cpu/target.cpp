@@ -3,6 +3,7 @@
 #include "matmul.h"
 #include "philox.h"
 #include "sampling.h"
+#include "shuffled.h"
 #include "sketch.h"
 #include "sparse.h"
 
@@ -35,7 +36,7 @@ double read_all(const Matrix& x) {
 }
 
 template <class T>
-constexpr Kernels kernels{lanes<T>, pick_vectors, sample<T>, sample_adjoint<T>, sample_parts<T>, sketch<T>, sketch_adjoint<T>, sketch_parts<T>, fwht<T>,
+constexpr Kernels kernels{lanes<T>, pick_vectors, prefers_late_lanes<T>, sample<T>, sample_adjoint<T>, sample_parts<T>, sketch<T>, sketch_adjoint<T>, sketch_parts<T>, fwht<T>, shuffled_fwht<T>, shuffled_sample<T>, copy<T>,
                           matmul<T>, scatter<T>, gather<T>, normals<T>};
 
 const Target target{kernels<float>, kernels<double>, philox_blocks, philox_range, read_all};

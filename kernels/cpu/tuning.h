@@ -33,8 +33,10 @@ constexpr std::int64_t least_read_ahead_bytes = 4096;
 
 // Beyond one strip, a Hadamard tile is this many times m, so that gathering stays a small part.
 constexpr std::int64_t tile_length_per_kept_row = 4;
-// Where points are columns, a tile holds many of them, so it starts shorter.
-constexpr std::int64_t least_tile_length_across = 512;
+// Mixing lanes only for the kept rows pays from this many vectors for each, in a tile that fits a small L2.
+constexpr std::int64_t least_vectors_per_late_row = 2, most_late_tile_bytes = 1 << 17;
+// Where points are columns, a tile holds many of them, so it starts shorter: this squared.
+constexpr std::int64_t least_tile_side_across = 16;
 
 // The DCT's and DFT's choice of FFT length. Costs are rough counts of vector operations.
 constexpr std::int64_t longest_fft = 1 << 14, most_tiles_per_panel = 8;
@@ -50,6 +52,12 @@ constexpr std::int64_t fourier_lines_ahead = 8, staged_rows_ahead = 4, most_pref
 // A block of a dense product: its sums then fit the L2 budget. The height is a multiple of a patch's.
 constexpr std::int64_t product_block_width_bytes = 2048, product_block_height = 216;
 
+// A sparse product stages this many columns at a time, and draws about this many entries: both fit L1.
+constexpr std::int64_t sparse_chunk_columns = 256, drawn_chunk_entries = 512;
+// A run of a sparse product, which is then short enough for Ctrl-C.
+constexpr std::int64_t most_sparse_run_entries = 1 << 22;
+// Entries that were drawn serve up to this many vectors of points.
+constexpr std::int64_t most_packs_per_draw = 8;
 // With more rows than this, a vector of sums for each row of a sparse matrix is far beyond L2.
 constexpr std::int64_t most_sparse_rows_in_lanes = 1 << 15;
 

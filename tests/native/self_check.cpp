@@ -113,6 +113,23 @@ void check_sketch(const Kernels& kernels, i64 count, i64 height, i64 width, i64 
   expect_product("sketch_adjoint", y, x, [&](i64 k, i64 j) { return entry(j, k); });
 }
 
+// Each window is reversed, and every third sign of eight is flipped.
+template <class T>
+void check_shuffle(const Kernels& kernels, i64 count, i64 size, i64 window, i64 n) {
+  std::vector<std::uint16_t> sources(size);
+  for (i64 i = 0; i < size; ++i) sources[i] = (i ^ (window - 1)) % window;
+  const std::vector<std::uint8_t> signs(size / 8, 0b100);
+  const Shuffle shuffle{n, size, window, sources.data(), signs.data()};
+  auto columns = random_array<T>(count, n, true), y = random_array<T>(count, size);
+  Array<T> x{count, n, false};
+  kernels.copy(columns.view(), x.view());
+  kernels.shuffled_fwht(shuffle, x.view(), y.view(), 1);
+  expect_product("shuffled_fwht", columns, y, [&](i64 j, i64 k) {
+    const i64 place = j ^ (window - 1);
+    return hadamard_entry(place, k) * (place % 8 == 2 ? -1 : 1);
+  });
+}
+
 template <class T>
 void check(const Kernels& kernels) {
   for (Basis basis : {Basis::hadamard, Basis::dct, Basis::dft}) {
@@ -123,6 +140,8 @@ void check(const Kernels& kernels) {
   check_sketch<T>(kernels, 300, 32, 16, 1000, false);
   check_sketch<T>(kernels, 2, 128, 64, 600001, false);
   check_sketch<T>(kernels, 5, 64, 32, 140001, true);
+  check_shuffle<T>(kernels, 300, 1024, 1024, 1000);
+  check_shuffle<T>(kernels, 3, 1 << 18, 1 << 16, 140001);
   for (i64 n : {2, 256, 1 << 18}) {
     auto x = random_array<T>(3, n), out = x;
     kernels.fwht(out.view(), out.view(), 1);

@@ -41,7 +41,7 @@ class CudaBackend(CudaDevice):
     def fwht(self, x: Array, out: Array, scale: float) -> None:
         self._hadamard(x, out, scale)
 
-    def shuffled_fwht(self, shuffle: tables.Sparse, x: Array, out: Array, scale: float) -> None:
+    def shuffled_fwht(self, shuffle: tables.Shuffle, x: Array, out: Array, scale: float) -> None:
         shuffle.derived((self, "fwht"), lambda _: WholeHadamard(self, shuffle))(x, out, scale)
 
     def repeatable(self, kernel: Kernel, x: Array, out: Array, result: Array) -> Repeat | None:

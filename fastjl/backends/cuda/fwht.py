@@ -22,7 +22,7 @@ def _later_passes(n: int, tile: Tile) -> list[int]:
 
 
 class WholeHadamard:
-    def __init__(self, backend: CudaDevice, shuffle: tables.Sparse | None = None) -> None:
+    def __init__(self, backend: CudaDevice, shuffle: tables.Shuffle | None = None) -> None:
         """`shuffle` gives each column of the transform's input a source, and a sign or zero."""
         self.backend, self._shuffles = backend, shuffle is not None
         self._sources: Array = np.uint64(0)

@@ -1,0 +1,49 @@
+"""SORS with further rounds in front: each a shuffle and a whole transform."""
+
+from fastjl.backends import tables
+from fastjl.backends.base import Backend
+from fastjl.backends.dtypes import Array
+from fastjl.maps.algebra import Adjoint, Product, chain
+from fastjl.maps.base import Map
+from fastjl.maps.matrices import Matrix
+from fastjl.maps.transforms import Hadamard, sampled, whole
+
+
+class Rounds(Product):
+    def __init__(self, table: tables.Sampling, shuffles: list[tables.Shuffle]) -> None:
+        """`shuffles` come in the order in which they act, and `table` after them all."""
+        stages = [_shuffled(table.basis, shuffle) for shuffle in reversed(shuffles)]
+        super().__init__(sampled(table), chain(*stages))
+        self.table = table
+
+    def forward(self, backend: Backend, x: Array, out: Array) -> None:
+        first, fused = self.right, None
+        if isinstance(first, _ShuffledHadamard) and x.dtype.kind != "c":
+            fused = backend.two_rounds(first.shuffle, first.scale, self.table, out.dtype)
+        for rows, points in backend.contiguous_points(x, out.dtype):
+            if fused:
+                fused(points, out[rows])
+            else:
+                super().forward(backend, points, out[rows])
+
+
+class _ShuffledHadamard(Product):
+    """A back end can shuffle the input as it loads it for the transform."""
+
+    def __init__(self, shuffle: tables.Shuffle) -> None:
+        self.shuffle, self.scale = shuffle, len(shuffle.columns) ** -0.5
+        super().__init__(Hadamard(len(shuffle.columns), self.scale), Adjoint(Matrix(shuffle)))
+
+    def forward(self, backend: Backend, x: Array, out: Array) -> None:
+        if x.dtype.kind == "c":
+            super().forward(backend, x, out)
+            return
+        for rows in backend.row_chunks(x.shape[0], self.m):
+            backend.shuffled_fwht(self.shuffle, x[rows], out[rows], self.scale)
+
+
+def _shuffled(basis: str, shuffle: tables.Shuffle) -> Map:
+    """U times the adjoint of `shuffle`."""
+    if basis == "hadamard":
+        return _ShuffledHadamard(shuffle)
+    return Product(whole(basis, len(shuffle.columns)), Adjoint(Matrix(shuffle)))
