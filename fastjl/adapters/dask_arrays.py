@@ -1,6 +1,7 @@
 """Applies operators to Dask arrays, lazily. Only an operator's seed and parameters travel."""
 
 import math
+import warnings
 
 import dask.array as da
 import numpy as np
@@ -21,6 +22,7 @@ def apply(
     rounded, result = working_dtype(X.dtype, operator.dtype.kind == "c", wanted_dtype(dtype))
     X = X if axis == X.ndim - 1 else da.moveaxis(X, axis, -1)
     lengths = np.array(X.chunks[-1])
+    _warn_if_chunks_are_costly(operator, lengths, axis)
     starts = da.from_array(np.cumsum(lengths) - lengths, chunks=1)
     indices = tuple(range(X.ndim))
     meta = X._meta if is_cupy(X._meta) else np.empty(0)
@@ -46,6 +48,21 @@ def apply_parts(
     """Joining Dask arrays copies nothing."""
     flat = [part.reshape(len(part), math.prod(part.shape[1:])) for part in parts]
     return apply(operator, da.concatenate(flat, axis=1), 1, out, dtype)
+
+
+def _warn_if_chunks_are_costly(operator: Operator, lengths: Array, axis: int) -> None:
+    n = operator.shape[1]
+    at_once = min(operator._map.columns_at_once, n)
+    times = np.maximum(lengths[lengths > 0], float(at_once)).sum() / n
+    if times >= 2:
+        cure = {axis: -1 if at_once == n else at_once}
+        warnings.warn(
+            f"each chunk along axis {axis} costs this operator as much as {at_once} columns, so "
+            f"these chunks take about {times:.0f} times the work. Use X.rechunk({cure}), or else "
+            "sketch or one round of Hadamard sors, whose chunks cost only their own length",
+            RuntimeWarning,
+            stacklevel=4,
+        )
 
 
 def _project_chunk(chunk: Array, start: Array, operator: Operator, dtype: DType) -> Array:

@@ -11,6 +11,7 @@ from tests.factories import every_operator
 from tests.support import assert_close, normal
 
 
+@pytest.mark.filterwarnings("ignore:each chunk along axis")
 @every_operator
 def test_chunks_of_rows_and_of_columns(factory):
     A, matrix = factory.make()
@@ -23,6 +24,31 @@ def test_chunks_of_rows_and_of_columns(factory):
     assert_close(
         A.rmatmat(A.matmat(da.from_array(X.T, 100))).compute(), matrix.conj().T @ matrix @ X.T
     )
+
+
+@pytest.mark.parametrize(
+    ("A", "times", "cure"),
+    [
+        (fastjl.sors(8, 4096, basis="dct"), 16, -1),
+        (2 * fastjl.sors(8, 4096, basis="dft") + fastjl.sketch(8, 4096), 16, -1),
+        (fastjl.sors(8, 4096, rounds=2), 16, -1),
+        (fastjl.block_sors(8, 4096, m1=32, basis="dct"), 4, 1024),
+    ],
+)
+def test_chunks_that_each_cost_far_more_than_their_length_warn(A, times, cure):
+    X = da.ones((3, 4096), chunks=(1, 256))
+    with pytest.warns(RuntimeWarning, match=rf"{times} times the work.*\{{1: {cure}\}}") as caught:
+        A.apply(X)
+    assert caught[0].filename == __file__
+    A.apply(X.rechunk({1: cure}))  # any warning would be an error
+
+
+def test_cheap_chunks_do_not_warn(recwarn):
+    X = da.ones((3, 4096), chunks=(1, 256))
+    for make in (fastjl.sketch, fastjl.sors, fastjl.sparse_sign, fastjl.gaussian):
+        (make(8, 4096) / 2).apply(X)
+    fastjl.block_sors(8, 4096, m1=16, basis="dct").apply(X)
+    assert not recwarn
 
 
 def test_nothing_runs_before_compute():
