@@ -5,7 +5,7 @@ import json
 import os
 import platform
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 from importlib import metadata
 from pathlib import Path
@@ -14,33 +14,16 @@ from tqdm import tqdm
 
 import fastjl
 from benchmarks import (
-    comparison,
     counts,
-    failure_rates,
-    figure3,
     gpu,
-    gradients,
     host_cost,
     plots,
-    subspaces,
     tables,
     targets,
 )
-from benchmarks.timing import FULL, QUICK, SMOKE, Effort, Record
+from benchmarks.sections import SECTIONS, Section, run_all
+from benchmarks.timing import FULL, QUICK, SMOKE, Record
 
-SECTIONS: dict[str, Callable[[Effort], Iterator[Record]]] = {
-    "figure3": figure3.measure,
-    "peers": comparison.measure,
-    "growth": comparison.growth,
-    "targets": targets.measure,
-    "gradients": gradients.measure,
-    "failure-rates": failure_rates.measure,
-    "hard-cases": failure_rates.on_hard_cases,
-    "sizes": failure_rates.at_many_sizes,
-    "real-data": failure_rates.on_real_data,
-    "subspaces": subspaces.measure,
-    "own-rows": subspaces.own_rows,
-}
 _PACKAGES = (
     "fastjl",
     "numpy",
@@ -95,7 +78,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if options.device == "virtual":
         counts.virtual_gpu().install()
     about = machine()
-    available = {**SECTIONS, "targets": partial(targets.measure, matching=options.cases)}
+    available: dict[str, Section] = {
+        **SECTIONS,
+        "targets": partial(targets.measure, matching=options.cases),
+    }
     sections = {name: available[name] for name in options.only or available}
     if not any(options.cases in case.name for case in targets.CASES):
         parser.error(f"no target's name contains {options.cases!r}")
@@ -106,9 +92,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     elif options.device == "virtual":
         sections = {"counts": counts.measure, "host-cost": host_cost.measure}
     options.out.mkdir(parents=True, exist_ok=True)
-    for name, measure in (progress := tqdm(sections.items(), unit="section", disable=None)):
-        progress.set_description(name)
-        records = list(tqdm(measure(options.effort), unit=" results", leave=False, disable=None))
+    results = run_all(sections, options.effort)
+    for name, records in tqdm(results, total=len(sections), unit="section", disable=None):
         document = {"mode": options.effort.name, "machine": about, "records": records}
         (options.out / f"{name}.json").write_text(json.dumps(document, indent=1))
         (options.out / f"{name}.md").write_text(text := tables.markdown(name, records))

@@ -42,15 +42,16 @@ class Pipeline:
         self, operator: Any, basis: str, library: str, like: NDArray[Any], height: int
     ) -> None:
         self.transform, self.threads = TRANSFORMS[basis][library], fastjl.info()["threads"]
+        real = np.promote_types(like.dtype, np.float32)  # no library transforms bfloat16
         self.size = getattr(operator, "block_size", None) or operator.padded_size
-        self.signs, rows = operator.signs.astype(like.dtype), operator.rows
+        self.signs, rows = operator.signs.astype(real), operator.rows
         self.blocks = -(-like.shape[1] // self.size)
-        self.buffer = np.zeros((height, self.blocks * self.size), like.dtype)
+        self.buffer = np.zeros((height, self.blocks * self.size), real)
         self.mirrored = 2 * rows > self.size if basis == "dft" else None
         self.kept = rows if self.mirrored is None else np.minimum(rows, self.size - rows)
         weights = np.where(rows == 0, 0.5, 0.5**0.5) if basis == "dct" else np.ones(len(rows))
-        self.weights = (weights / np.sqrt(len(rows))).astype(like.dtype)
-        self.dtype = np.result_type(like.dtype, np.complex64) if basis == "dft" else like.dtype
+        self.weights = (weights / np.sqrt(len(rows))).astype(real)
+        self.dtype = np.result_type(real, np.complex64) if basis == "dft" else real
 
     def __call__(self, x: NDArray[Any]) -> NDArray[Any]:
         n, height = x.shape[1], len(self.buffer)
@@ -64,7 +65,7 @@ class Pipeline:
             spectrum.take(self.kept, axis=1, out=target, mode="clip")
         out *= self.weights
         if self.mirrored is not None:
-            out.imag *= np.where(self.mirrored, -1, 1).astype(x.dtype)
+            out.imag *= np.where(self.mirrored, -1, 1).astype(self.weights.dtype)
         return out.reshape(len(x), -1)
 
 
@@ -123,4 +124,4 @@ def read_limit(x: NDArray[Any]) -> Call:
     backend = cpu.named(cpu.usable_kernels()[0])
     if backend.read_all(np.ones(1000003, np.float32)).sum() != 1000003:
         raise AssertionError("the read limit does not read everything")
-    return partial(backend.read_all, x.ravel().view(np.float32))
+    return partial(backend.read_all, x.ravel("K").view(np.float32))

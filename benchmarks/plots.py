@@ -13,6 +13,14 @@ _TIME_STYLES = {
     "fastjl E = BC": ("fastjl block_sors", "tab:blue", "-"),
     "fastjl SORS": ("fastjl sors (pruned)", "tab:green", "--"),
 }
+_PLAIN_NAMES = {
+    "read limit": "only reading the input",
+    "sketch": "fastjl sketch",
+    "sors hadamard": "fastjl sors, Hadamard",
+    "sors dct": "fastjl sors, DCT",
+    "hadamard peer": "the same Hadamard matrix on fht_cpu",
+    "dct peer": "the same DCT matrix on scipy.fft or ducc0",
+}
 
 
 def figure3(section: str, records: list[Record]) -> Iterator[tuple[str, Figure]]:
@@ -63,35 +71,51 @@ def _draw_errors(ax: Any, records: list[Record]) -> None:
 def bars(title: str, records: list[Record], panel_key: str) -> Figure:
     panels = list(dict.fromkeys(record[panel_key] for record in records))
     names = list(dict.fromkeys(record["name"] for record in records))
-    figure = Figure(figsize=(3 * len(panels) + 2, 4.5), layout="constrained")
-    axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
-    for ax, panel in zip(axes, panels, strict=True):
-        found = {
-            r["name"]: 1e3 * r["seconds"]["median"] for r in select(records, **{panel_key: panel})
-        }
-        colours = ["tab:blue" if "sors" in name else "tab:grey" for name in found]
-        drawn = ax.barh(
-            list(map(names.index, found)), list(found.values()), color=colours, log=True
-        )
-        ax.bar_label(
-            drawn,
-            [f"{v:.0f}" if v >= 10 else f"{v:.2g}" for v in found.values()],
-            fontsize=8,
-            padding=2,
-        )
-        ax.set(title=panel, xlabel="ms", xlim=(min(found.values()) / 2, max(found.values()) * 4))
-    axes[0].set_yticks(range(len(names)), names)
+    columns = min(3, len(panels))
+    rows = -(-len(panels) // columns)
+    figure = Figure(figsize=(3 * columns + 2, 4 * rows), layout="constrained")
+    axes = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
+    for ax, panel in zip(axes, panels, strict=False):
+        _draw_bars(ax, select(records, **{panel_key: panel}), names, log=True)
+        ax.set_title(panel)
     axes[0].invert_yaxis()
     figure.suptitle(title)
     return figure
+
+
+def headline(records: list[Record]) -> Figure:
+    """One workload, in order of speed."""
+    shown = [r for r in records if "block_sors" not in r["name"] and "dft" not in r["name"]]
+    shown = [{**r, "name": _PLAIN_NAMES.get(r["name"], r["name"])} for r in shown]
+    shown.sort(key=lambda record: -record["seconds"]["median"])
+    figure = Figure(figsize=(8, 3.4), layout="constrained")
+    ax = figure.subplots()
+    _draw_bars(ax, shown, [record["name"] for record in shown], log=False)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set_title(
+        "{vectors} vectors from {n} to {m} entries, {dtype}, {threads} threads".format(**shown[0])
+    )
+    return figure
+
+
+def _draw_bars(ax: Any, records: list[Record], names: list[str], log: bool) -> None:
+    found = {record["name"]: 1e3 * record["seconds"]["median"] for record in records}
+    colours = ["tab:blue" if "sors" in name or "sketch" in name else "tab:grey" for name in found]
+    drawn = ax.barh(list(map(names.index, found)), list(found.values()), color=colours, log=log)
+    labels = [f"{value:.0f}" if value >= 10 else f"{value:.2g}" for value in found.values()]
+    ax.bar_label(drawn, labels, fontsize=8, padding=2)
+    ax.set_yticks(range(len(names)), names)
+    ax.set_xlabel("ms")
+    if log:
+        ax.set_xlim(min(found.values()) / 2, max(found.values()) * 4)
 
 
 def draw(section: str, records: list[Record]) -> Iterator[tuple[str, Figure]]:
     if section.endswith("figure3"):
         yield from figure3(section, records)
     elif section == "peers":
-        dtype, threads = records[0]["dtype"], max(record["threads"] for record in records)
-        shown = select(records, dtype=dtype, threads=threads)
-        yield section, bars(f"{dtype}, {threads} threads", shown, "workload")
+        standard = [record for record in records if "," not in record["workload"]]
+        yield section, bars(f"{records[0]['threads']} threads", standard, "workload")
+        yield "speed", headline(select(records, workload="W2"))
     elif section == "cuda":
         yield section, bars("Event times", records, "case")

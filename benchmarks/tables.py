@@ -67,14 +67,9 @@ def _peers(records: list[Record]) -> Iterator[tuple[str, str]]:
         peak = "?" if record["peak_bytes"] is None else f"{record['peak_bytes'] / 2**20:.0f}"
         return f"{record['distortion']:.2f}, {1e3 * record['build_seconds']:.0f}, {peak}"
 
-    for dtype, threads in dict.fromkeys((r["dtype"], r["threads"]) for r in records):
-        chosen, title = (
-            select(records, dtype=dtype, threads=threads),
-            f"{dtype}, threads: {threads}",
-        )
-        yield f"Milliseconds, {title}", pivot(chosen, _name, workload, _milliseconds)
-        embeddings = [record for record in chosen if "distortion" in record]
-        yield f"Distortion, build ms, peak MB, {title}", pivot(embeddings, _name, workload, details)
+    yield "Milliseconds", pivot(records, _name, workload, _milliseconds)
+    embeddings = [record for record in records if "distortion" in record]
+    yield "Distortion, build ms, peak MB", pivot(embeddings, _name, workload, details)
 
 
 def _pooled(

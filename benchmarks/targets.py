@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import fht_cpu
+import ml_dtypes
 import numpy as np
 import scipy.sparse
 from sklearn import config_context
@@ -15,7 +16,8 @@ import fastjl
 from benchmarks.peers import best_pipeline, read_limit
 from benchmarks.recovery import against_spgl1
 from benchmarks.timing import Call, Effort, Record, check_close, side_by_side
-from benchmarks.workloads import ALL_WORKLOADS, BASES, W2, W3, W4, WORKLOADS, Workload
+from benchmarks.workloads import ALL_WORKLOADS, BASES, W2, W3, W4, W5, W6, WORKLOADS, Workload
+from fastjl.backends import cpu
 from fastjl.sklearn import FastRandomProjection
 
 Calls = dict[str, Call]
@@ -38,7 +40,23 @@ def against_peer(work: Workload, basis: str, shrink: int) -> Calls:
     work = work.shrunk(shrink)
     x, A = work.data(), _sors(work, basis=basis)
     peer = best_pipeline(A, basis, x)()
-    return {"sors": partial(A.apply, x), "peer": partial(peer, x), "read limit": read_limit(x)}
+    calls: Calls = {
+        "sors": partial(A.apply, x),
+        "peer": partial(peer, x),
+        "read limit": read_limit(x),
+    }
+    if basis == "hadamard" and "avx2" in cpu.usable_kernels():
+        calls["sors on AVX2"] = partial(_on_avx2, calls["sors"])
+        check_close("AVX2", calls["sors on AVX2"](), A.apply(x))
+    return calls
+
+
+def _on_avx2(call: Call) -> Any:
+    usual, cpu._chosen = cpu.backend(), cpu.named("avx2")
+    try:
+        return call()
+    finally:
+        cpu._chosen = usual
 
 
 def variants(work: Workload, basis: str, shrink: int) -> Calls:
@@ -48,23 +66,43 @@ def variants(work: Workload, basis: str, shrink: int) -> Calls:
     out = A.H.apply(y)
     check_close("matmat", A.matmat(columns).T, y)
     check_close("the adjoint", np.real(out[0] * x[0]).sum(keepdims=True), np.vdot(y[0], y[0]).real)
-    return {
+    calls: Calls = {
         "forward": partial(A.apply, x),
         "adjoint, out=": partial(A.H.apply, y, out=out),
         "adjoint": partial(A.H.apply, y),
         "float64": partial(A.apply, x.astype(np.float64)),
         "columns": partial(A.matmat, columns),
-        "uint8": partial(A.apply, (abs(x) * 40).astype(np.uint8), dtype=np.float32),
-        "float16": partial(A.apply, x.astype(np.float16)),
-        "rounds=2": partial(_sors(work, basis=basis, rounds=2).apply, x),
     }
+    for narrow in (
+        (abs(x) * 40).astype(np.uint8),
+        x.astype(np.float16),
+        x.astype(ml_dtypes.bfloat16),
+    ):
+        name = narrow.dtype.name
+        calls[name] = partial(A.apply, narrow, dtype=np.float32)
+        check_close(name, calls[name]()[:2], A.apply(narrow[:2].astype(np.float32)))
+    twice = _sors(work, basis=basis, rounds=2)
+    check_close("rounds=2", twice.matmat(columns).T, twice.apply(x))
+    return {
+        **calls,
+        "rounds=2": partial(twice.apply, x),
+        "rounds=2, columns": partial(twice.matmat, columns),
+    }
+
+
+def drawn_sparse_sign(shrink: int) -> Calls:
+    """Its matrix is too large to store. In float32."""
+    work = W5.shrunk(shrink)
+    x, A = work.data(), fastjl.sparse_sign(work.m, work.n, seed=0)
+    start = np.where(np.arange(work.n) < 1000, x[0], 0)
+    check_close("sparse_sign", A.apply(start), A.columns(0, 1000).to_dense() @ x[0, :1000])
+    return {"sors": partial(_sors(work).apply, x), "sparse_sign": partial(A.apply, x)}
 
 
 def sketch_against_sors(work: Workload, shrink: int) -> Calls:
     work = work.shrunk(shrink)
-    x, make = work.data(work.dtype), partial(fastjl.sketch, work.m, work.n, seed=0)
-    stored = np.ascontiguousarray(x.T) if work.as_columns else x
-    x, A = stored.T if work.as_columns else stored, make()
+    x, make = work.as_defined(), partial(fastjl.sketch, work.m, work.n, seed=0)
+    A = make()
     y = A.apply(x)
     out = A.H.apply(y)
     check_close(
@@ -73,7 +111,7 @@ def sketch_against_sors(work: Workload, shrink: int) -> Calls:
     return {
         "sketch": partial(A.apply, x),
         "sors": partial(_sors(work).apply, x),
-        "read limit": read_limit(stored.view(np.float32)),
+        "read limit": read_limit(x),
         "adjoint, out=": partial(A.H.apply, y, out=out),
         "build and apply": lambda: make().apply(x),
     }
@@ -169,12 +207,16 @@ def estimator(shrink: int) -> Calls:
     return {kind.__name__: partial(fit_then_transform, kind) for kind in kinds}
 
 
-def sparse_rows(shrink: int) -> Calls:
-    rows, n = max(1, 10000 // shrink), 2**24 // shrink
+def _sparse_points(rows: int, n: int) -> Any:
+    """With 100 non-zeros each."""
     columns = np.sort(np.random.default_rng(0).integers(n, size=(rows, 100))).ravel()
-    x = scipy.sparse.csr_array(
-        (np.ones(len(columns)), columns, np.arange(rows + 1) * 100), (rows, n)
-    )
+    starts = np.arange(rows + 1) * 100
+    return scipy.sparse.csr_array((np.ones(len(columns)), columns, starts), (rows, n))
+
+
+def sparse_rows(shrink: int) -> Calls:
+    n = 2**24 // shrink
+    x = _sparse_points(max(1, 10000 // shrink), n)
     calls: Calls = {}
     for make in (fastjl.sparse_sign, fastjl.sors, fastjl.sketch):
         A = make(256, n, seed=0)
@@ -183,9 +225,26 @@ def sparse_rows(shrink: int) -> Calls:
     return calls
 
 
+def sparse_rows_in_two_rounds(shrink: int) -> Calls:
+    work = Workload("", 100, 2**20, 256).shrunk(shrink)
+    x = _sparse_points(work.vectors, work.n)
+    twice = _sors(work, rounds=2)
+    check_close("sparse input", twice.apply(x[[0]]), twice.apply(x[[0]].toarray()))
+    sketch = fastjl.sketch(work.m, work.n, seed=0)
+    return {
+        "sketch": partial(sketch.apply, x),
+        "sors": partial(_sors(work).apply, x),
+        "rounds=2": partial(twice.apply, x),
+    }
+
+
 CASES = [
     *(Case(f"{b} {w.name}", partial(against_peer, w, b)) for b in BASES for w in WORKLOADS),
-    *(Case(f"variants hadamard {w.name}", partial(variants, w, "hadamard")) for w in WORKLOADS),
+    *(
+        Case(f"variants hadamard {w.name}", partial(variants, w, "hadamard"))
+        for w in (*WORKLOADS, W6)
+    ),
+    Case("sparse_sign W5", drawn_sparse_sign),
     Case("variants dct W2", partial(variants, W2, "dct")),
     *(Case(f"sketch {w.name}", partial(sketch_against_sors, w)) for w in (*ALL_WORKLOADS, IMAGES)),
     Case("blocks W3, 16 of them", blocks),
@@ -206,6 +265,7 @@ CASES = [
     Case("sparse_sign W2", partial(stored_matrix, fastjl.sparse_sign, SparseRandomProjection)),
     Case("estimator W2", estimator),
     Case("sparse rows", sparse_rows),
+    Case("sparse rows, n = 2^20", sparse_rows_in_two_rounds),
 ]
 
 

@@ -23,6 +23,11 @@ class Workload:
     def data(self, dtype: DTypeLike = np.float32) -> NDArray[Any]:
         return gaussian_rows(self.vectors, self.n).astype(dtype, copy=False)
 
+    def as_defined(self) -> NDArray[Any]:
+        """A row for each point, in the workload's own type and order of memory."""
+        x = self.data(self.dtype)
+        return np.asfortranarray(x) if self.as_columns else x
+
     @property
     def m1_for_blocks(self) -> int:
         """Gives E = BC at least 16 blocks. The default gives one while n <= 4 m**2."""

@@ -5,7 +5,8 @@ import json
 import numpy as np
 import pytest
 
-from benchmarks.__main__ import SECTIONS, main
+from benchmarks.__main__ import main
+from benchmarks.sections import SECTIONS
 from benchmarks.timing import check_close
 
 
@@ -20,7 +21,7 @@ def records_of(folder, section):
 def test_cpu_sections(section, tmp_path):
     main(["--smoke", "--only", section, "--out", str(tmp_path)])
     assert len(records_of(tmp_path, section)) > 10
-    assert len(list(tmp_path.glob("*.png"))) == {"figure3": 3, "peers": 1}.get(section, 0)
+    assert len(list(tmp_path.glob("*.png"))) == {"figure3": 3, "peers": 2}.get(section, 0)
 
 
 @pytest.mark.slow

@@ -1,0 +1,54 @@
+"""The CPU's sections, and how they share the machine."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from multiprocessing import get_context
+
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+import fastjl
+from benchmarks import comparison, failure_rates, figure3, gradients, subspaces, targets
+from benchmarks.timing import Effort, Record
+
+Section = Callable[[Effort], Iterator[Record]]
+TIMED: dict[str, Section] = {
+    "targets": targets.measure,
+    "peers": comparison.measure,
+    "growth": comparison.growth,
+    "gradients": gradients.measure,
+    "figure3": figure3.measure,
+}
+# These take no times, so they can share the machine. The longest come first.
+UNTIMED: dict[str, Section] = {
+    "hard-cases": failure_rates.on_hard_cases,
+    "subspaces": subspaces.measure,
+    "failure-rates": failure_rates.measure,
+    "sizes": failure_rates.at_many_sizes,
+    "own-rows": subspaces.own_rows,
+    "real-data": failure_rates.on_real_data,
+}
+SECTIONS = TIMED | UNTIMED
+
+
+def _on_one_thread(name: str, effort: Effort) -> tuple[str, list[Record]]:
+    fastjl.set_num_threads(1)
+    with threadpool_limits(1):
+        return name, list(UNTIMED[name](effort))
+
+
+def run_all(sections: dict[str, Section], effort: Effort) -> Iterator[tuple[str, list[Record]]]:
+    """Timed sections run one by one. Several untimed ones then get a process each."""
+    untimed = [name for name in sections if name in UNTIMED]
+    together = untimed if len(untimed) > 1 else []
+    for name, measure in sections.items():
+        if name not in together:
+            yield (
+                name,
+                list(tqdm(measure(effort), name, unit=" results", leave=False, disable=None)),
+            )
+    if together:
+        workers = min(len(together), fastjl.info()["threads"])
+        with ProcessPoolExecutor(workers, get_context("spawn")) as pool:
+            jobs = [pool.submit(_on_one_thread, name, effort) for name in together]
+            yield from (job.result() for job in as_completed(jobs))
