@@ -7,6 +7,7 @@ from itertools import count
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 from scipy.optimize import brentq
 from scipy.spatial.distance import squareform
@@ -152,6 +153,19 @@ def at_many_sizes(effort: Effort) -> Iterator[Record]:
     for m in effort.choose(SIZES, SIZES[:16], SIZES[:1]):
         sets, seeds = hard_sets(64 if m <= 1025 else 128), effort.choose(1000, 1, 1)
         yield from failures(GAUSSIAN_AND_SKETCH, m, eps_at(m, FEW), with_points(FEW, sets), seeds)
+
+
+def at_small_eps(effort: Effort) -> Iterator[Record]:
+    """Where `sketch` ends: one-hot points at random places of a long vector."""
+    n, seeds = 2**22, effort.choose(200, 2, 1)
+    places = np.random.default_rng(0).choice(n, MANY, replace=False)
+    X = scipy.sparse.csr_array((np.ones(MANY), (np.arange(MANY), places)), (MANY, n))
+    for eps in effort.choose((0.07, 0.05, 0.03), (0.07,), (0.4,)):
+        m = fastjl.min_dim(MANY, eps)
+        embedded = (fastjl.sketch(m, n, seed=seed).apply(X) for seed in range(seeds))
+        worst = np.array([np.abs(_squared_distances(Y) / 2 - 1).max() for Y in embedded])
+        counts = {"seeds": seeds, "failures": int((worst > eps).sum())}
+        yield {"name": "sketch", "case": f"eps = {eps}", "median_worst": np.median(worst), **counts}
 
 
 def on_real_data(effort: Effort) -> Iterator[Record]:

@@ -26,6 +26,7 @@ UNTIMED: dict[str, Section] = {
     "failure-rates": failure_rates.measure,
     "sizes": failure_rates.at_many_sizes,
     "own-rows": subspaces.own_rows,
+    "small-eps": failure_rates.at_small_eps,
     "real-data": failure_rates.on_real_data,
 }
 SECTIONS = TIMED | UNTIMED

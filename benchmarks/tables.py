@@ -176,6 +176,7 @@ def markdown(section: str, records: list[Record]) -> str:
         "peers": _peers,
         "growth": _peers,
         "failure-rates": _failure_rates,
+        "small-eps": _failure_rates,
         "sizes": _sizes,
         "hard-cases": _hard_cases,
         "real-data": _distortions,
