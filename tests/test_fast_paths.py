@@ -144,3 +144,12 @@ def test_sparse_sign_draws_the_entries_that_it_would_store(
         for precision, order in ("fC", "dF"):
             assert_close(A.apply(X.astype(precision, order=order)), (matrix @ X.T).T)
             assert_close(A.H.apply(Y.astype(precision, order=order)), Y @ matrix)
+
+
+@pytest.mark.parametrize("basis", ["dct", "dft"])
+@pytest.mark.parametrize(("m1", "blocks"), [(32, 3), (100, 2), (256, 2)])
+def test_whole_blocks_are_transformed_as_they_are_read(kernel, basis, m1, blocks):
+    size = fastjl.block_sors(8, 2**20, m1=m1, basis=basis).block_size
+    E = fastjl.block_sors(8, blocks * size + 5, m1=m1, basis=basis, seed=5)
+    for columns in (None, (77, blocks * size)):
+        check_against_scipy(kernel, E.C, E, basis, size, 1, columns)

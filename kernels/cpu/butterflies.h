@@ -60,8 +60,9 @@ INLINE void with_radix(int levels, const F& f) {
   else with_radix<Most - 1>(levels, f);
 }
 
-// The lowest levels: within vectors, if `MixesLanes`, and among neighbouring ones. `read(i)` gives vector i and
-// `write(i, v)` takes it. Returns the length of the finished transforms.
+// The lowest levels: within vectors, if `MixesLanes`, and among neighbouring ones. `read(i)` gives
+// vector i, or in a whole strip `read(i, a, b)` may set two at once. `write(i, v)` takes it. Returns the
+// length of the finished transforms.
 template <class T, bool MixesLanes = true, class Read, class Write>
 INLINE i64 neighbour_pass(i64 length, StripAhead& ahead, const Read& read, const Write& write) {
   const int levels = min(radix_levels, log2_of(length / lanes<T>));
@@ -72,7 +73,8 @@ INLINE i64 neighbour_pass(i64 length, StripAhead& ahead, const Read& read, const
       constexpr int together = min(radix, 1 << (radix_levels - 2));
       UNROLL for (int i = 0; i < radix; i += together) {
         UNROLL for (int j = i; j < i + together; ++j) {
-          v[j] = read(first + j);
+          if constexpr (std::is_invocable_v<Read, i64>) v[j] = read(first + j);
+          else if (j % 2 == 0) read(first + j, v[j], v[(j + 1) % radix]);
           if (j * vector_bytes % (128 * ahead.streams) == 0) ahead.step<64>();
         }
         if constexpr (MixesLanes) lane_butterflies<together>(v + i, Lanes<Vec<T>>{});

@@ -17,9 +17,7 @@ INLINE Shorts load_flipped(const Byte* from, const std::uint8_t* table, i64 inde
 #if defined(__AVX512F__)
   const auto bytes = read_as<__m256i>(from);
   const __m512i v = is_signed ? _mm512_cvtepi8_epi16(bytes) : _mm512_cvtepu8_epi16(bytes);
-  __mmask32 mask;  // loaded directly, as in `flip`
-  asm("kmovd %1, %0" : "=k"(mask) : "m"(*reinterpret_cast<const std::uint8_t (*)[4]>(table)));
-  return Shorts(_mm512_mask_sub_epi16(v, mask, __m512i{}, v));
+  return Shorts(_mm512_mask_sub_epi16(v, mask_of_32(table), __m512i{}, v));
 #else
 #if defined(__AVX2__)
   const auto bytes = read_as<__m128i>(from);

@@ -54,8 +54,9 @@ INLINE void small_fft(Complex<T>* v) {
 
 // One pass over `points` points that make up transforms of `length`.
 // roots[k * root_step] is exp(-2 pi i k / length), as a pair of numbers.
-template <int Radix, bool Inverse, bool Twiddled, class T, class Ahead>
-void fft_pass(T* data, i64 points, i64 length, const T* roots, i64 root_step, Ahead& shared_ahead) {
+// read(i, j, at) gives point j of the i-th of `Radix` parts. Its result goes to `at`.
+template <int Radix, bool Inverse, bool Twiddled, class T, class Ahead, class Read>
+INLINE void fft_pass_from(const Read& read, T* data, i64 points, i64 length, const T* roots, i64 root_step, Ahead& shared_ahead) {
   constexpr int point = 2 * lanes<T>;
   constexpr int bit_reversed[8] = {0, 4, 2, 6, 1, 5, 3, 7};
   const i64 span = Twiddled ? length / Radix : 1;
@@ -66,7 +67,7 @@ void fft_pass(T* data, i64 points, i64 length, const T* roots, i64 root_step, Ah
       const auto root = [&](int i) { return roots + 2 * j * root_step * (bit_reversed[i] * Radix / 8); };
       Complex<T> v[Radix];
       UNROLL for (int i = 0; i < Radix; ++i) {
-        v[i] = Complex<T>::at(at + i * span * point);
+        v[i] = read(i, j, at + i * span * point);
         if (Inverse && Twiddled && i) v[i] = v[i].times_conjugate(root(i)[0], root(i)[1]);
       }
       ahead.template step<Radix * vector_bytes / 128 * 64>();
@@ -79,11 +80,18 @@ void fft_pass(T* data, i64 points, i64 length, const T* roots, i64 root_step, Ah
   shared_ahead = ahead;
 }
 
+template <int Radix, bool Inverse, bool Twiddled, class T, class Ahead>
+void fft_pass(T* data, i64 points, i64 length, const T* roots, i64 root_step, Ahead& ahead) {
+  const auto in_place = [](int, i64, const T* at) __attribute__((always_inline)) { return Complex<T>::at(at); };
+  fft_pass_from<Radix, Inverse, Twiddled>(in_place, data, points, length, roots, root_step, ahead);
+}
+
+constexpr int wide_radix = radix_levels > 3 ? 8 : 4;  // what the registers hold
+
 // Transforms every `length` consecutive points, finishing each part that fits L1 before the next.
 template <bool Inverse, class T, class Ahead>
 void fft(T* data, i64 points, i64 length, const T* roots, i64 root_step, Ahead& ahead) {
   constexpr i64 cached_points = strip_bytes / (2 * vector_bytes);
-  constexpr int wide = radix_levels > 3 ? 8 : 4;  // what the registers hold
   if (points > max(length, cached_points)) {
     const i64 part = max(length, cached_points);
     for (i64 first = 0; first < points; first += part)
@@ -94,8 +102,8 @@ void fft(T* data, i64 points, i64 length, const T* roots, i64 root_step, Ahead& 
   if (length == 2) return fft_pass<2, Inverse, false>(data, points, length, roots, root_step, ahead);
   if (length == 4) return fft_pass<4, Inverse, false>(data, points, length, roots, root_step, ahead);
   if (length == 8) return fft_pass<8, Inverse, false>(data, points, length, roots, root_step, ahead);
-  const int radix = length == 16 ? 4 : wide;
-  const auto pass = radix == 4 ? fft_pass<4, Inverse, true, T, Ahead> : fft_pass<wide, Inverse, true, T, Ahead>;
+  const int radix = length == 16 ? 4 : wide_radix;
+  const auto pass = radix == 4 ? fft_pass<4, Inverse, true, T, Ahead> : fft_pass<wide_radix, Inverse, true, T, Ahead>;
   if (!Inverse) pass(data, points, length, roots, root_step, ahead);
   fft<Inverse>(data, points, length / radix, roots, root_step * radix, ahead);
   if (Inverse) pass(data, points, length, roots, root_step, ahead);

@@ -29,14 +29,17 @@ struct Fourier {
     T* const twiddles = scratch<T>(Use::small, 2 * plan.padded_m);
     for (i64 p = first_panel; p < last_panel; ++p) {
       const Panel panel = panel_of(plan, block, p);
-      load_panel(plan, panel, x, row, rows, panels, pitch);
+      const bool in_place = rows == 1 && reads_in_place(plan, panel, x);
+      if (!in_place) load_panel(plan, panel, x, row, rows, panels, pitch);
       if (p) panel_twiddles(plan, panel, twiddles);
       // A block of one panel is contiguous, and so is whatever comes after it.
       ReadAhead ahead{panels, 0};
       if (plan.last_step == 1) ahead = ReadAhead::over<T>(x, row, min(plan.stop, (block + 1) * plan.size) - plan.start);
       for (i64 r = 0; r < rows; ++r) {
         T* const data = panels + r * pitch;
-        transform<false>(plan, panel, data, ahead);
+        if (!in_place) transform<false>(plan, panel, data, ahead);
+        else if (plan.basis == Basis::dct) read_and_transform<true>(plan, panel, x, row, data, ahead);
+        else read_and_transform<false>(plan, panel, x, row, data, ahead);
         const auto add = plan.basis == Basis::dct && !p ? add_kept<false> : add_kept<true>;
         add(plan, panel, data, p ? twiddles : nullptr, sums + r * plan.sums, ahead);
       }
@@ -171,6 +174,32 @@ struct Fourier {
     for (i64 tile = 0; tile < panel.tiles; ++tile)
       fft<Inverse>(data + tile * tile_pitch(plan), plan.length, plan.length, static_cast<const T*>(plan.fourier.roots),
                    1, ahead);
+  }
+
+  // Whether the block is one panel of whole tiles, all held by an input that needs no conversion.
+  static bool reads_in_place(const Sampling& plan, const Panel& panel, const Matrix& x) {
+    return plan.last_step == 1 && plan.fourier.subsequences % point == 0 && plan.length > 16 && is_direct<T>(x) &&
+           plan.start <= panel.block_start && panel.block_start + plan.size <= plan.stop;
+  }
+
+  // load_panel and transform for such a block. The FFT's first pass does the loading, which saves a trip through L2.
+  template <bool Dct>
+  static __attribute__((noinline)) void read_and_transform(const Sampling& plan, const Panel& panel, const Matrix& x,
+                                                           i64 row, T* data, ReadAhead& ahead) {
+    const T* const from = pointer<T>(x, row, panel.block_start - plan.start);
+    const std::uint8_t* const signs = plan.signs + (panel.block_start - plan.origin) / 8;
+    const T* const roots = static_cast<const T*>(plan.fourier.roots);
+    const i64 length = plan.length, part = length / wide_radix, tiles = panel.tiles;
+    for (i64 tile = 0; tile < tiles; ++tile, data += tile_pitch(plan)) {
+      const auto read = [=](int i, i64 j, const T*) __attribute__((always_inline)) {
+        const bool backward = Dct && 2 * i >= wide_radix;
+        const i64 l = i * part + j, at = backward ? 2 * (length - l) * tiles - 1 - tile : (l << Dct) * tiles + tile;
+        const Complex<T> v = Complex<T>::at(from + at * point);
+        return oriented({flip<T>(v.re, signs, 2 * at), flip<T>(v.im, signs, 2 * at + 1)}, backward);
+      };
+      fft_pass_from<wide_radix, false, true>(read, data, length, length, roots, 1, ahead);
+      fft<false>(data, length, part, roots, wide_radix, ahead);
+    }
   }
 
   // Real parts, then imaginary parts. Fixed-point angles keep them exact at any length.

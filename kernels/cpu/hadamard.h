@@ -150,11 +150,28 @@ struct Hadamard {
       NoReadAhead none;
       finish(byte_pass(from, signs, work, ahead), none);
     } else {
-      const auto read = [=](i64 i) { return flip<T>(load_widened<From>(from + i * W), signs, i); };
+      const auto read = [=](i64 i, Vec<T>& a, Vec<T>& b)
+                            __attribute__((always_inline)) { widen_and_flip(from, signs, i, a, b); };
       finish(neighbour_pass<T, MixesLanes>(length, ahead, read, [=](i64 i, Vec<T> v) { store(work + i * W, v); }),
              ahead);
     }
     shared_ahead = ahead;
+  }
+
+  // Vectors i and i + 1.
+  template <class From>
+  static INLINE void widen_and_flip(const From* from, const std::uint8_t* signs, i64 i, Vec<T>& a, Vec<T>& b) {
+#if defined(__AVX512F__)
+    if constexpr (std::is_same_v<From, Bfloat>) {  // they share the load, the flip and a permutation
+      const __m512i both = read_as<__m512i>(from + i * W);
+      const __m512i flipped = _mm512_mask_add_epi16(both, mask_of_32(signs + 2 * i), both, _mm512_set1_epi16(-0x8000));
+      const auto spread = __m512i(shuffle<0, 4, 1, 5, 2, 6, 3, 7>(Vec<u64>(flipped), Vec<u64>{}));
+      a = Vec<T>(_mm512_unpacklo_epi16(__m512i{}, spread)), b = Vec<T>(_mm512_unpackhi_epi16(__m512i{}, spread));
+      return;
+    }
+#endif
+    a = flip<T>(load_widened<From>(from + i * W), signs, i);
+    b = flip<T>(load_widened<From>(from + (i + 1) * W), signs, i + 1);
   }
 
   using NarrowStrip = void (*)(const Sampling&, const Span&, const char*, T*, StripAhead&);

@@ -236,6 +236,15 @@ INLINE Vec<T> flip(Vec<T> v, const std::uint8_t* table, i64 index) {
 #endif
 }
 
+#if defined(__AVX512F__)
+// 32 bits of such a table, loaded as directly.
+INLINE __mmask32 mask_of_32(const std::uint8_t* bits) {
+  __mmask32 mask;
+  asm("kmovd %1, %0" : "=k"(mask) : "m"(*reinterpret_cast<const std::uint8_t(*)[4]>(bits)));
+  return mask;
+}
+#endif
+
 // 1 for the bit 0, and -1 for 1.
 template <class T>
 INLINE T signed_one(u64 bit) {
