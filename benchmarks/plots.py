@@ -92,7 +92,7 @@ def headline(records: list[Record]) -> Figure:
     ax = figure.subplots()
     _draw_bars(ax, shown, [record["name"] for record in shown], log=False)
     ax.spines[["top", "right"]].set_visible(False)
-    ax.set_title(
+    figure.suptitle(
         "{vectors} vectors from {n} to {m} entries, {dtype}, {threads} threads".format(**shown[0])
     )
     return figure
