@@ -20,7 +20,8 @@ def records_of(folder, section):
 @pytest.mark.parametrize("section", SECTIONS)
 def test_cpu_sections(section, tmp_path):
     main(["--smoke", "--only", section, "--out", str(tmp_path)])
-    assert len(records_of(tmp_path, section)) > (0 if section == "small-eps" else 10)
+    count = len(records_of(tmp_path, section))
+    assert count == 1 if section == "small-eps" else count > 10  # that one has a record per eps
     assert len(list(tmp_path.glob("*.png"))) == {"figure3": 3, "peers": 2}.get(section, 0)
 
 
