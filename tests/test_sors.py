@@ -166,14 +166,23 @@ def test_second_round_keeps_a_coordinate_subspace():
     assert smallest_singular_value(2) > 0.45  # a Gaussian matrix's is near 1 - sqrt(256 / 1024)
 
 
+def rounds_by_scipy(m, n, seed, rounds, X):
+    A = fastjl.sors(m, n, seed=seed, rounds=rounds)
+    size = A.padded_size
+    mixed = np.pad(X.astype(float), ((0, 0), (0, size - n)))
+    for part in range(rounds - 1):
+        counter = int.from_bytes(b"permute", "little") << 192 | part << 128
+        keys = np.random.Philox(key=seed, counter=counter).random_raw(size)
+        order = np.lexsort((keys, np.arange(size) // 2**16))
+        mixed = transform("hadamard", (mixed * definitions.signs(seed, size, part=part))[:, order])
+    last = transform("hadamard", mixed * definitions.signs(seed, size, part=rounds - 1))
+    return A, last[:, A.rows] * np.sqrt(size / m)
+
+
 def test_rounds_permute_within_windows(kernel):
-    n, size, seed = 70000, 2**17, 6
-    keys = np.random.Philox(key=seed, counter=int.from_bytes(b"permute", "little") << 192)
-    order = np.lexsort((keys.random_raw(size), np.arange(size) // 2**16))
-    x, A = normal(n), fastjl.sors(50, n, seed=seed, rounds=2)
-    mixed = transform("hadamard", np.pad(x * A.signs, (0, size - n))[order])
-    expected = transform("hadamard", mixed * definitions.signs(seed, size, part=1))[A.rows]
-    assert_close(kernel.get(A.matvec(x)), expected * np.sqrt(size / 50))
+    x = normal(70000)
+    A, (expected,) = rounds_by_scipy(50, len(x), 6, 2, x[None])
+    assert_close(kernel.get(A.matvec(x)), expected)
 
 
 def test_columns_far_into_a_huge_operator(device):

@@ -3,7 +3,7 @@
 // H_P is the Kronecker product of H_(P/L) and H_L. So output k is the sum over tiles t of
 // (-1)^popcount(t & k / L) times entry k mod L of that tile's own transform.
 #pragma once
-#include "byte_butterflies.h"
+#include "narrow_strip.h"
 #include "parts.h"
 #include "span.h"
 
@@ -21,12 +21,12 @@ struct Hadamard {
   static void forward(const Sampling& plan, const Matrix& x, i64 row, i64, i64 block, i64 first_tile, i64 last_tile,
                       T* sums) {
     const bool direct = is_direct<T>(x);
-    const bool has_bytes = is_direct<std::uint8_t>(x) || is_direct<std::int8_t>(x);  // their lanes mix cheaply
-    with_lane_order(plan, has_bytes, [&](auto mixes_lanes) {
-      const NarrowStrip narrow = plan.length >= strip_length<T> ? narrow_strip_for<mixes_lanes.value>(x) : nullptr;
+    with_lane_order(plan, always_mixes_lanes(x), [&](auto mixes_lanes) {
+      const auto narrow = plan.length >= strip_length<T> ? narrow_strip_for<T, mixes_lanes.value>(x) : nullptr;
       const auto transform = [&](const Span& span, T* work, StripAhead& ahead) {
         ahead = StripAhead::over<T>(x, row, span.last - plan.start, span.length);
-        if (span.whole() && narrow) return narrow(plan, span, address(x, row, span.column - plan.start), work, ahead);
+        if (span.whole() && narrow)
+          return signed_narrow_strip(plan, span, narrow, address(x, row, span.column - plan.start), work, ahead);
         const T* const from = direct && span.whole() ? pointer<T>(x, row, span.column - plan.start) : work;
         if (from == work) load_padded(plan, x, row, 1, span, work, 0);
         signed_strip<mixes_lanes.value>(plan, span, from, work, ahead);
@@ -134,59 +134,10 @@ struct Hadamard {
     transform_strip<T, MixesLanes>(span.length, read, work, work, ahead);
   }
 
-  // signed_strip for a whole strip of a type that is widened as it is read.
-  template <class From, bool MixesLanes>
-  static void narrow_strip(const Sampling& plan, const Span& span, const char* input, T* work,
-                           StripAhead& shared_ahead) {
-    constexpr i64 length = strip_length<T>;
-    std::uint32_t spare[length / 32];
-    const std::uint8_t* signs = aligned_signs(plan, span, spare);
-    const From* const from = reinterpret_cast<const From*>(input);
-    StripAhead ahead = shared_ahead;
-    const auto finish = [&](i64 width, auto& later) __attribute__((always_inline)) {
-      column_passes<T>({work, width}, {work, width}, {work, width}, log2_of(length / width), width, later);
-    };
-    if constexpr (sizeof(From) == 1) {
-      NoReadAhead none;
-      finish(byte_pass(from, signs, work, ahead), none);
-    } else {
-      const auto read = [=](i64 i, Vec<T>& a, Vec<T>& b)
-                            __attribute__((always_inline)) { widen_and_flip(from, signs, i, a, b); };
-      finish(neighbour_pass<T, MixesLanes>(length, ahead, read, [=](i64 i, Vec<T> v) { store(work + i * W, v); }),
-             ahead);
-    }
-    shared_ahead = ahead;
-  }
-
-  // Vectors i and i + 1.
-  template <class From>
-  static INLINE void widen_and_flip(const From* from, const std::uint8_t* signs, i64 i, Vec<T>& a, Vec<T>& b) {
-#if defined(__AVX512F__)
-    if constexpr (std::is_same_v<From, Bfloat>) {  // they share the load, the flip and a permutation
-      const __m512i both = read_as<__m512i>(from + i * W);
-      const __m512i flipped = _mm512_mask_add_epi16(both, mask_of_32(signs + 2 * i), both, _mm512_set1_epi16(-0x8000));
-      const auto spread = __m512i(shuffle<0, 4, 1, 5, 2, 6, 3, 7>(Vec<u64>(flipped), Vec<u64>{}));
-      a = Vec<T>(_mm512_unpacklo_epi16(__m512i{}, spread)), b = Vec<T>(_mm512_unpackhi_epi16(__m512i{}, spread));
-      return;
-    }
-#endif
-    a = flip<T>(load_widened<From>(from + i * W), signs, i);
-    b = flip<T>(load_widened<From>(from + (i + 1) * W), signs, i + 1);
-  }
-
-  using NarrowStrip = void (*)(const Sampling&, const Span&, const char*, T*, StripAhead&);
-
-  template <bool MixesLanes>
-  static NarrowStrip narrow_strip_for([[maybe_unused]] const Matrix& x) {
-    if constexpr (sizeof(T) == 4 && MixesLanes) {
-      if (is_direct<std::uint8_t>(x)) return narrow_strip<std::uint8_t, true>;
-      if (is_direct<std::int8_t>(x)) return narrow_strip<std::int8_t, true>;
-    }
-    if constexpr (sizeof(T) == 4 && widens_quickly) {
-      if (is_direct<Half>(x)) return narrow_strip<Half, MixesLanes>;
-      if (is_direct<Bfloat>(x)) return narrow_strip<Bfloat, MixesLanes>;
-    }
-    return nullptr;
+  static void signed_narrow_strip(const Sampling& plan, const Span& span, NarrowStrip<T> narrow, const char* from,
+                                  T* work, StripAhead& ahead) {
+    std::uint32_t spare[strip_length<T> / 32];
+    narrow(from, aligned_signs(plan, span, spare), work, ahead);
   }
 
   static void strip_then_signs(const Sampling& plan, const Span& span, T* work, T* to, StripAhead& shared_ahead) {

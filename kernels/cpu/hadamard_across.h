@@ -104,6 +104,15 @@ struct HadamardAcross {
     }
   };
 
+  // load_span, padded with zeros to whole vectors.
+  static INLINE void load_line(const Matrix& x, i64 row, i64 column, i64 count, T* to) {
+    if (count % W) store(to + count / W * W, Vec<T>{});
+    if (count < W || !is_direct<T>(x)) return load_span(x, row, column, count, to);
+    const T* const from = pointer<T>(x, row, column);
+    for (i64 i = 0; i + W < count; i += W) store(to + i, in_order(load(from + i)));  // or it becomes a call to memcpy
+    store(to + count - W, load(from + count - W));
+  }
+
   // Flips and transforms the `count` lines from column `first` on.
   static INLINE void load_strip(const Sampling& plan, const Matrix& x, i64 row, i64 rows, const Span span, i64 first,
                                 i64 count, const Rows<T> to, LinesAhead& ahead) {

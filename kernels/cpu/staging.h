@@ -148,17 +148,6 @@ void load_span(const Matrix& x, i64 row, i64 column, i64 count, T* to) {
   }
 }
 
-// load_span, padded with zeros to whole vectors.
-template <class T>
-INLINE void load_line(const Matrix& x, i64 row, i64 column, i64 count, T* to) {
-  constexpr int W = lanes<T>;
-  if (count % W) store(to + count / W * W, Vec<T>{});
-  if (count < W || !is_direct<T>(x)) return load_span(x, row, column, count, to);
-  const T* const from = pointer<T>(x, row, column);
-  for (i64 i = 0; i + W < count; i += W) store(to + i, in_order(load(from + i)));  // or it becomes a call to memcpy
-  store(to + count - W, load(from + count - W));
-}
-
 // Reads along memory and transposes squares in registers. Needs at least one vector of columns.
 template <class T>
 void load_interleaved(const Matrix& x, i64 row, i64 rows, i64 column, i64 columns, T* to, i64 stride) {
