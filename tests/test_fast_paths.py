@@ -9,7 +9,7 @@ import fastjl
 from fastjl.backends import tables
 from tests import definitions
 from tests.support import assert_close, normal
-from tests.test_sors import check_against_scipy, transform
+from tests.test_sors import check_against_scipy, rounds_by_scipy, transform
 
 
 def by_scipy(A, X):
@@ -68,19 +68,6 @@ def test_columns_through_tiles_of_every_side(kernel, count, m, n):
     A = fastjl.sors(m, n, seed=3)
     for columns in (None, (n // 3, n - n // 5)):
         check_against_scipy(kernel, A, A, "hadamard", A.padded_size, count, columns)
-
-
-def rounds_by_scipy(m, n, seed, rounds, X):
-    A = fastjl.sors(m, n, seed=seed, rounds=rounds)
-    size = A.padded_size
-    mixed = np.pad(X.astype(float), ((0, 0), (0, size - n)))
-    for part in range(rounds - 1):
-        counter = int.from_bytes(b"permute", "little") << 192 | part << 128
-        keys = np.random.Philox(key=seed, counter=counter).random_raw(size)
-        order = np.lexsort((keys, np.arange(size) // 2**16))
-        mixed = transform("hadamard", (mixed * definitions.signs(seed, size, part=part))[:, order])
-    last = transform("hadamard", mixed * definitions.signs(seed, size, part=rounds - 1))
-    return A, last[:, A.rows] * np.sqrt(size / m)
 
 
 @pytest.mark.parametrize(
@@ -153,3 +140,14 @@ def test_whole_blocks_are_transformed_as_they_are_read(kernel, basis, m1, blocks
     E = fastjl.block_sors(8, blocks * size + 5, m1=m1, basis=basis, seed=5)
     for columns in (None, (77, blocks * size)):
         check_against_scipy(kernel, E.C, E, basis, size, 1, columns)
+
+
+@pytest.mark.parametrize("basis", ["dct", "dft"])
+@pytest.mark.parametrize(("count", "n"), [(3, 4096), (3, 2**18), (66, 70000)])
+def test_narrow_types_and_columns_in_the_other_bases(kernel, basis, count, n):
+    A, X = fastjl.sors(100, n, basis=basis, seed=6), abs(40 * normal((count, n))).astype(np.uint8)
+    padded = np.pad(X.astype(float) * A.signs, ((0, 0), (0, A.padded_size - n)))
+    expected = transform(basis, padded)[:, A.rows] * np.sqrt(A.padded_size / 100)
+    for dtype in (np.uint8, np.float16, ml_dtypes.bfloat16):  # each holds bytes exactly
+        for order in "CF":
+            assert_close(A.apply(X.astype(dtype, order), dtype="f"), expected)

@@ -125,7 +125,7 @@ class Backend(ABC):
         return None
 
     def contiguous_points(self, x: Array, like: DType) -> Iterator[tuple[slice, Array]]:
-        """Stretches of x's rows, for a kernel that reads each point at random.
+        """Stretches of x's rows, for a kernel that takes one point at a time.
 
         Where it pays, they are copies in the precision of `like`, each valid until the next.
         """

@@ -13,6 +13,7 @@ from fastjl.backends.numpy_backend import NumpyBackend
 from fastjl.backends.sketch_table import Sketch
 
 _MOST_PRUNED_FOURIER_ROWS = 2**16
+_LONGEST_FOURIER_ON_COLUMNS = 2**15  # beyond this, copying into rows is faster
 _TILES_PER_DRAW = 16  # drawn entries take no memory, and a longer call can use more threads
 _LEAST_SHUFFLE = 16  # fills the widest vector
 # Memory delivers columns faster in wider pieces, up to this many points. Their copy stays small.
@@ -116,7 +117,10 @@ class NativeBackend(NumpyBackend):
             return super()._sampling_kernel(table, dtype)
         window = table.size, table.columns.start, table.columns.stop
         contents = table.rows(), table.packed_signs(), table.scale
-        return _Fused(SampledTransform(self.engines[dtype], table.basis, *window, *contents))
+        kernel = SampledTransform(self.engines[dtype], table.basis, *window, *contents)
+        if table.basis != "hadamard" and table.size > _LONGEST_FOURIER_ON_COLUMNS:
+            return _OnContiguousPoints(kernel, self)
+        return _Fused(kernel)
 
     def _sketch_kernel(self, table: Sketch, dtype: DType) -> Kernel:
         draw = table.draw()
@@ -197,6 +201,18 @@ class _Compiled:
     def adjoint(self, y: Array, out: Array) -> None:
         bfloat16 = y.dtype.kind == "V"
         self.kernel.adjoint(y.view(np.uint16) if bfloat16 else y, out, bfloat16)
+
+
+class _OnContiguousPoints(_Compiled):
+    """For a kernel that takes one point at a time, which in columns would read all the others."""
+
+    def __init__(self, kernel: SampledTransform, backend: NativeBackend) -> None:
+        super().__init__(kernel)
+        self.backend = backend
+
+    def forward(self, x: Array, out: Array) -> None:
+        for rows, points in self.backend.contiguous_points(x, out.dtype):
+            super().forward(points, out[rows])
 
 
 class _Fused(_Compiled):

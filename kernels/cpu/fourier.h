@@ -29,17 +29,17 @@ struct Fourier {
     T* const twiddles = scratch<T>(Use::small, 2 * plan.padded_m);
     for (i64 p = first_panel; p < last_panel; ++p) {
       const Panel panel = panel_of(plan, block, p);
-      const bool in_place = rows == 1 && reads_in_place(plan, panel, x);
-      if (!in_place) load_panel(plan, panel, x, row, rows, panels, pitch);
+      const T* const whole = rows == 1 && is_whole_block(plan, panel) ? read_block(plan, panel, x, row) : nullptr;
+      if (!whole) load_panel(plan, panel, x, row, rows, panels, pitch);
       if (p) panel_twiddles(plan, panel, twiddles);
       // A block of one panel is contiguous, and so is whatever comes after it.
       ReadAhead ahead{panels, 0};
       if (plan.last_step == 1) ahead = ReadAhead::over<T>(x, row, min(plan.stop, (block + 1) * plan.size) - plan.start);
       for (i64 r = 0; r < rows; ++r) {
         T* const data = panels + r * pitch;
-        if (!in_place) transform<false>(plan, panel, data, ahead);
-        else if (plan.basis == Basis::dct) read_and_transform<true>(plan, panel, x, row, data, ahead);
-        else read_and_transform<false>(plan, panel, x, row, data, ahead);
+        if (!whole) transform<false>(plan, panel, data, ahead);
+        else if (plan.basis == Basis::dct) read_and_transform<true>(plan, panel, whole, data, ahead);
+        else read_and_transform<false>(plan, panel, whole, data, ahead);
         const auto add = plan.basis == Basis::dct && !p ? add_kept<false> : add_kept<true>;
         add(plan, panel, data, p ? twiddles : nullptr, sums + r * plan.sums, ahead);
       }
@@ -142,11 +142,26 @@ struct Fourier {
 
   static void load_panel(const Sampling& plan, const Panel& panel, const Matrix& x, i64 row, i64 rows, T* data,
                          i64 pitch) {
-    const T* const from = pointer<T>(x, row, 0);
+    if constexpr (sizeof(T) == 4 && widens_quickly) {
+      if (is_direct<Half>(x)) return load_panel_of<Half>(plan, panel, x, row, rows, data, pitch);
+      if (is_direct<Bfloat>(x)) return load_panel_of<Bfloat>(plan, panel, x, row, rows, data, pitch);
+    }
+    load_panel_of<T>(plan, panel, x, row, rows, data, pitch);
+  }
+
+  // Reads contiguous numbers of type From as vectors, and any other input through a conversion.
+  template <class From>
+  static void load_panel_of(const Sampling& plan, const Panel& panel, const Matrix& x, i64 row, i64 rows, T* data,
+                            i64 pitch) {
+    const From* const from = pointer<From>(x, row, 0);
+    const auto read = [=](i64 column) __attribute__((always_inline)) {
+      if constexpr (std::is_same_v<From, T>) return load(from + column);
+      else return load_widened<From>(from + column);
+    };
     for_each_point(
-        plan, panel, x, row, rows == 1 && is_direct<T>(x), data,
+        plan, panel, x, row, rows == 1 && is_direct<From>(x), data,
         [=](T* at, i64 column, u64 bits, bool backward) {
-          oriented(flipped(Complex<T>::at(from + column), bits), backward).put(at);
+          oriented(flipped({read(column), read(column + W)}, bits), backward).put(at);
         },
         [&](T* at, const Span& span, bool backward) {
           if (!span.empty()) load_padded(plan, x, row, rows, span, at, pitch);
@@ -176,17 +191,24 @@ struct Fourier {
                    1, ahead);
   }
 
-  // Whether the block is one panel of whole tiles, all held by an input that needs no conversion.
-  static bool reads_in_place(const Sampling& plan, const Panel& panel, const Matrix& x) {
-    return plan.last_step == 1 && plan.fourier.subsequences % point == 0 && plan.length > 16 && is_direct<T>(x) &&
+  // Whether the block is one panel of whole tiles, all held by the input.
+  static bool is_whole_block(const Sampling& plan, const Panel& panel) {
+    return plan.last_step == 1 && plan.fourier.subsequences % point == 0 && plan.length > 16 &&
            plan.start <= panel.block_start && panel.block_start + plan.size <= plan.stop;
+  }
+
+  // Such a block, in place if it needs no conversion.
+  static const T* read_block(const Sampling& plan, const Panel& panel, const Matrix& x, i64 row) {
+    if (is_direct<T>(x)) return pointer<T>(x, row, panel.block_start - plan.start);
+    T* const staged = scratch<T>(Use::staged, plan.size);
+    load_span(x, row, panel.block_start - plan.start, plan.size, staged);
+    return staged;
   }
 
   // load_panel and transform for such a block. The FFT's first pass does the loading, which saves a trip through L2.
   template <bool Dct>
-  static __attribute__((noinline)) void read_and_transform(const Sampling& plan, const Panel& panel, const Matrix& x,
-                                                           i64 row, T* data, ReadAhead& ahead) {
-    const T* const from = pointer<T>(x, row, panel.block_start - plan.start);
+  static __attribute__((noinline)) void read_and_transform(const Sampling& plan, const Panel& panel, const T* from,
+                                                           T* data, ReadAhead& ahead) {
     const std::uint8_t* const signs = plan.signs + (panel.block_start - plan.origin) / 8;
     const T* const roots = static_cast<const T*>(plan.fourier.roots);
     const i64 length = plan.length, part = length / wide_radix, tiles = panel.tiles;
