@@ -6,6 +6,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from benchmarks.timing import Record, select
+from benchmarks.workloads import ALL_WORKLOADS
 
 _TIME_STYLES = {
     "library SORS": ("plain SORS, library transform", "tab:red", "-"),
@@ -114,7 +115,8 @@ def draw(section: str, records: list[Record]) -> Iterator[tuple[str, Figure]]:
     if section.endswith("figure3"):
         yield from figure3(section, records)
     elif section == "peers":
-        standard = [record for record in records if "," not in record["workload"]]
+        names = [work.name for work in ALL_WORKLOADS]  # not their variations
+        standard = [record for record in records if record["workload"] in names]
         yield section, bars(f"{records[0]['threads']} threads", standard, "workload")
         yield "speed", headline(select(records, workload="W2"))
     elif section == "cuda":

@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.__main__ import main
 from benchmarks.sections import SECTIONS
-from benchmarks.timing import check_close
+from benchmarks.timing import SMOKE, check_close
 
 
 def records_of(folder, section):
@@ -23,6 +23,15 @@ def test_cpu_sections(section, tmp_path):
     count = len(records_of(tmp_path, section))
     assert count == 1 if section == "small-eps" else count > 10  # that one has a record per eps
     assert len(list(tmp_path.glob("*.png"))) == {"figure3": 3, "peers": 2}.get(section, 0)
+
+
+@pytest.mark.slow
+def test_sections_in_processes_give_what_they_give_alone(tmp_path):
+    names = ["sizes", "small-eps"]
+    main(["--smoke", "--only", *names, "--out", str(tmp_path)])
+    for name in names:
+        alone = [pytest.approx(record) for record in SECTIONS[name](SMOKE)]
+        assert records_of(tmp_path, name) == alone
 
 
 @pytest.mark.slow
