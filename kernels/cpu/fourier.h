@@ -154,14 +154,10 @@ struct Fourier {
   static void load_panel_of(const Sampling& plan, const Panel& panel, const Matrix& x, i64 row, i64 rows, T* data,
                             i64 pitch) {
     const From* const from = pointer<From>(x, row, 0);
-    const auto read = [=](i64 column) __attribute__((always_inline)) {
-      if constexpr (std::is_same_v<From, T>) return load(from + column);
-      else return load_widened<From>(from + column);
-    };
     for_each_point(
         plan, panel, x, row, rows == 1 && is_direct<From>(x), data,
         [=](T* at, i64 column, u64 bits, bool backward) {
-          oriented(flipped({read(column), read(column + W)}, bits), backward).put(at);
+          oriented(flipped({load_as<T>(from + column), load_as<T>(from + column + W)}, bits), backward).put(at);
         },
         [&](T* at, const Span& span, bool backward) {
           if (!span.empty()) load_padded(plan, x, row, rows, span, at, pitch);

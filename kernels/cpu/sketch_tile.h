@@ -70,8 +70,6 @@ struct VectorEnd {
   }
 };
 
-INLINE Vec<float> load(const Bfloat* from) { return load_widened<Bfloat>(from); }
-
 // `ahead` is fetched at the pace of the tile. Without `Adds`, the results replace what `to` held.
 template <bool Adds, class From, class T, int Height>
 __attribute__((noinline)) void mix_tile(const From* from, const TileEnd<Height>& from_end, T* to,
@@ -87,7 +85,7 @@ __attribute__((noinline)) void mix_tile(const From* from, const TileEnd<Height>&
       Vec<T> v[group];
       UNROLL for (int i = 0; i < group; ++i) {
         const int a = first + i;
-        v[i] = source.flipped(swapped_lanes(load(from + source.places[a]), source.swaps[a]), a);
+        v[i] = source.flipped(swapped_lanes(load_as<T>(from + source.places[a]), source.swaps[a]), a);
         if (a % rows_per_fetch == 0) ahead.step<cache_line_bytes>();
       }
       butterflies<group>(v);

@@ -94,6 +94,13 @@ INLINE Vec<float> load_widened(const void* from) {
 #endif
 }
 
+// A vector of T, from numbers of that type or of 16 bits.
+template <class T, class From>
+INLINE Vec<T> load_as(const From* from) {
+  if constexpr (std::is_same_v<From, T>) return load(from);
+  else return load_widened<From>(from);
+}
+
 // Without an instruction for float16, only a loop over many numbers converts it quickly.
 constexpr bool widens_quickly = vector_bytes > 16;
 
