@@ -1,4 +1,27 @@
-"""Fast Johnson-Lindenstrauss embeddings for NumPy and CuPy."""
+"""Fast Johnson-Lindenstrauss embeddings for NumPy and CuPy.
+
+An embedding is a random m x n matrix that shrinks vectors while keeping their distances. Each
+name below has its own `help()`.
+
+1. `min_dim` gives the m for a number of points and a distortion.
+2. `sketch` makes an operator for any data, `sors` one for dense data that comes with a theorem,
+   and `gaussian` the classical dense matrix.
+3. `Operator.apply` embeds the rows of an array. `Operator.save` and `load` keep the operator.
+4. `distortion` measures how well the distances were kept.
+
+`recover` does compressed sensing, and `bounds` has the papers' theorems. `fastjl.sklearn` and
+`fastjl.torch` need the extras of those names.
+
+Examples
+--------
+>>> import numpy as np, fastjl
+>>> X = np.random.default_rng(0).standard_normal((30, 10_000))
+>>> A = fastjl.sketch(fastjl.min_dim(30, eps=0.2), 10_000, seed=0)
+>>> A.apply(X).shape == (30, A.shape[0])
+True
+>>> fastjl.distortion(A, X).max < 0.2
+True
+"""
 
 import importlib
 from types import ModuleType

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from fastjl import checks, extension
 
-Seed: TypeAlias = "int | np.integer[Any] | np.random.Generator | np.random.RandomState | None"
+Seed: TypeAlias = int | np.integer[Any] | np.random.Generator | np.random.RandomState | None
 Indices: TypeAlias = "range | NDArray[np.int64]"
 
 _DRAWN_SEED_BITS = 53  # survives JSON tools that hold numbers as doubles

@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+import typing
 
 import pytest
 
@@ -60,8 +61,22 @@ def test_a_bound_shows_its_formula_and_source(name):
     assert section(text, "References") or name == "min_dim"
 
 
-@pytest.mark.parametrize("name", sorted({*MAIN, *(n for n in NAMES if ">>>" in NAMES[n].__doc__)}))
-def test_its_example_runs(name):
-    example = doctest.DocTestParser().get_doctest(NAMES[name].__doc__, {}, name, None, 0)
+def check_example(thing):
+    example = doctest.DocTestParser().get_doctest(thing.__doc__, {}, str(thing), None, 0)
     result = doctest.DocTestRunner().run(example)
     assert result.attempted >= 2 and result.failed == 0
+
+
+@pytest.mark.parametrize("name", sorted({*MAIN, *(n for n in NAMES if ">>>" in NAMES[n].__doc__)}))
+def test_its_example_runs(name):
+    check_example(NAMES[name])
+
+
+def test_the_package_opens_with_an_example():
+    check_example(fastjl)
+
+
+def test_seed_is_a_type_at_run_time_too():
+    def annotated(seed: fastjl.Seed | str): ...
+
+    assert {int, str, type(None)} < set(typing.get_args(typing.get_type_hints(annotated)["seed"]))
