@@ -6,11 +6,13 @@ BIN := $(VENV)/bin
 KERNELS := kernels/cpu
 CXX_SOURCES := $(wildcard kernels/*/* tests/native/*.cpp tests/virtual_gpu/interpreter/*)
 IN_PARALLEL := -q -n auto --dist worksteal
+COMMA := ,
 GPU_VENV := .venv-$(CUDA)
 SOURCES := pyproject.toml CMakeLists.txt $(wildcard $(KERNELS)/*)
 
 .PHONY: demo test test-slow test-oldest-cupy lint bench bench-quick bench-counts bench-suite \
-	gpu-environment test-gpu bench-gpu test-packaging test-aarch64 sanitize sanitize-address sanitize-threads
+	gpu-environment test-gpu bench-gpu test-packaging test-aarch64 test-clang \
+	sanitize sanitize-address sanitize-threads
 .PRECIOUS: $(VENV)/.with-%
 
 demo: $(VENV)/.with-demo
@@ -58,11 +60,12 @@ bench-gpu: gpu-environment
 test-packaging: $(VENV)/.with-test
 	$(BIN)/python -m pytest -q -n auto --cpu tests/packaging_checks.py $(ARGS)
 
-# Editable, so that the checkout's own fastjl/ finds the compiled extension.
+# Editable, so that the checkout's own fastjl/ finds the compiled extension. The stem is one extra,
+# or several with commas between them.
 $(VENV)/.with-%: $(SOURCES) | $(VENV)/.ready
 	$(BIN)/python -m pip install -q --no-build-isolation -Cbuild-dir=build/$(notdir $(VENV)) -e ".[$*]"
 	$(BIN)/python -c "import fastjl._native" || (echo "a C++17 compiler is needed" && false)
-	touch $@
+	touch $@ $(addprefix $(VENV)/.with-,$(subst $(COMMA), ,$*))
 
 $(VENV)/.ready:
 	$(PYTHON) -m venv $(VENV)
@@ -74,11 +77,18 @@ export PATH := $(abspath $(BIN)):$(PATH)
 SELF_CHECK := -std=c++17 -pthread -fno-math-errno -DTARGET=baseline -I$(KERNELS) \
 	tests/native/self_check.cpp $(addprefix $(KERNELS)/,target.cpp plan.cpp runtime.cpp sketch_plan.cpp)
 
+CONFIGURE := cmake -S . -G Ninja -DPython_EXECUTABLE=$(abspath $(BIN))/python \
+	-Dnanobind_DIR=$$($(BIN)/python -m nanobind --cmake_dir)
+
+test-clang: $(VENV)/.with-test
+	$(CONFIGURE) -B build/clang -DCMAKE_CXX_COMPILER=clang++ -DCMAKE_BUILD_TYPE=Release
+	cmake --build build/clang
+	$(BIN)/python tests/native/with_extension.py build/clang $(ARGS)
+
 sanitize: sanitize-address sanitize-threads
 
 sanitize-address: $(VENV)/.with-test
-	cmake -S . -B build/asan -G Ninja -DPython_EXECUTABLE=$(abspath $(BIN))/python \
-		-Dnanobind_DIR=$$($(BIN)/python -m nanobind --cmake_dir) \
+	$(CONFIGURE) -B build/asan \
 		-DCMAKE_CXX_FLAGS="-O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all"
 	cmake --build build/asan
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \

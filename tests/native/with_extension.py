@@ -6,7 +6,17 @@ from pathlib import Path
 
 import pytest
 
-FILES = ["contract", "sketch", "parts", "sors", "fwht", "families", "properties", "native"]
+FILES = [
+    "contract",
+    "sketch",
+    "parts",
+    "sors",
+    "fast_paths",
+    "fwht",
+    "families",
+    "properties",
+    "native",
+]
 
 (library,) = Path(sys.argv[1]).glob("_native.*.so")
 spec = importlib.util.spec_from_file_location("fastjl._native", library)
