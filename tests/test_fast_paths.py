@@ -12,10 +12,10 @@ from tests.support import assert_close, normal
 from tests.test_sors import check_against_scipy, rounds_by_scipy, transform
 
 
-def by_scipy(A, X):
+def by_scipy(A, X, basis="hadamard"):
     padded = np.zeros((len(X), A.padded_size))
     padded[:, : X.shape[1]] = X.astype(float) * A.signs
-    return transform("hadamard", padded)[:, A.rows] * np.sqrt(A.padded_size / len(A.rows))
+    return transform(basis, padded)[:, A.rows] * np.sqrt(A.padded_size / len(A.rows))
 
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.int8, np.float16, ml_dtypes.bfloat16])
@@ -146,8 +146,7 @@ def test_whole_blocks_are_transformed_as_they_are_read(kernel, basis, m1, blocks
 @pytest.mark.parametrize(("count", "n"), [(3, 4096), (3, 2**18), (66, 70000)])
 def test_narrow_types_and_columns_in_the_other_bases(kernel, basis, count, n):
     A, X = fastjl.sors(100, n, basis=basis, seed=6), abs(40 * normal((count, n))).astype(np.uint8)
-    padded = np.pad(X.astype(float) * A.signs, ((0, 0), (0, A.padded_size - n)))
-    expected = transform(basis, padded)[:, A.rows] * np.sqrt(A.padded_size / 100)
+    expected = by_scipy(A, X, basis)
     for dtype in (np.uint8, np.float16, ml_dtypes.bfloat16):  # each holds bytes exactly
         for order in "CF":
             assert_close(A.apply(X.astype(dtype, order), dtype="f"), expected)
