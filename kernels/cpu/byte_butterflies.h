@@ -8,62 +8,115 @@ namespace fastjl::TARGET {
 using Shorts = Vec<std::int16_t>;
 using Ints = Vec<std::int32_t>;
 
-// A vector of bytes, negated where a bit is set in the index-th vector of a packed table.
-template <class Byte>
-INLINE Shorts load_flipped(const Byte* from, const std::uint8_t* table, i64 index) {
-  constexpr int count = lanes<std::int16_t>;
-  [[maybe_unused]] constexpr bool is_signed = std::is_signed_v<Byte>;
-  from += index * count, table += index * count / 8;
-#if defined(__AVX512F__)
-  const auto bytes = read_as<__m256i>(from);
-  const __m512i v = is_signed ? _mm512_cvtepi8_epi16(bytes) : _mm512_cvtepu8_epi16(bytes);
-  return Shorts(_mm512_mask_sub_epi16(v, mask_of_32(table), __m512i{}, v));
-#else
 #if defined(__AVX2__)
-  const auto bytes = read_as<__m128i>(from);
-  const auto v = Shorts(is_signed ? _mm256_cvtepi8_epi16(bytes) : _mm256_cvtepu8_epi16(bytes));
+using Bytes = Vec<std::int8_t>;
+
+// A vector of 1 for each bit 0, and -1 for each bit 1.
+INLINE Bytes signed_ones(const std::uint8_t* bits) {
+#if defined(__AVX512F__)
+  return Bytes(_mm512_mask_blend_epi8(load_mask<__mmask64>(bits), _mm512_set1_epi8(1), _mm512_set1_epi8(-1)));
 #else
-  typedef Byte Bytes __attribute__((vector_size(count)));
-  const auto v = __builtin_convertvector(read_as<Bytes>(from), Shorts);
+  constexpr u64 each_byte = 0x0101010101010101;
+  const auto byte_numbers = __m256i(Vec<u64>{0, each_byte, 2 * each_byte, 3 * each_byte});
+  const auto spread = Bytes(_mm256_shuffle_epi8(_mm256_set1_epi32(read_as<int>(bits)), byte_numbers));
+  const auto lane_bits = Bytes(Vec<u64>{} + 0x8040201008040201);
+  return Bytes((spread & lane_bits) == lane_bits) | 1;
 #endif
-  Shorts lane_bits{};
-  UNROLL for (int i = 0; i < count; ++i) lane_bits[i] = std::int16_t(1 << i);
-  const Shorts is_negated = (read_as<std::int16_t>(table) & lane_bits) == lane_bits;
-  return (v ^ is_negated) - is_negated;
+}
+
+// Each two neighbouring products, added in 16 bits.
+INLINE Shorts add_products(Vec<std::uint8_t> sizes, Bytes factors) {
+#if defined(__AVX512F__)
+  return Shorts(_mm512_maddubs_epi16(__m512i(sizes), __m512i(factors)));
+#else
+  return Shorts(_mm256_maddubs_epi16(__m256i(sizes), __m256i(factors)));
+#endif
+}
+#endif
+
+// Flips a vector of bytes by their packed signs, and gives the sums and differences of each two neighbours.
+template <class Byte>
+INLINE void first_level(const Byte* from, const std::uint8_t* signs, Shorts& sums, Shorts& differences) {
+#if defined(__AVX2__)
+  auto sizes = read_as<Vec<std::uint8_t>>(from);
+  Bytes factors = signed_ones(signs);
+  if constexpr (std::is_signed_v<Byte>) {
+    const auto is_negative = Bytes(sizes) < 0;
+    factors = is_negative ? -factors : factors, sizes = is_negative ? -sizes : sizes;
+  }
+  sums = add_products(sizes, factors);
+  differences = add_products(sizes, Bytes(Vec<std::uint16_t>(factors) ^ 0xfe00));  // negates each second factor
+#else
+  using Pairs = std::conditional_t<std::is_signed_v<Byte>, Shorts, Vec<std::uint16_t>>;
+  const auto pairs = read_as<Vec<std::uint16_t>>(from);
+  Shorts halves[2] = {Shorts(Pairs(pairs << 8) >> 8), Shorts(Pairs(pairs) >> 8)};
+  UNROLL for (int k = 0; k < 2; ++k) {
+    Shorts lane_bits{};
+    UNROLL for (int i = 0; i < lanes<std::int16_t>; ++i) lane_bits[i] = std::int16_t(1 << (2 * i + k));
+    const Shorts is_negated = (read_as<std::int16_t>(signs) & lane_bits) == lane_bits;
+    halves[k] = (halves[k] ^ is_negated) - is_negated;
+  }
+  sums = halves[0] + halves[1], differences = halves[0] - halves[1];
 #endif
 }
 
 // Merges a and b like two halves of a deck of cards, within each 16 bytes. So the choice between
 // them becomes the lowest bit of the lane number, and the highest bit there becomes that choice.
-template <class V, int... I>
+template <int... I>
 INLINE void riffle(Shorts& a, Shorts& b, std::integer_sequence<int, I...>) {
-  constexpr int W = sizeof...(I), group = W * 16 / vector_bytes;
-  const V low = shuffle<(I / group * group + I % group / 2 + I % 2 * W)...>(V(a), V(b));
-  b = Shorts(shuffle<(I / group * group + (I % group + group) / 2 + I % 2 * W)...>(V(a), V(b)));
-  a = Shorts(low);
+  constexpr int W = sizeof...(I);
+  const Shorts low = shuffle<(I / 8 * 8 + I % 8 / 2 + I % 2 * W)...>(a, b);
+  b = shuffle<(I / 8 * 8 + I % 8 / 2 + 4 + I % 2 * W)...>(a, b);
+  a = low;
 }
 
-// Trades each bit of the lane number from `Bit` up for the choice between two vectors, and does its level.
+// The opposite, for lanes of 32 bits: a gets the even ones and b the odd ones.
+template <int... I>
+INLINE void deal(Shorts& a, Shorts& b, std::integer_sequence<int, I...>) {
+  constexpr int W = sizeof...(I);
+  const auto first = Vec<float>(a), second = Vec<float>(b);  // only floats have an instruction for it
+  a = Shorts(shuffle<(I / 4 * 4 + I % 2 * 2 + I % 4 / 2 * W)...>(first, second));
+  b = Shorts(shuffle<(I / 4 * 4 + I % 2 * 2 + 1 + I % 4 / 2 * W)...>(first, second));
+}
+
+// Trades each bit of the lane number from `Bit` up for the lower bit of v's index, and does its level.
+// It then becomes the higher bit of that index.
 template <int Bit>
-INLINE void upper_lane_levels(Shorts* pair) {
+INLINE void upper_lane_levels(Shorts* v) {
   if constexpr (Bit < lanes<float>) {
-    Ints a = Ints(pair[0]), b = Ints(pair[1]);
-    exchange<Bit>(a, b, Lanes<Ints>{});
-    pair[0] = Shorts(a), pair[1] = Shorts(b);
-    butterflies<2>(pair);
-    upper_lane_levels<2 * Bit>(pair);
+  UNROLL for (int i = 0; i < 4; i += 2) {
+      Ints a = Ints(v[i]), b = Ints(v[i + 1]);
+      exchange<Bit>(a, b, Lanes<Ints>{});
+      v[i] = Shorts(a), v[i + 1] = Shorts(b);
+      butterflies<2>(v + i);
+    }
+    std::swap(v[1], v[2]);
+    upper_lane_levels<2 * Bit>(v);
   }
 }
 
-// Two vectors hold 4 W numbers, for W lanes of floats. This transforms each 2 W of them. Afterwards
-// lane i of pair[k] holds the results k W + i of both, side by side in its 32 bits.
-INLINE void pair_levels(Shorts* pair) {
-  riffle<Shorts>(pair[0], pair[1], Lanes<Shorts>{});
-  UNROLL for (int level = 0; level < 3; ++level) {
-    riffle<Ints>(pair[0], pair[1], Lanes<Ints>{});
+// Transforms each of two vectors of 4 W bytes, for W lanes of floats. Lane i of v[k] then holds the
+// results k W + i of both, side by side in its 32 bits.
+//
+// A level is done while its bit of a number's place chooses between vectors. The comments say which
+// bits make up v's index.
+template <class Byte>
+INLINE void transform_two_vectors(const Byte* from, const std::uint8_t* signs, Shorts* v) {
+  first_level(from, signs, v[0], v[1]);
+  first_level(from + vector_bytes, signs + vector_bytes / 8, v[2], v[3]);
+  UNROLL for (int i = 0; i < 2; ++i) {  // bits 0 and 3
+    Shorts pair[2] = {v[i], v[i + 2]};
+    riffle(pair[0], pair[1], Lanes<Shorts>{});
     butterflies<2>(pair);
+    v[i] = pair[0], v[i + 2] = pair[1];
   }
-  upper_lane_levels<4>(pair);
+  UNROLL for (int bit = 1; bit <= 2; ++bit) {  // bits 1 and 3, then 2 and 3
+    UNROLL for (int i = 0; i < 4; i += 2) {
+      deal(v[i], v[i + 1], Lanes<Ints>{});
+      butterflies<2>(v + i);
+    }
+  }
+  upper_lane_levels<4>(v);
 }
 
 // The first of each two neighbours, plus `Sign` times the second: one more level, as they widen.
@@ -83,23 +136,19 @@ INLINE Vec<float> combine_neighbours(Shorts v) {
 // As neighbour_pass, for a whole strip of bytes and their packed signs.
 template <class Byte>
 INLINE i64 byte_pass(const Byte* from, const std::uint8_t* signs, float* to, StripAhead ahead) {
-  constexpr int W = lanes<float>, pairs = 4, length = pairs * 4 * W;
+  constexpr int W = lanes<float>, length = 4 * vector_bytes;
   static_assert(length <= 2 * 128, "all levels but the last must fit 16 bits");
   ahead.pace = 64;  // all of the next strip is fetched here, a whole line at a step
-  for (i64 first = 0; first < strip_length<float>; first += length) {
-    Shorts halves[2][pairs];
-    UNROLL for (int p = 0; p < pairs; ++p) {
-      const i64 index = first / (2 * W) + 2 * p;
-      Shorts pair[2] = {load_flipped(from, signs, index), load_flipped(from, signs, index + 1)};
-      pair_levels(pair);
-      halves[0][p] = pair[0], halves[1][p] = pair[1];
-    }
+  for (i64 first = 0; first < strip_length<float>; first += length, from += length, signs += length / 8) {
+    Shorts halves[2][4];
+    UNROLL for (int h = 0; h < 2; ++h) transform_two_vectors(from + h * length / 2, signs + h * length / 16, halves[h]);
     ahead.step<length>();
-    UNROLL for (int k = 0; k < 2; ++k) {
-      butterflies<pairs>(halves[k]);
-      UNROLL for (int p = 0; p < pairs; ++p) {
-        store(to + first + (4 * p + k) * W, combine_neighbours<1>(halves[k][p]));
-        store(to + first + (4 * p + k + 2) * W, combine_neighbours<-1>(halves[k][p]));
+    UNROLL for (int k = 0; k < 4; ++k) {
+      Shorts pair[2] = {halves[0][k], halves[1][k]};
+      butterflies<2>(pair);
+      UNROLL for (int h = 0; h < 2; ++h) {
+        store(to + first + (8 * h + k) * W, combine_neighbours<1>(pair[h]));
+        store(to + first + (8 * h + k + 4) * W, combine_neighbours<-1>(pair[h]));
       }
     }
   }

@@ -12,7 +12,8 @@ INLINE void widen_and_flip(const From* from, const std::uint8_t* signs, i64 i, V
 #if defined(__AVX512F__)
   if constexpr (std::is_same_v<From, Bfloat>) {  // they share the load, the flip and a permutation
     const __m512i both = read_as<__m512i>(from + i * W);
-    const __m512i flipped = _mm512_mask_add_epi16(both, mask_of_32(signs + 2 * i), both, _mm512_set1_epi16(-0x8000));
+    const __m512i flipped =
+        _mm512_mask_add_epi16(both, load_mask<__mmask32>(signs + 2 * i), both, _mm512_set1_epi16(-0x8000));
     const auto spread = __m512i(shuffle<0, 4, 1, 5, 2, 6, 3, 7>(Vec<u64>(flipped), Vec<u64>{}));
     a = Vec<float>(_mm512_unpacklo_epi16(__m512i{}, spread)), b = Vec<float>(_mm512_unpackhi_epi16(__m512i{}, spread));
     return;

@@ -237,10 +237,13 @@ INLINE Vec<T> flip(Vec<T> v, const std::uint8_t* table, i64 index) {
 }
 
 #if defined(__AVX512F__)
-// 32 bits of such a table, loaded as directly.
-INLINE __mmask32 mask_of_32(const std::uint8_t* bits) {
-  __mmask32 mask;
-  asm("kmovd %1, %0" : "=k"(mask) : "m"(*reinterpret_cast<const std::uint8_t(*)[4]>(bits)));
+// The next bits of such a table, loaded as directly.
+template <class Mask>
+INLINE Mask load_mask(const std::uint8_t* bits) {
+  const auto& bytes = *reinterpret_cast<const std::uint8_t(*)[sizeof(Mask)]>(bits);
+  Mask mask;
+  if constexpr (sizeof(Mask) == 4) asm("kmovd %1, %0" : "=k"(mask) : "m"(bytes));
+  else asm("kmovq %1, %0" : "=k"(mask) : "m"(bytes));
   return mask;
 }
 #endif
