@@ -21,10 +21,11 @@ void shuffle_window(const Shuffle& shuffle, const Matrix& x, i64 row, i64 first,
     T* const work = tile + s * strip_pitch<T>;
     const std::uint16_t* const sources = shuffle.sources + first + s * strip;
     const std::uint8_t* const signs = shuffle.signs + (first + s * strip) / 8;
-  // Plain moves beat both the gather instruction and the inserts that the compiler would choose.
-  UNROLL_BY(16) for (i64 i = 0; i < strip; ++i) static_cast<volatile T*>(work)[i] = from[sources[i]];
     StripAhead none{work, 0};
-    const auto read = [=](i64 i) { return flip<T>(load(work + i * lanes<T>), signs, i) * scale; };
+    // The loads wait for L2 and the transform for arithmetic, so the two overlap.
+    const auto read = [=](i64 i) __attribute__((always_inline)) {
+      return flip<T>(load_indexed(from, sources + i * lanes<T>), signs, i) * scale;
+    };
     transform_strip(strip, read, work, strip == length ? out.data : work, none);
   }
   join_strips<T>(tile, length, out);
@@ -41,7 +42,8 @@ void shuffled_fwht(const Shuffle& shuffle, const Matrix& x, const Matrix& out, d
       StripAhead ahead = StripAhead::over<T>(x, row, first, length);
       for (i64 done = 0; done < length; done += 256 / sizeof(T)) ahead.step<256>();
     }
-    shuffle_window<T>(shuffle, x, row, first, scale, scratch<T>(Use::tile, tile_storage<T>(length)), {to, strip_length<T>});
+    shuffle_window<T>(shuffle, x, row, first, scale, scratch<T>(Use::tile, tile_storage<T>(length)),
+                      {to, strip_length<T>});
   });
   finish_fwht<T>(out, length);
 }

@@ -260,10 +260,21 @@ INLINE u64 bits_from(const std::uint8_t* table, i64 offset) {
   return read_as<u64>(table + (offset >> 3)) >> (offset & 7);
 }
 
-// Gather instructions are avoided: recent microcode makes them slower than this.
-template <class T>
-INLINE Vec<T> load_indexed(const T* base, const std::int32_t* index) {
-  asm("" : "+r"(base));  // or the compiler adds an offset in it to every index
+// Lane i is base[index[i]]. Gather instructions are avoided: recent microcode makes them slower than this.
+template <class T, class Index>
+INLINE Vec<T> load_indexed(const T* base, const Index* index) {
+  asm("" : "+r"(base), "+r"(index));  // or the compiler adds an offset in it to every index
+#if defined(__AVX512F__)
+  if constexpr (sizeof(T) == 4) {  // four short chains that share three masks, which then stay in registers
+    __m512 quarters[4];
+    UNROLL for (int q = 0; q < 4; ++q) {
+      quarters[q] = _mm512_set1_ps(base[index[4 * q]]);
+      UNROLL for (int i = 1; i < 4; ++i)
+        quarters[q] = _mm512_mask_broadcastss_ps(quarters[q], 0x1111 << i, _mm_load_ss(base + index[4 * q + i]));
+    }
+    return _mm512_mask_blend_ps(0xff00, _mm512_mask_blend_ps(0xf0f0, quarters[0], quarters[1]), _mm512_mask_blend_ps(0xf0f0, quarters[2], quarters[3]));
+  }
+#endif
   Vec<T> v{};
   UNROLL for (int i = 0; i < lanes<T>; ++i) v[i] = base[index[i]];
   return v;
