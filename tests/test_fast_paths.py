@@ -111,6 +111,7 @@ def sparse_sign_columns(m, nnz, seed, start, stop):
     ("m", "nnz", "length", "counts"),
     [
         (64, 8, 40001, (1, 3, 150)),  # several runs, and more points than one draw serves
+        (1001, 8, 1000, (1, 4, 40)),  # bands of two heights, and columns after the last whole chunk
         (1000, 7, 3001, (2, 21)),
         (9, 9, 100, (5,)),
         (700, 600, 301, (17,)),

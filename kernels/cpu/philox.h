@@ -16,16 +16,18 @@ INLINE void wide_product(u64 a, Words b, Words& high, Words& low) {
   const auto halves = [](u64 x, Words y) {
     return Words(_mm512_maskz_mul_epu32(0xff, _mm512_set1_epi64(x), __m512i(y)));
   };
-  const Words lowest = halves(a, b), middle = halves(a >> 32, b) + (lowest >> 32);
-  const Words carried = halves(a, b >> 32) + (middle & 0xffffffff);
-  high = halves(a >> 32, b >> 32) + (middle >> 32) + (carried >> 32);
-  low = Words(_mm512_mask_shuffle_epi32(__m512i(lowest), 0xaaaa, __m512i(carried), _MM_PERM_CCAA));
+  const Words lowest = halves(a, b), first_part = halves(a >> 32, b) + (lowest >> 32);
+  const Words middle = first_part + halves(a, b >> 32);  // only this sum can overflow
+  high = halves(a >> 32, b >> 32) + (middle >> 32);
+  high = middle < first_part ? high + (u64(1) << 32) : high;
+  low = Words(_mm512_mask_shuffle_epi32(__m512i(lowest), 0xaaaa, __m512i(middle), _MM_PERM_CCAA));
 }
 #endif
 
 // `Count` blocks side by side, so that their latencies overlap. `Counter` is u64, or Words for one in each lane.
-template <int Count, class Counter>
-INLINE void philox(const Stream& stream, const Counter* blocks, Counter (*words)[4]) {
+// meanwhile() is called after each of the last eight rounds.
+template <int Count, class Counter, class Meanwhile>
+INLINE void philox(const Stream& stream, const Counter* blocks, Counter (*words)[4], const Meanwhile& meanwhile) {
   Counter c[Count][4];
   UNROLL for (int i = 0; i < Count; ++i)
     c[i][0] = blocks[i] + 1, c[i][1] = Counter{}, c[i][2] = Counter{} + stream.part, c[i][3] = Counter{} + stream.label;
@@ -38,6 +40,7 @@ INLINE void philox(const Stream& stream, const Counter* blocks, Counter (*words)
       c[i][0] = high1 ^ c[i][1] ^ k0, c[i][1] = low1;
       c[i][2] = high0 ^ c[i][3] ^ k1, c[i][3] = low0;
     }
+    if (round >= 2) meanwhile();
     k0 += 0x9E3779B97F4A7C15;
     k1 += 0xBB67AE8584CAA73B;
   }
@@ -45,25 +48,34 @@ INLINE void philox(const Stream& stream, const Counter* blocks, Counter (*words)
 }
 
 INLINE void philox(const Stream& stream, u64 block, u64* words) {
-  philox<1>(stream, &block, reinterpret_cast<u64(*)[4]>(words));
+  philox<1>(stream, &block, reinterpret_cast<u64(*)[4]>(words), [] {});
 }
+
+#if defined(__AVX512F__)
+// The words of 16 blocks in a row, in eight vectors. meanwhile() is called eight times.
+template <class Meanwhile>
+INLINE void draw_eight_vectors(const Stream& stream, u64 first_block, Words* words, const Meanwhile& meanwhile) {
+  // In this order, two exchanges bring each block's words together.
+  const Words order = Words{0, 2, 4, 6, 1, 3, 5, 7} + first_block, blocks[2] = {order, order + 8};
+  Words drawn[2][4];
+  philox<2>(stream, blocks, drawn, meanwhile);
+  UNROLL for (int i = 0; i < 2; ++i) {
+    Words* const v = drawn[i];
+    exchange<1>(v[0], v[1], Lanes<Words>{}), exchange<1>(v[2], v[3], Lanes<Words>{});
+    exchange<2>(v[0], v[2], Lanes<Words>{}), exchange<2>(v[1], v[3], Lanes<Words>{});
+    UNROLL for (int j = 0; j < 4; ++j) words[4 * i + j] = v[j];
+  }
+}
+#endif
 
 // The words of `count` blocks in a row, on this thread.
 __attribute__((noinline)) inline void draw_blocks(const Stream stream, u64 first_block, i64 count, u64* words) {
   i64 done = 0;
 #if defined(__AVX512F__)
-  constexpr int together = 2, D = lanes<u64>;
-  for (; done + together * D <= count; done += together * D) {
-    Words blocks[together], drawn[together][4];
-    // In this order, two exchanges bring each block's words together.
-    UNROLL for (int i = 0; i < together; ++i) blocks[i] = Words{0, 2, 4, 6, 1, 3, 5, 7} + (first_block + done + i * D);
-    philox<together>(stream, blocks, drawn);
-    UNROLL for (int i = 0; i < together; ++i) {
-      Words* const v = drawn[i];
-      exchange<1>(v[0], v[1], Lanes<Words>{}), exchange<1>(v[2], v[3], Lanes<Words>{});
-      exchange<2>(v[0], v[2], Lanes<Words>{}), exchange<2>(v[1], v[3], Lanes<Words>{});
-      UNROLL for (int j = 0; j < 4; ++j) store(words + 4 * (done + i * D) + j * D, v[j]);
-    }
+  for (; done + 16 <= count; done += 16) {
+    Words drawn[8];
+    draw_eight_vectors(stream, first_block + done, drawn, [] {});
+    UNROLL for (int i = 0; i < 8; ++i) store(words + 4 * done + i * lanes<u64>, drawn[i]);
   }
 #endif
   for (words += 4 * done; done < count; ++done, words += 4) philox(stream, first_block + done, words);

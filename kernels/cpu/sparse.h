@@ -2,7 +2,7 @@
 // Batches put one point in each lane, so an entry costs one vector operation.
 #pragma once
 #include "runs.h"
-#include "sparse_entries.h"
+#include "sparse_overlap.h"
 
 namespace fastjl::TARGET {
 
@@ -24,22 +24,27 @@ template <class T, int Pack>
 using Points = std::conditional_t<Pack == 1, T, typename PackOf<T, Pack>::type>;
 
 template <class T, int Pack>
-void load_points(const Matrix& x, i64 row, i64 column, i64 count, T* to) {
+void load_points(const Matrix& x, i64 row, i64 column, i64 count, T* __restrict to) {
   const i64 rows = min(Pack, x.rows - row);
   if (Pack == 1) return load_span(x, row, column, count, to);
   if (Pack == lanes<T>) {
     if (rows < Pack) clear(to, count * Pack);
     return load_block(transposed(x), column, count, row, rows, to, Pack);
   }
-  T lines[Pack][sparse_chunk_columns];
-  for (i64 r = 0; r < rows && x.column_stride == x.item_size; ++r)
+  T staged[Pack][sparse_chunk_columns];
+  const bool direct = is_direct<T>(x);  // then the hardware fetches ahead well enough
+  for (i64 r = 0; !direct && r < rows && x.column_stride == x.item_size; ++r)
     for (i64 at = 0; at < count * x.item_size; at += cache_line_bytes)
       prefetch(address(x, row + r, column + count), at);
   for (i64 first = 0; first < count; first += sparse_chunk_columns, to += sparse_chunk_columns * Pack) {
     const i64 part = min(sparse_chunk_columns, count - first);
-    for (int r = 0; r < Pack; ++r)
-      if (r < rows) load_span(x, row + r, column + first, part, lines[r]);
-      else clear(lines[r], part);
+    const T* lines[Pack];
+    for (int r = 0; r < Pack; ++r) {
+      lines[r] = staged[r];
+      if (r >= rows) clear(staged[r], part);
+      else if (direct) lines[r] = pointer<T>(x, row + r, column + first);
+      else load_span(x, row + r, column + first, part, staged[r]);
+    }
     for (i64 j = 0; j < part; ++j) {
   UNROLL for (int r = 0; r < Pack; ++r) to[j * Pack + r] = lines[r][j];
     }
@@ -86,19 +91,26 @@ struct Scatter {
     const i64 m = plan.a.rows, packs = ceil_div(rows, Pack);
     EntryReader<T> reader(plan.a);
     P* const points = scratch<P>(Use::staged, reader.chunk);
+    const auto load_pack = [&](i64 pack, i64 first, i64 count) {
+      load_points<T, Pack>(x, row + pack * Pack, first, count, reinterpret_cast<T*>(points));
+      return points;
+    };
     P* const totals = Pack == 1 ? reinterpret_cast<P*>(outputs) : scratch<P>(Use::order, packs * m);
     if (Pack > 1) clear(totals, packs * m);
     for (i64 step = first_step; step < last_step; ++step) {
       P* const sums = step == first_step ? totals : scratch<P>(Use::tile, packs * m);
       if (sums != totals) clear(sums, packs * m);
       const i64 end = min(plan.stop, (step + 1) * plan.step_elements);
-      for (i64 first = step * plan.step_elements; first < end; first += reader.chunk) {
+      i64 first = step * plan.step_elements;
+#if defined(__AVX512F__)
+      if (Overlap<T, P>::suits(plan.a, reader.bands))
+        first = Overlap<T, P>(plan.a, reader.bands).add_whole_chunks(first, end, packs, load_pack, sums);
+#endif
+      for (; first < end; first += reader.chunk) {
         const i64 count = min(reader.chunk, end - first);
         const Entries<T> entries = reader.read(first, count);
-        for (i64 pack = 0; pack < packs; ++pack) {
-          load_points<T, Pack>(x, row + pack * Pack, first, count, reinterpret_cast<T*>(points));
-          add(entries, plan.a.width, points, count, sums + pack * m);
-        }
+        for (i64 pack = 0; pack < packs; ++pack)
+          add(entries, plan.a.width, load_pack(pack, first, count), count, sums + pack * m);
       }
       if (sums != totals) for (i64 i = 0; i < packs * m; ++i) totals[i] += sums[i];
     }
