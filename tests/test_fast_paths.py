@@ -34,8 +34,9 @@ def test_narrow_types_are_read_in_place(kernel, dtype, m):
 
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.int8])
-def test_the_largest_sums_of_bytes_do_not_overflow(kernel, dtype):
-    A, limits = fastjl.sors(4096, 4096, seed=1), np.iinfo(dtype)
+@pytest.mark.parametrize("m", [256, 4096])  # with few rows, AVX2 leaves the lanes to those
+def test_the_largest_sums_of_bytes_do_not_overflow(kernel, dtype, m):
+    A, limits = fastjl.sors(m, 4096, seed=1), np.iinfo(dtype)
     rows = definitions.basis_entries("hadamard", 4096, A.rows[:20], range(4096))
     agrees = rows * A.signs > 0  # each point is as large as can be along one row of A
     X = np.where([*agrees, *~agrees], limits.max, limits.min).astype(dtype)

@@ -32,20 +32,24 @@ INLINE Shorts add_products(Vec<std::uint8_t> sizes, Bytes factors) {
   return Shorts(_mm256_maddubs_epi16(__m256i(sizes), __m256i(factors)));
 #endif
 }
-#endif
 
-// Flips a vector of bytes by their packed signs, and gives the sums and differences of each two neighbours.
+// Multiplies bytes by factors of 1 and -1, and gives the sums and differences of each two neighbours.
 template <class Byte>
-INLINE void first_level(const Byte* from, const std::uint8_t* signs, Shorts& sums, Shorts& differences) {
-#if defined(__AVX2__)
-  auto sizes = read_as<Vec<std::uint8_t>>(from);
-  Bytes factors = signed_ones(signs);
+INLINE void flip_and_pair(Vec<std::uint8_t> sizes, Bytes factors, Shorts& sums, Shorts& differences) {
   if constexpr (std::is_signed_v<Byte>) {
     const auto is_negative = Bytes(sizes) < 0;
     factors = is_negative ? -factors : factors, sizes = is_negative ? -sizes : sizes;
   }
   sums = add_products(sizes, factors);
   differences = add_products(sizes, Bytes(Vec<std::uint16_t>(factors) ^ 0xfe00));  // negates each second factor
+}
+#endif
+
+// As flip_and_pair, for a vector of bytes in memory and their packed signs.
+template <class Byte>
+INLINE void first_level(const Byte* from, const std::uint8_t* signs, Shorts& sums, Shorts& differences) {
+#if defined(__AVX2__)
+  flip_and_pair<Byte>(read_as<Vec<std::uint8_t>>(from), signed_ones(signs), sums, differences);
 #else
   using Pairs = std::conditional_t<std::is_signed_v<Byte>, Shorts, Vec<std::uint16_t>>;
   const auto pairs = read_as<Vec<std::uint16_t>>(from);
@@ -133,10 +137,12 @@ INLINE Vec<float> combine_neighbours(Shorts v) {
   return __builtin_convertvector(sums, Vec<float>);
 }
 
+constexpr int byte_pass_length = 4 * vector_bytes;  // of the transforms that it finishes
+
 // As neighbour_pass, for a whole strip of bytes and their packed signs.
 template <class Byte>
-INLINE i64 byte_pass(const Byte* from, const std::uint8_t* signs, float* to, StripAhead ahead) {
-  constexpr int W = lanes<float>, length = 4 * vector_bytes;
+INLINE void byte_pass(const Byte* from, const std::uint8_t* signs, float* to, StripAhead ahead) {
+  constexpr int W = lanes<float>, length = byte_pass_length;
   static_assert(length <= 2 * 128, "all levels but the last must fit 16 bits");
   ahead.pace = 64;  // all of the next strip is fetched here, a whole line at a step
   for (i64 first = 0; first < strip_length<float>; first += length, from += length, signs += length / 8) {
@@ -152,7 +158,6 @@ INLINE i64 byte_pass(const Byte* from, const std::uint8_t* signs, float* to, Str
       }
     }
   }
-  return length;
 }
 
 }  // namespace fastjl::TARGET

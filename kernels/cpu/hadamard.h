@@ -21,7 +21,7 @@ struct Hadamard {
   static void forward(const Sampling& plan, const Matrix& x, i64 row, i64, i64 block, i64 first_tile, i64 last_tile,
                       T* sums) {
     const bool direct = is_direct<T>(x);
-    with_lane_order(plan, always_mixes_lanes(x), [&](auto mixes_lanes) {
+    with_lane_order(plan, [&](auto mixes_lanes) {
       const auto narrow = plan.length >= strip_length<T> ? narrow_strip_for<T, mixes_lanes.value>(x) : nullptr;
       const auto transform = [&](const Span& span, T* work, StripAhead& ahead) {
         ahead = StripAhead::over<T>(x, row, span.last - plan.start, span.length);
@@ -37,7 +37,7 @@ struct Hadamard {
 
   // For a whole block that is in the cache, laid out like a tile. Meanwhile the row `next` of x is fetched.
   static void forward_cached(const Sampling& plan, const T* block, const Matrix& x, i64 next, T* sums) {
-    with_lane_order(plan, false, [&](auto mixes_lanes) {
+    with_lane_order(plan, [&](auto mixes_lanes) {
       const auto transform = [&](const Span& span, T* work, StripAhead& ahead) {
         ahead = StripAhead::over<T>(x, next, span.column, span.length);
         signed_strip<mixes_lanes.value>(plan, span, block + span.column / strip_length<T> * strip_pitch<T>, work,
@@ -82,9 +82,9 @@ struct Hadamard {
  private:
   // Calls f with a compile-time constant: whether strips mix their lanes, or leave that to the kept rows.
   template <class F>
-  static INLINE void with_lane_order(const Sampling& plan, bool must_mix, const F& f) {
+  static INLINE void with_lane_order(const Sampling& plan, const F& f) {
     if constexpr (prefers_late_lanes<T>) {
-      if (plan.hadamard.late_lanes && !must_mix) return f(std::false_type{});
+      if (plan.hadamard.late_lanes) return f(std::false_type{});
     }
     f(std::true_type{});
   }
@@ -145,8 +145,7 @@ struct Hadamard {
     const std::uint8_t* signs = aligned_signs(plan, span, spare);
     StripAhead ahead = shared_ahead;
     with_strip_length<T>(span.length, [&](auto length) __attribute__((always_inline)) {
-      const i64 width = min(length, W << radix_levels);
-      column_passes<T>({work, width}, {work, width}, {work, width}, log2_of(length / width), width, ahead);
+      finish_strip(length, work, work, ahead);
       neighbour_pass<T>(
           length, ahead, [=](i64 i) { return load(work + i * W); },
           [=](i64 i, Vec<T> v) { store(to + i * W, flip<T>(v, signs, i)); });

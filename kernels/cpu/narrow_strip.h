@@ -1,7 +1,7 @@
 // The sign flip and Hadamard transform of a whole strip of 8-bit or 16-bit numbers, which are
 // widened to floats as they are read.
 #pragma once
-#include "byte_butterflies.h"
+#include "unmixed_bytes.h"
 
 namespace fastjl::TARGET {
 
@@ -25,29 +25,24 @@ INLINE void widen_and_flip(const From* from, const std::uint8_t* signs, i64 i, V
 
 template <class From, bool MixesLanes>
 void narrow_strip(const char* input, const std::uint8_t* signs, float* work, StripAhead& shared_ahead) {
-  constexpr i64 length = strip_length<float>;
   const From* const from = reinterpret_cast<const From*>(input);
   StripAhead ahead = shared_ahead;
-  const auto finish = [&](i64 width, auto& later) __attribute__((always_inline)) {
-    column_passes<float>({work, width}, {work, width}, {work, width}, log2_of(length / width), width, later);
-  };
   if constexpr (sizeof(From) == 1) {
     NoReadAhead none;
-    finish(byte_pass(from, signs, work, ahead), none);
+    byte_pass(from, signs, work, ahead);
+    finish_whole_strip<byte_pass_length>(work, work, none);
   } else {
     const auto read = [=](i64 i, Vec<float>& a, Vec<float>& b)
                           __attribute__((always_inline)) { widen_and_flip(from, signs, i, a, b); };
     const auto write = [=](i64 i, Vec<float> v) { store(work + i * lanes<float>, v); };
-    finish(neighbour_pass<float, MixesLanes>(length, ahead, read, write), ahead);
+    neighbour_pass<float, MixesLanes>(strip_length<float>, ahead, read, write);
+    finish_whole_strip<neighbour_length<float>>(work, work, ahead);
   }
   shared_ahead = ahead;
 }
 
 template <class T>
 using NarrowStrip = void (*)(const char* input, const std::uint8_t* signs, T* work, StripAhead&);
-
-// The lanes of bytes mix so cheaply that it never pays to leave that to the kept rows.
-INLINE bool always_mixes_lanes(const Matrix& x) { return is_direct<std::uint8_t>(x) || is_direct<std::int8_t>(x); }
 
 // Null where x has to be converted first.
 template <class T, bool MixesLanes>
@@ -56,6 +51,12 @@ NarrowStrip<T> narrow_strip_for([[maybe_unused]] const Matrix& x) {
     if (is_direct<std::uint8_t>(x)) return narrow_strip<std::uint8_t, true>;
     if (is_direct<std::int8_t>(x)) return narrow_strip<std::int8_t, true>;
   }
+#if defined(__AVX2__) && !defined(__AVX512F__)
+  if constexpr (sizeof(T) == 4 && !MixesLanes) {
+    if (is_direct<std::uint8_t>(x)) return unmixed_byte_strip<std::uint8_t>;
+    if (is_direct<std::int8_t>(x)) return unmixed_byte_strip<std::int8_t>;
+  }
+#endif
   if constexpr (sizeof(T) == 4 && widens_quickly) {
     if (is_direct<Half>(x)) return narrow_strip<Half, MixesLanes>;
     if (is_direct<Bfloat>(x)) return narrow_strip<Bfloat, MixesLanes>;
