@@ -11,7 +11,7 @@ INLINE void wide_product(u64 a, u64 b, u64& high, u64& low) {
 }
 
 #if defined(__AVX512F__)
-// From four products of halves. That beats the scalar instruction only with eight lanes.
+// From four products of halves.
 INLINE void wide_product(u64 a, Words b, Words& high, Words& low) {
   const auto halves = [](u64 x, Words y) {
     return Words(_mm512_maskz_mul_epu32(0xff, _mm512_set1_epi64(x), __m512i(y)));
@@ -22,10 +22,20 @@ INLINE void wide_product(u64 a, Words b, Words& high, Words& low) {
   high = middle < first_part ? high + (u64(1) << 32) : high;
   low = Words(_mm512_mask_shuffle_epi32(__m512i(lowest), 0xaaaa, __m512i(middle), _MM_PERM_CCAA));
 }
+#elif defined(__AVX2__)
+// The same with no comparison of unsigned numbers, which AVX2 lacks: here no sum can overflow.
+INLINE void wide_product(u64 a, Words b, Words& high, Words& low) {
+  const auto halves = [](u64 x, Words y) { return Words(_mm256_mul_epu32(_mm256_set1_epi64x(x), __m256i(y))); };
+  const auto upper_b = Words(_mm256_shuffle_epi32(__m256i(b), 0xf5));
+  const Words lowest = halves(a, b), first_part = halves(a >> 32, b) + (lowest >> 32);
+  const Words middle = (first_part & 0xffffffff) + halves(a, upper_b);
+  high = in_order(halves(a >> 32, upper_b) + (first_part >> 32) + (middle >> 32));
+  low = Words(_mm256_blend_epi32(__m256i(lowest), _mm256_shuffle_epi32(__m256i(middle), 0xa0), 0xaa));
+}
 #endif
 
 // `Count` blocks side by side, so that their latencies overlap. `Counter` is u64, or Words for one in each lane.
-// meanwhile() is called after each of the last eight rounds.
+// The last eight rounds each call meanwhile(i), for i from 0 to 7.
 template <int Count, class Counter, class Meanwhile>
 INLINE void philox(const Stream& stream, const Counter* blocks, Counter (*words)[4], const Meanwhile& meanwhile) {
   Counter c[Count][4];
@@ -40,7 +50,7 @@ INLINE void philox(const Stream& stream, const Counter* blocks, Counter (*words)
       c[i][0] = high1 ^ c[i][1] ^ k0, c[i][1] = low1;
       c[i][2] = high0 ^ c[i][3] ^ k1, c[i][3] = low0;
     }
-    if (round >= 2) meanwhile();
+    if (round >= 2) meanwhile(round - 2);
     k0 += 0x9E3779B97F4A7C15;
     k1 += 0xBB67AE8584CAA73B;
   }
@@ -48,15 +58,17 @@ INLINE void philox(const Stream& stream, const Counter* blocks, Counter (*words)
 }
 
 INLINE void philox(const Stream& stream, u64 block, u64* words) {
-  philox<1>(stream, &block, reinterpret_cast<u64(*)[4]>(words), [] {});
+  philox<1>(stream, &block, reinterpret_cast<u64(*)[4]>(words), [](int) {});
 }
 
-#if defined(__AVX512F__)
-// The words of 16 blocks in a row, in eight vectors. meanwhile() is called eight times.
+#if defined(__AVX2__)
+// The words of as many blocks in a row as fill eight vectors. It calls meanwhile(i) for each vector i.
 template <class Meanwhile>
 INLINE void draw_eight_vectors(const Stream& stream, u64 first_block, Words* words, const Meanwhile& meanwhile) {
   // In this order, two exchanges bring each block's words together.
-  const Words order = Words{0, 2, 4, 6, 1, 3, 5, 7} + first_block, blocks[2] = {order, order + 8};
+  Words order{};
+  UNROLL for (int i = 0; i < lanes<u64>; ++i) order[i] = i % 4 * (lanes<u64> / 4) + i / 4;
+  const Words blocks[2] = {order + first_block, order + first_block + lanes<u64>};
   Words drawn[2][4];
   philox<2>(stream, blocks, drawn, meanwhile);
   UNROLL for (int i = 0; i < 2; ++i) {
@@ -71,10 +83,10 @@ INLINE void draw_eight_vectors(const Stream& stream, u64 first_block, Words* wor
 // The words of `count` blocks in a row, on this thread.
 __attribute__((noinline)) inline void draw_blocks(const Stream stream, u64 first_block, i64 count, u64* words) {
   i64 done = 0;
-#if defined(__AVX512F__)
-  for (; done + 16 <= count; done += 16) {
+#if defined(__AVX2__)
+  for (constexpr int together = 2 * lanes<u64>; done + together <= count; done += together) {
     Words drawn[8];
-    draw_eight_vectors(stream, first_block + done, drawn, [] {});
+    draw_eight_vectors(stream, first_block + done, drawn, [](int) {});
     UNROLL for (int i = 0; i < 8; ++i) store(words + 4 * done + i * lanes<u64>, drawn[i]);
   }
 #endif

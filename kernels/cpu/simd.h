@@ -161,6 +161,12 @@ INLINE V swapped_lanes(V v, std::uint32_t swap) {
 }
 #endif
 
+// Those of a, and then those of b.
+template <class V, int... I>
+INLINE V even_lanes(V a, V b, std::integer_sequence<int, I...>) {
+  return shuffle<(2 * I)...>(a, b);
+}
+
 template <class V>
 INLINE V reversed(V v) {
   return xor_lanes<lanes_of<V> - 1>(v, Lanes<V>{});
@@ -221,32 +227,31 @@ INLINE Vec<T> flip(Vec<T> v, u64 bits) {
 #endif
 }
 
-// The same, with the bits of the index-th vector in a packed table.
+#if defined(__AVX512F__)
+// The next bits of a packed table. GCC would pass them through an integer register, which takes a turn on the shuffle port.
+template <class Mask>
+INLINE Mask load_mask(const std::uint8_t* bits) {
+  const auto& bytes = *reinterpret_cast<const std::uint8_t(*)[sizeof(Mask)]>(bits);
+  Mask mask;
+  if constexpr (sizeof(Mask) == 1) asm("kmovb %1, %0" : "=k"(mask) : "m"(bytes));
+  else if constexpr (sizeof(Mask) == 2) asm("kmovw %1, %0" : "=k"(mask) : "m"(bytes));
+  else if constexpr (sizeof(Mask) == 4) asm("kmovd %1, %0" : "=k"(mask) : "m"(bytes));
+  else asm("kmovq %1, %0" : "=k"(mask) : "m"(bytes));
+  return mask;
+}
+#endif
+
+// As flip above, with the bits of the index-th vector in a packed table.
 template <class T>
 INLINE Vec<T> flip(Vec<T> v, const std::uint8_t* table, i64 index) {
 #if defined(__AVX512F__)
-  // GCC would pass the mask through an integer register, which takes a turn on the shuffle port.
-  std::conditional_t<sizeof(T) == 4, __mmask16, __mmask8> mask;
-  if constexpr (sizeof(T) == 4) asm("kmovw %1, %0" : "=k"(mask) : "m"(*reinterpret_cast<const std::uint8_t(*)[2]>(table + 2 * index)));
-  else asm("kmovb %1, %0" : "=k"(mask) : "m"(table[index]));
-  return flip<T>(v, mask);
+  using Mask = std::conditional_t<sizeof(T) == 4, __mmask16, __mmask8>;
+  return flip<T>(v, load_mask<Mask>(table + sizeof(Mask) * index));
 #else
   constexpr int per_byte = 8 / lanes<T>;
   return flip<T>(v, table[u64(index) / per_byte] >> (u64(index) % per_byte * lanes<T>));
 #endif
 }
-
-#if defined(__AVX512F__)
-// The next bits of such a table, loaded as directly.
-template <class Mask>
-INLINE Mask load_mask(const std::uint8_t* bits) {
-  const auto& bytes = *reinterpret_cast<const std::uint8_t(*)[sizeof(Mask)]>(bits);
-  Mask mask;
-  if constexpr (sizeof(Mask) == 4) asm("kmovd %1, %0" : "=k"(mask) : "m"(bytes));
-  else asm("kmovq %1, %0" : "=k"(mask) : "m"(bytes));
-  return mask;
-}
-#endif
 
 // 1 for the bit 0, and -1 for 1.
 template <class T>

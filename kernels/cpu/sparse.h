@@ -102,7 +102,7 @@ struct Scatter {
       if (sums != totals) clear(sums, packs * m);
       const i64 end = min(plan.stop, (step + 1) * plan.step_elements);
       i64 first = step * plan.step_elements;
-#if defined(__AVX512F__)
+#if defined(__AVX2__)
       if (Overlap<T, P>::suits(plan.a, reader.bands))
         first = Overlap<T, P>(plan.a, reader.bands).add_whole_chunks(first, end, packs, load_pack, sums);
 #endif
@@ -119,15 +119,11 @@ struct Scatter {
   }
 
   static __attribute__((noinline)) void add(Entries<T> entries, i64 width, const P* points, i64 count, P* __restrict sums) {
-    constexpr int together = 8;  // the usual width
-    auto [index, value] = entries;
     for (i64 j = 0; j < count; ++j) {
       const P point = points[j];
       i64 left = width;
-      for (; left >= together; left -= together, index += together, value += together) {
-        UNROLL for (int e = 0; e < together; ++e) sums[index[e]] += point * value[e];
-      }
-      for (; left; --left) sums[*index++] += point * *value++;
+      for (; left >= usual_sparse_width; left -= usual_sparse_width) entries.template add_next<usual_sparse_width, sizeof(P)>(point, sums);
+      for (; left; --left) entries.template add_next<1, sizeof(P)>(point, sums);
     }
   }
 };

@@ -9,7 +9,17 @@ template <class T>
 struct Entries {
   const std::int32_t* indices;
   const T* values;
+
+  // Adds the next `Count` entries times `point` to their sums. An index counts `Unit` bytes.
+  template <int Count, int Unit, class P>
+  INLINE void add_next(P point, P* sums) {
+    UNROLL for (int e = 0; e < Count; ++e)
+      *reinterpret_cast<P*>(reinterpret_cast<char*>(sums) + i64(indices[e]) * Unit) += point * values[e];
+    indices += Count, values += Count;
+  }
 };
+
+constexpr int usual_sparse_width = 8;
 
 typedef std::int32_t WordIndices __attribute__((vector_size(vector_bytes / 2)));  // one for each of a vector's words
 
@@ -25,7 +35,35 @@ struct Bands {
 
   INLINE bool fit_doubles() const { return tallest <= 1 << 20; }
 
-  // start + (word / 2) % height from entry e on, with no division. Exact if the bands fit doubles.
+  // The entries from e on that two vectors of words stand for. Each row is multiplied by `Factor`.
+  template <int Factor>
+  INLINE void decode(const Words* words, i64 e, std::int32_t* indices, T* values) const {
+    using Halves = Vec<std::uint32_t>;
+    const Halves lower = even_lanes(Halves(words[0]), Halves(words[1]), Lanes<Halves>{});
+    const auto sizes = Vec<Word<T>>(Vec<T>{} + size);  // a word's lowest bit becomes their sign
+    if constexpr (sizeof(T) == 4) store(values, Vec<T>(sizes | lower << 31));
+    else store(values, Vec<T>(sizes | words[0] << 63)), store(values + lanes<T>, Vec<T>(sizes | words[1] << 63));
+
+    if (are_binary) {
+      const Halves rows = read_as<Halves>(starts + e) | (lower >> 1 & std::uint32_t(tallest - 1));
+      return store(indices, Vec<std::int32_t>(rows * Factor));
+    }
+    UNROLL for (int at = 0; at < 2 * lanes<u64>; at += lanes<u64>) {
+      const Words word = words[at / lanes<u64>];
+      const WordIndices rows = (fit_doubles() ? rows_of(word, e + at) : rows_by_division(word, e + at)) * Factor;
+      std::memcpy(indices + at, &rows, sizeof rows);
+    }
+  }
+
+ private:
+  // start + (word / 2) % height, from entry e on.
+  INLINE WordIndices rows_by_division(Words word, i64 e) const {
+    WordIndices rows{};
+    for (int i = 0; i < lanes<u64>; ++i) rows[i] = starts[e + i] + (word[i] >> 1) % u64(heights[e + i]);
+    return rows;
+  }
+
+  // The same with no division. Exact if the bands fit doubles.
   INLINE WordIndices rows_of(Words word, i64 e) const {
     const Doubles height = load(heights + e);
     const Doubles congruent = to_doubles(word >> 33) * load(wraps + e) + to_doubles(word >> 1 & 0xffffffff);
@@ -35,6 +73,12 @@ struct Bands {
   }
 };
 
+// How many columns of `width` entries are drawn at once.
+template <class T>
+constexpr i64 drawn_chunk_columns(i64 width) {
+  return max(lanes<T>, min(sparse_chunk_columns, drawn_chunk_entries / width));
+}
+
 template <class T>
 class EntryReader {
  public:
@@ -42,8 +86,7 @@ class EntryReader {
   Bands<T> bands{};  // unless the entries are stored
 
   explicit EntryReader(const Sparse& a)
-      : chunk(a.indices ? sparse_chunk_columns
-                        : max(lanes<T>, min(sparse_chunk_columns, drawn_chunk_entries / a.width))),
+      : chunk(a.indices ? sparse_chunk_columns : drawn_chunk_columns<T>(a.width)),
         a_(a) {
     if (a.indices) return;
     const i64 room = ceil_div(chunk * a.width + 16, 16) * 16;  // for whole blocks and vectors
@@ -77,18 +120,9 @@ class EntryReader {
     std::int32_t* __restrict const indices = indices_;
     T* __restrict const values = values_;
     const Bands<T> bands = this->bands;  // a local copy stays in registers
-    for (i64 e = 0; e < count; ++e) values[e] = std::uint32_t(words[e]) & 1 ? -bands.size : bands.size;
-
-    if (bands.are_binary) {
-      const std::uint32_t mask = bands.tallest - 1;
-      for (i64 e = 0; e < count; ++e) indices[e] = bands.starts[e] + (std::uint32_t(words[e]) >> 1 & mask);
-    } else if (bands.fit_doubles()) {
-      for (i64 e = 0; e < count; e += lanes<double>) {
-        const WordIndices rows = bands.rows_of(load(words + e), e);
-        std::memcpy(indices + e, &rows, sizeof rows);
-      }
-    } else {
-      for (i64 e = 0; e < count; ++e) indices[e] = bands.starts[e] + (words[e] >> 1) % u64(bands.heights[e]);
+    for (i64 e = 0; e < count; e += 2 * lanes<u64>) {
+      const Words pair[2] = {load(words + e), load(words + e + lanes<u64>)};
+      bands.template decode<1>(pair, e, indices + e, values + e);
     }
   }
 

@@ -1,13 +1,13 @@
 // Adds one chunk of a drawn sparse matrix's columns while the next is drawn. Drawing waits for arithmetic
 // and adding for the cache, so each fills the other's gaps.
 //
-// Only for AVX-512 and the usual eight entries per column, whose words then fill one vector.
+// Only where Philox runs in vectors, and for the usual eight entries per column.
 #pragma once
 #include "sparse_entries.h"
 
 namespace fastjl::TARGET {
 
-#if defined(__AVX512F__)
+#if defined(__AVX2__)
 // `P` is a pack of points, each of the type T.
 template <class T, class P>
 class Overlap {
@@ -28,7 +28,7 @@ class Overlap {
     for (; first + chunk_columns <= end; first += chunk_columns, std::swap(now, next)) {
       const bool is_last = first + 2 * chunk_columns > end;
       for (i64 pack = 0; pack < packs; ++pack) {
-        Adder adder{now->offsets, now->values, load_pack(pack, first, chunk_columns), sums + pack * a_.rows};
+        Adder adder{{now->offsets, now->values}, load_pack(pack, first, chunk_columns), sums + pack * a_.rows};
         if (pack == 0 && !is_last) draw(first + chunk_columns, *next, adder);
         else
           for (int j = 0; j < chunk_columns; ++j) adder();
@@ -38,25 +38,22 @@ class Overlap {
   }
 
  private:
-  static constexpr int width = 8, chunk_columns = drawn_chunk_entries / width;
+  static constexpr int width = usual_sparse_width, chunk_columns = drawn_chunk_columns<T>(width);
+  static constexpr int chunk_entries = chunk_columns * width, W = lanes<u64>;
+  static_assert(chunk_entries % (8 * W) == 0, "eight vectors of words are drawn at a time");
 
   struct alignas(64) Chunk {
-    std::uint32_t offsets[drawn_chunk_entries];  // of the sums, in bytes: that spares each entry a shift
-    T values[drawn_chunk_entries];
+    std::int32_t offsets[chunk_entries];  // of the sums, in bytes: that spares each entry a shift
+    T values[chunk_entries];
   };
 
   // Each call adds the next column.
   struct Adder {
-    const std::uint32_t* offsets;
-    const T* values;
+    Entries<T> entries;
     const P* points;
     P* sums;
 
-    INLINE void operator()() {
-      const P point = *points++;
-      UNROLL for (int e = 0; e < width; ++e) *reinterpret_cast<P*>(reinterpret_cast<char*>(sums) + offsets[e]) += point * values[e];
-      offsets += width, values += width;
-    }
+    INLINE void operator()() { entries.template add_next<width, 1>(*points++, sums); }
   };
 
   // meanwhile() is called once for each column.
@@ -64,36 +61,14 @@ class Overlap {
   __attribute__((noinline)) void draw(i64 first, Chunk& chunk, Meanwhile meanwhile) const {
     const Stream stream = a_.stream;  // local copies stay in registers
     const Bands<T> bands = bands_;
+    if (!bands.fit_doubles()) __builtin_unreachable();  // see `suits`; it keeps the divisions out of this loop
     const u64 first_block = u64(a_.first_column + first) * (width / 4);
-    for (int e = 0; e < drawn_chunk_entries; e += 8 * width) {
-      Words columns[8];
-      draw_eight_vectors(stream, first_block + e / 4, columns, [&]() __attribute__((always_inline)) { meanwhile(); });
-      if (bands.are_binary) decode_binary(bands, columns, chunk.offsets + e, chunk.values + e);
-      else decode(bands, columns, chunk.offsets + e, chunk.values + e);
-    }
-  }
-
-  static INLINE void decode(const Bands<T>& bands, const Words* columns, std::uint32_t* offsets, T* values) {
-    UNROLL for (int j = 0; j < 8; ++j) {
-      const WordIndices bytes = bands.rows_of(columns[j], 0) * int(sizeof(P));
-      const u64 signs = _mm512_test_epi64_mask(__m512i(columns[j]), _mm512_set1_epi64(1));
-      const Vec<T> flipped = flip<T>(Vec<T>{} + bands.size, signs);
-      std::memcpy(offsets + j * width, &bytes, sizeof bytes);
-      std::memcpy(values + j * width, &flipped, width * sizeof(T));
-    }
-  }
-
-  // Only the words' lower halves matter here, so a vector holds two columns.
-  static INLINE void decode_binary(const Bands<T>& bands, const Words* columns, std::uint32_t* offsets, T* values) {
-    using Halves = Vec<std::uint32_t>;
-    constexpr std::uint32_t sum_bytes = sizeof(P);
-    const Halves starts = read_as<Halves>(bands.starts) * sum_bytes;
-    const std::uint32_t mask = (bands.tallest - 1) * sum_bytes;
-    UNROLL for (int j = 0; j < 8; j += 2) {
-      const Halves words = shuffle<0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30>(Halves(columns[j]), Halves(columns[j + 1]));
-      const u64 signs = _mm512_test_epi32_mask(__m512i(words), _mm512_set1_epi32(1));
-      store(offsets + j * width, starts | (words * (sum_bytes / 2) & mask));
-      UNROLL for (int e = 0; e < 2 * width; e += lanes<T>) store(values + j * width + e, flip<T>(Vec<T>{} + bands.size, signs >> e));
+    for (int e = 0; e < chunk_entries; e += 8 * W) {
+      Words words[8];
+      draw_eight_vectors(stream, first_block + e / 4, words, [&](int vector) __attribute__((always_inline)) {
+        if (vector * W % width == 0) meanwhile();
+      });
+    UNROLL for (int i = 0; i < 8; i += 2) bands.template decode<sizeof(P)>(words + i, 0, chunk.offsets + e + i * W, chunk.values + e + i * W);
     }
   }
 
