@@ -43,6 +43,17 @@ def test_the_largest_sums_of_bytes_do_not_overflow(kernel, dtype, m):
     assert np.array_equal(A.apply(X, dtype="f"), by_scipy(A, X))
 
 
+@pytest.mark.parametrize("family", [fastjl.sors, fastjl.sketch])
+def test_columns_give_the_same_bits_however_the_threads_group_them(kernel, family):
+    A, X = family(1024, 4100, seed=2), normal((4100, 601), "f").T
+    fastjl.set_num_threads(1)  # the groups are then widest
+    widest = A.apply(X)
+    assert_close(widest, X @ A.to_dense().T)
+    for threads in (4, 7):
+        fastjl.set_num_threads(threads)
+        assert np.array_equal(A.apply(X), widest)
+
+
 def test_every_float16_is_widened_exactly(kernel):
     values = np.arange(2**16, dtype=np.uint16).view(np.float16)
     finite = values[np.isfinite(values)]

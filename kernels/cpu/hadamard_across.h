@@ -2,6 +2,7 @@
 // Each lane takes one point, so nothing is transposed but the m results.
 #pragma once
 #include "butterflies.h"
+#include "runs.h"
 #include "span.h"
 
 namespace fastjl::TARGET {
@@ -19,11 +20,9 @@ struct HadamardAcross {
     return plan;
   }
 
-  // As wide as L2 allows, since memory delivers long spans faster.
   static i64 group_rows(const Sampling& plan, const Matrix& x) {
-    const i64 rows = x.rows, side = tile_side(plan),
-              most = max(1, l2_budget_bytes / (side * side + plan.m) / vector_bytes) * W;
-    return rows < 2 * most ? rows : ceil_div(ceil_div(rows, ceil_div(rows, most)), W) * W;
+    const i64 side = tile_side(plan), in_l2 = max(1, l2_budget_bytes / (side * side + plan.m) / vector_bytes) * W;
+    return x.rows < 2 * in_l2 ? x.rows : points_side_by_side<T>(plan, x.rows, in_l2);
   }
 
   // A line is one column of the operator, for all points of the group. A tile is a square of lines. It

@@ -29,6 +29,17 @@ struct Schedule {
   }
 };
 
+// How many interleaved points to take side by side, when the work space of `in_l2` of them fits L2.
+// Memory delivers long lines so much faster that it pays to spill into L3, unless a thread would then idle.
+template <class T>
+i64 points_side_by_side(const Steps& plan, i64 points, i64 in_l2) {
+  const i64 least_groups = ceil_div(threads(), plan.blocks * Schedule{plan}.runs);
+  const i64 for_long_lines = min(long_line_bytes / sizeof(T), most_l2_budgets_across * in_l2);
+  const i64 most = max(in_l2, min(for_long_lines, ceil_div(points, least_groups)));
+  const i64 evenly = ceil_div(points, ceil_div(points, most));
+  return min(points, ceil_div(evenly, lanes<T>) * lanes<T>);
+}
+
 template <class T>
 void store_sums(const Steps& plan, const T* __restrict sums, const Matrix& out, i64 row, i64 block) {
   const i64 count = plan.outputs;

@@ -2,6 +2,7 @@
 // Each SIMD lane takes one point. A line is one number of a tile, for all points of the group, so
 // the shifts only choose lines.
 #pragma once
+#include "runs.h"
 #include "sketch_tile.h"
 #include "span.h"
 
@@ -13,10 +14,9 @@ struct SketchAcross {
 
   static bool suits(const Matrix& x) { return is_interleaved(x) && 2 * x.rows >= W; }
 
-  // As wide as L2 allows, since memory delivers long lines faster, but at least a cache line.
   static i64 group_rows(const Sketch& plan, const Matrix& x) {
-    const i64 rows = x.rows, most = max(cache_line_bytes, l2_budget_bytes / plan.step_elements) / sizeof(T);
-    return min(rows, ceil_div(ceil_div(rows, ceil_div(rows, most)), W) * W);
+    const i64 line_bytes = max(cache_line_bytes, l2_budget_bytes / plan.step_elements);
+    return points_side_by_side<T>(plan, x.rows, line_bytes / sizeof(T));
   }
 
   static void forward(const Sketch& plan, const Matrix& x, i64 row, i64 rows, i64, i64 first_tile, i64 last_tile,

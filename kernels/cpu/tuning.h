@@ -37,6 +37,9 @@ constexpr std::int64_t tile_length_per_kept_row = 4;
 constexpr std::int64_t least_vectors_per_late_row = 2, most_late_tile_bytes = 1 << 17;
 // Where points are columns, a tile holds many of them, so it starts shorter: this squared.
 constexpr std::int64_t least_tile_side_across = 16;
+// Such points are read in lines of this length, if their work space is then at most this many L2 budgets.
+// These two were set on an EPYC with 512 KB of L2 for each core.
+constexpr std::int64_t long_line_bytes = 1024, most_l2_budgets_across = 4;
 
 // The DCT's and DFT's choice of FFT length. Costs are rough counts of vector operations.
 constexpr std::int64_t longest_fft = 1 << 14, most_tiles_per_panel = 8;
