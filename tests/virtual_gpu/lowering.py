@@ -1,6 +1,7 @@
 """Turns one PTX instruction into the interpreter's steps. Anything unknown is an error."""
 
 import re
+from functools import cache
 
 from tests.virtual_gpu import native, ptx
 from tests.virtual_gpu.native import Kind, Space
@@ -15,6 +16,7 @@ _SPACES = {
 }
 _WINDOWS = {"shared": native.SHARED_WINDOW, "local": native.LOCAL_WINDOW}
 _UNSIGNED_COMPARISONS = {"lo": "lt", "ls": "le", "hi": "gt", "hs": "ge"}
+_UNSIGNED_FORMATS = {"pred": "u32", "b8": "u8", "b16": "u16", "b32": "u32", "b64": "u64"}
 _NOT_IN_THE_NAME = {*native.ROUNDINGS, "ftz", "approx", "full"}
 
 
@@ -34,28 +36,35 @@ def _format(instruction, index=-1):
     name = instruction.types[index]
     if name == "f32" and "ftz" in instruction.modifiers:
         return "ftz32"
-    return "u32" if name == "pred" else re.sub(r"^b(?=\d)", "u", name)
+    return _UNSIGNED_FORMATS.get(name, name)
 
 
 def _rows(program, operands):
     return [program.row(operand) for operand in operands]
 
 
-def _rounding(instruction):
-    return next((i for i, name in enumerate(native.ROUNDINGS) if name in instruction.modifiers), 0)
+@cache
+def _rounding(modifiers):
+    return next((i for i, name in enumerate(native.ROUNDINGS) if name in modifiers), 0)
 
 
 def _arithmetic(program, instruction):
     if "cc" in instruction.modifiers or instruction.name in ("addc", "subc", "madc"):
         return _with_carry(program, instruction)
     output, *inputs = _rows(program, instruction.operands)
-    name, kept = instruction.name, [m for m in instruction.modifiers if m not in _NOT_IN_THE_NAME]
+    name = instruction.name
+    if name == "not" and instruction.types == ("pred",):
+        name, inputs = "xor", [*inputs, program.constant(1)]
+    full_name = _full_name(name, instruction.modifiers, _format(instruction))
+    _compute(program, full_name, inputs, output, _rounding(instruction.modifiers))
+
+
+@cache
+def _full_name(name, modifiers, number_format):
+    kept = [modifier for modifier in modifiers if modifier not in _NOT_IN_THE_NAME]
     if name == "setp":
         kept = [_UNSIGNED_COMPARISONS.get(modifier, modifier) for modifier in kept]
-    if name == "not" and instruction.types == ["pred"]:
-        name, inputs = "xor", [*inputs, program.constant(1)]
-    full_name = name if name == "selp" else ".".join([name, *kept, _format(instruction)])
-    _compute(program, full_name, inputs, output, _rounding(instruction))
+    return name if name == "selp" else ".".join([name, *kept, number_format])
 
 
 def _with_carry(program, instruction):
@@ -80,7 +89,7 @@ def _convert(program, instruction):
             value = _compute(program, f"{modifier}.{source}", [value])
         elif modifier == "sat" and "f" not in source:
             raise NotImplementedError("saturation between integers")
-    _compute(program, f"cvt.{target}.{source}", [value], output, _rounding(instruction))
+    _compute(program, f"cvt.{target}.{source}", [value], output, _rounding(instruction.modifiers))
 
 
 def _convert_address(program, instruction):
@@ -93,7 +102,7 @@ def _convert_address(program, instruction):
 def _move(program, instruction):
     """Copies a value, splits it into a vector's registers, or joins it from them."""
     targets, sources = (_rows(program, ptx.members_of(x)) for x in instruction.operands)
-    if instruction.types == ["pred"]:
+    if instruction.types == ("pred",):
         _compute(program, "setp.ne.u32", [*sources, program.constant(0)], targets[0])
         return
     width = ptx.bits_of(instruction.types[0]) // max(len(targets), len(sources))

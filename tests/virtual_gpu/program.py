@@ -86,14 +86,23 @@ class Program:
 
     def row(self, operand):
         """The row that holds a register, a number, or a variable's address."""
-        if _NUMBER.match(operand):
-            return self.constant(literal(operand))
-        if operand not in self._names and operand in self.module.variables:
-            self._module_names[operand] = self._address(self.module.variables[operand])
-        if self._names.get(operand) is None:  # a register gets its row on first use
-            scope = next((s for s in self._names.maps if operand in s), self._function_names)
+        scope = self._scope_of(operand)
+        if scope is None:
+            if _NUMBER.match(operand):
+                return self.constant(literal(operand))
+            if operand in self.module.variables:
+                self._module_names[operand] = self._address(self.module.variables[operand])
+                return self._module_names[operand]
+            scope = self._function_names
+        if scope.get(operand) is None:  # a register gets its row on first use
             scope[operand] = self.new_row()
-        return self._names[operand]
+        return scope[operand]
+
+    def _scope_of(self, name):
+        for scope in self._names.maps:  # several times as fast as ChainMap's own look-up
+            if name in scope:
+                return scope
+        return None
 
     def emit(self, kind, outputs=(), inputs=(), **fields):
         guard = -1 if self._guard is None else self.row(self._guard.lstrip("!"))

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from functools import cache
 
 _IGNORED = re.compile(r"//.*|^\s*\.(version|target|address_size|file|loc)\b.*", re.M)
 _FUNCTION = re.compile(
@@ -21,6 +22,7 @@ _INSTRUCTION = re.compile(r"(?:@(\S+) )?([\w.:]+) ?(.*)")
 _TYPE = re.compile(r"pred|[busf](8|16|32|64)|bf16|b?f16x2")
 
 
+@cache
 def bits_of(type_name):
     return int(re.search(r"\d+", type_name)[0])
 
@@ -57,21 +59,25 @@ class Variable:
 
 @dataclass(frozen=True)
 class Instruction:
-    """For `@!%p1 add.rn.f32 %f1, %f2, %f3`: guard "!%p1", name "add", modifiers ["rn"]."""
+    """For `@!%p1 add.rn.f32 %f1, %f2, %f3`: guard "!%p1", name "add", modifiers ("rn",)."""
 
     guard: str | None
     name: str
-    modifiers: list[str]
-    types: list[str]
+    modifiers: tuple[str, ...]
+    types: tuple[str, ...]
     operands: list[str]
 
     @classmethod
     def parse(cls, text):
         guard, opcode, operands = _INSTRUCTION.fullmatch(text).groups()
-        name, *parts = opcode.split(".")
-        types = [part for part in parts if _TYPE.fullmatch(part)]
-        modifiers = [part for part in parts if part not in types]
-        return cls(guard, name, modifiers, types, operands_of(operands))
+        return cls(guard, *_split_opcode(opcode), operands_of(operands))
+
+
+@cache
+def _split_opcode(opcode):
+    name, *parts = opcode.split(".")
+    types = tuple(part for part in parts if _TYPE.fullmatch(part))
+    return name, tuple(part for part in parts if part not in types), types
 
 
 @dataclass(frozen=True)
