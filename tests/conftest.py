@@ -1,5 +1,7 @@
 """One fixture, `device`, runs a test on every back end."""
 
+import gc
+import os
 import sys
 
 import numpy as np
@@ -43,6 +45,10 @@ def pytest_configure(config):
         "large_devices: also runs on virtual GPUs with 108 and 132 multiprocessors",
     ]:
         config.addinivalue_line("markers", marker)
+    if config.getoption("numprocesses", None):
+        # The workers fill all cores, so a thread that spins as it waits only holds one of them up.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        os.environ.setdefault("OMP_WAIT_POLICY", "passive")
     if extension.missing_reason:
         raise pytest.UsageError(
             f"the tests need the native kernels, but {extension.missing_reason}"
@@ -79,6 +85,10 @@ def pytest_collection_modifyitems(config, items):
         if bool(item.get_closest_marker("gpu")) == config.option.gpu
         if not (config.option.cpu and item.get_closest_marker("virtual"))
     ]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks through all of torch, JAX and the collected tests
 
 
 class Device:

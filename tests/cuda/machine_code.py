@@ -5,11 +5,13 @@ import re
 import subprocess
 import tempfile
 from dataclasses import dataclass
+from functools import cache
 from importlib import metadata
 
 from fastjl.backends.cuda import kernels
 
 
+@cache
 def compiled(source, architecture, method="cubin"):
     """The code and NVRTC's log. CuPy's public way to compile needs a device."""
     from cupy._core.core import assemble_cupy_compiler_options
