@@ -29,7 +29,7 @@ INLINE void wide_product(u64 a, Words b, Words& high, Words& low) {
   const auto upper_b = Words(_mm256_shuffle_epi32(__m256i(b), 0xf5));
   const Words lowest = halves(a, b), first_part = halves(a >> 32, b) + (lowest >> 32);
   const Words middle = (first_part & 0xffffffff) + halves(a, upper_b);
-  high = in_order(halves(a >> 32, upper_b) + (first_part >> 32) + (middle >> 32));
+  high = halves(a >> 32, upper_b) + (first_part >> 32) + (middle >> 32);
   low = Words(_mm256_blend_epi32(__m256i(lowest), _mm256_shuffle_epi32(__m256i(middle), 0xa0), 0xaa));
 }
 #endif
