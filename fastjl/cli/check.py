@@ -17,6 +17,7 @@ from fastjl.backends.base import Backend
 from fastjl.backends.cuda.backend import CudaBackend, on_device
 from fastjl.backends.cuda.status import device_index, status
 from fastjl.backends.dtypes import FLOAT64, Array, DType, result_dtype
+from fastjl.cli import stopping
 from fastjl.cli.check_cases import Case, accuracy_cases, timed_operators
 from fastjl.families.sors import sors
 from fastjl.operators.inputs import on_host
@@ -70,6 +71,7 @@ def _report_accuracy(name: str, comparisons: Iterator[tuple[str, Comparison]]) -
     """Prints a line for each failure, and one in all. Returns the number of failures."""
     passed, failed, worst = 0, 0, dict.fromkeys(TOLERANCES, 0.0)
     for label, compare in comparisons:
+        stopping.check()
         try:
             result, expected = compare()
             bits = np.finfo(result.dtype).bits
@@ -150,6 +152,7 @@ def _report_speed(name: str, backend: Backend) -> None:
     samples: dict[str, list[float]] = {label: [] for label in calls}
     for _ in range(1 + _TURNS):  # in turns, so that a drift reaches all alike
         for label, call in calls.items():
+            stopping.check()
             samples[label].append(_seconds(backend, call))
     seconds = {label: statistics.median(times[1:]) for label, times in samples.items()}
     read = seconds.pop("read")

@@ -1,6 +1,7 @@
 """Turns SIGINT and SIGTERM into exceptions that no library can swallow."""
 
 import signal
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NoReturn
@@ -37,9 +38,25 @@ def _handled_by(handler: "Callable[[int, Any], object] | signal.Handlers") -> It
 
 
 @contextmanager
+def _dropped_quietly() -> Iterator[None]:
+    """Python would print a traceback for each exception that it drops. `check` reports ours."""
+    previous = sys.unraisablehook
+
+    def report(dropped: "sys.UnraisableHookArgs") -> None:
+        if dropped.exc_type not in (KeyboardInterrupt, Terminated):
+            previous(dropped)
+
+    sys.unraisablehook = report
+    try:
+        yield
+    finally:
+        sys.unraisablehook = previous
+
+
+@contextmanager
 def stoppable() -> Iterator[None]:
     _received.clear()
-    with _handled_by(_stop):
+    with _dropped_quietly(), _handled_by(_stop):
         yield
 
 

@@ -183,6 +183,27 @@ def test_a_signal_cannot_be_swallowed(number, caught, monkeypatch):
     assert os.listdir() == ["in.npy"]
 
 
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("command", ["embed in.npy out.npy --dim 8", "check"])
+def test_a_signal_that_meets_a_destructor_takes_one_line_too(number, command, tmp_path):
+    np.save("in.npy", X)
+    code = f"""
+        import signal, sys, weakref, fastjl.cli
+
+        def on_host(result):
+            weakref.finalize(set(), signal.raise_signal, {int(number)})  # the set dies at once
+            return result
+
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        sys.modules["fastjl.cli.{command.split()[0]}"].on_host = on_host
+        sys.exit(fastjl.cli.main({command.split()}))
+    """
+    result = run_python(code, check=False, cwd=tmp_path)
+    assert result.returncode > 0
+    assert result.stderr in ("fastjl: interrupted\n", "fastjl: stopped by SIGTERM\n")
+    assert os.listdir() == ["in.npy"]
+
+
 @pytest.mark.slow
 def test_four_gigabytes_in_500_megabytes_of_private_memory(tmp_path):
     hollow_file((2**14, 2**16))
