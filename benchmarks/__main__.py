@@ -37,6 +37,14 @@ _PACKAGES = (
 )
 
 
+def _version(package: str) -> str | None:
+    """None if it is not installed. Only the sections that use a peer need it."""
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return None
+
+
 def machine() -> Record:
     cpuinfo = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
@@ -46,7 +54,7 @@ def machine() -> Record:
         "system": f"{platform.system()} {platform.machine()}",
         "versions": {
             "python": platform.python_version(),
-            **{p: metadata.version(p) for p in _PACKAGES},
+            **{package: _version(package) for package in _PACKAGES},
         },
         **fastjl.info(),
     }

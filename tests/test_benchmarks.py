@@ -25,6 +25,12 @@ def test_cpu_sections(section, tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == {"figure3": 3, "peers": 2}.get(section, 0)
 
 
+def test_a_section_runs_without_the_peers_of_others(tmp_path, monkeypatch):
+    monkeypatch.setattr("benchmarks.__main__._PACKAGES", ("numpy", "a-peer-that-is-missing"))
+    main(["--smoke", "--only", "small-eps", "--out", str(tmp_path)])
+    assert records_of(tmp_path, "small-eps")
+
+
 @pytest.mark.slow
 def test_sections_in_processes_give_what_they_give_alone(tmp_path):
     names = ["sizes", "small-eps"]
