@@ -58,6 +58,7 @@ def stoppable() -> Iterator[None]:
     _received.clear()
     with _dropped_quietly(), _handled_by(_stop):
         yield
+        check()
 
 
 @contextmanager

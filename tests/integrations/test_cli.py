@@ -204,6 +204,16 @@ def test_a_signal_that_meets_a_destructor_takes_one_line_too(number, command, tm
     assert os.listdir() == ["in.npy"]
 
 
+def test_a_swallowed_signal_stops_a_command_that_never_looks_for_it(monkeypatch, capsys):
+    def swallowing():
+        with suppress(BaseException):
+            signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr(cli, "info", swallowing)
+    assert cli.main(["info"]) == 1
+    assert capsys.readouterr().err == "fastjl: stopped by SIGTERM\n"
+
+
 @pytest.mark.slow
 def test_four_gigabytes_in_500_megabytes_of_private_memory(tmp_path):
     hollow_file((2**14, 2**16))
