@@ -10,7 +10,7 @@ COMMA := ,
 GPU_VENV := .venv-$(CUDA)
 SOURCES := pyproject.toml CMakeLists.txt $(wildcard $(KERNELS)/*)
 
-.PHONY: demo test test-slow test-oldest-cupy lint bench bench-quick bench-counts bench-suite \
+.PHONY: demo test test-all test-slow test-oldest-cupy lint bench bench-quick bench-counts bench-suite \
 	gpu-environment test-gpu bench-gpu test-packaging test-aarch64 test-clang \
 	sanitize sanitize-address sanitize-threads
 .PRECIOUS: $(VENV)/.with-%
@@ -18,8 +18,11 @@ SOURCES := pyproject.toml CMakeLists.txt $(wildcard $(KERNELS)/*)
 demo: $(VENV)/.with-demo
 	$(BIN)/python examples/demo.py
 
-test: $(VENV)/.with-test $(VENV)/.with-nvrtc $(VENV)/.with-dattri
-	$(BIN)/python -m pytest $(IN_PARALLEL) -m "not slow" $(ARGS)
+test: $(VENV)/.with-test-quick $(VENV)/.with-nvrtc
+	$(BIN)/python -m pytest $(IN_PARALLEL) --quick $(ARGS)
+
+test-all: $(VENV)/.with-test $(VENV)/.with-nvrtc $(VENV)/.with-dattri
+	$(BIN)/python -m pytest $(IN_PARALLEL) $(ARGS)
 
 test-slow: $(VENV)/.with-test $(VENV)/.with-nvrtc
 	$(BIN)/python -m pytest $(IN_PARALLEL) -m slow $(ARGS)

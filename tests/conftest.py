@@ -13,6 +13,7 @@ from fastjl import extension
 from fastjl.backends import cpu
 from fastjl.backends.cuda.libraries import version_of
 from tests import virtual_gpu
+from tests.support import ROOT
 
 settings.register_profile(
     "seeded",
@@ -30,15 +31,21 @@ VIRTUAL_DEVICES = {
     "virtual-132": virtual_gpu.LIKE_H100,
 }
 
+# These cannot even be imported without the heavy libraries.
+HEAVY_PATHS = [ROOT / "tests" / "pytorch", ROOT / "tests" / "test_benchmarks.py"]
+
 
 def pytest_addoption(parser):
     parser.addoption("--gpu", action="store_true", help="test on a real GPU; fails with none")
     parser.addoption("--cpu", action="store_true", help="leave out all that needs CuPy")
+    parser.addoption("--quick", action="store_true", help="leave out slow and heavy tests")
+    parser.addoption("--not-quick", action="store_true", help="run just what --quick leaves out")
 
 
 def pytest_configure(config):
     for marker in [
-        "slow: left to `make test-slow`",
+        "slow: takes too long for `make test`",
+        "heavy: needs torch, JAX or a benchmark's peer, which `make test` does not install",
         "gpu: needs a real GPU, and is selected by --gpu alone",
         "virtual: needs the virtual GPU",
         "many_variants: slow on the virtual GPU, where it compiles many kernels",
@@ -78,12 +85,23 @@ def pytest_generate_tests(metafunc):
             metafunc.parametrize(fixture, names, indirect=True)
 
 
+def pytest_ignore_collect(collection_path, config):
+    return True if config.option.quick and collection_path in HEAVY_PATHS else None
+
+
+def _is_quick(item):
+    is_heavy = any(item.path.is_relative_to(path) for path in HEAVY_PATHS)
+    return not (is_heavy or item.get_closest_marker("heavy") or item.get_closest_marker("slow"))
+
+
 def pytest_collection_modifyitems(config, items):
+    option = config.option
     items[:] = [
         item
         for item in items
-        if bool(item.get_closest_marker("gpu")) == config.option.gpu
-        if not (config.option.cpu and item.get_closest_marker("virtual"))
+        if bool(item.get_closest_marker("gpu")) == option.gpu
+        if not (option.cpu and item.get_closest_marker("virtual"))
+        if not (option.not_quick if _is_quick(item) else option.quick)
     ]
 
 

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from examples import demo, gradients, least_squares, manifolds, photograph_recovery
+from examples import demo, least_squares, manifolds, photograph_recovery
 from tests.support import ON_VIRTUAL_GPU, ROOT, run_python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -37,13 +37,18 @@ def test_least_squares():
     assert results["preconditioned"][1] < 1e-8 < results["plain"][1]
 
 
+@pytest.mark.heavy
 def test_gradients():
+    from examples import gradients
+
     assert max(gradients.main().values()) < 0.15
 
 
 def with_marks(page):
-    uses_cupy = "import cupy" in "".join(python_blocks(page))
-    return pytest.param(page, id=page.name, marks=[pytest.mark.virtual] * uses_cupy)
+    code = "".join(python_blocks(page))
+    needs = {"import cupy": pytest.mark.virtual, "import torch": pytest.mark.heavy}
+    marks = [mark for line, mark in needs.items() if line in code]
+    return pytest.param(page, id=page.name, marks=marks)
 
 
 @pytest.mark.parametrize("page", [with_marks(page) for page in PAGES if python_blocks(page)])

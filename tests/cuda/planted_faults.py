@@ -242,7 +242,7 @@ FAULTS = {
         "fastjl/adapters/torch_memory.py",
         "previous.use()",
         "cupy.cuda.Stream.null.use()",
-        "cuda/test_cuda_tensors.py restores",
+        "pytorch/test_cuda_tensors.py restores",
     ),
 }
 

@@ -58,6 +58,7 @@ def test_a_frame_times_a_large_operator_says_what_to_do():
         frame @ fastjl.sors(2**13, 2**16).T
 
 
+@pytest.mark.heavy
 def test_jax():
     """In a process of its own, since JAX objects to the forks of other tests."""
     code = """

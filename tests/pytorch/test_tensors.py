@@ -175,5 +175,5 @@ def test_other_dlpack_arrays_work_or_are_refused_by_name():
     A, x = fastjl.sors(4, 10), torch.ones(10)
     assert np.array_equal(A @ Exported(x, 1), A @ x.numpy())
     for other in (Exported(x, 10), Exported(x.bfloat16(), 1)):
-        with pytest.raises(TypeError, match=r"test_torch\.Exported"):
+        with pytest.raises(TypeError, match=r"test_tensors\.Exported"):
             A @ other
