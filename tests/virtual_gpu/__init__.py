@@ -1,11 +1,11 @@
-"""A virtual GPU under the real CuPy and NVRTC. docs/virtual-gpu.md says how it works."""
+"""A virtual GPU under the real CuPy, NVRTC and PyTorch. docs/virtual-gpu.md says how it works."""
 
 import os
 import sys
 from contextlib import contextmanager
 from functools import cache
 
-from tests.virtual_gpu import build, driver, libraries, patching, pool, runtime
+from tests.virtual_gpu import build, driver, libraries, patching, pool, runtime, torch_runtime
 from tests.virtual_gpu.devices import LIKE_A100, LIKE_H100, LITTLE_SHARED, SECOND_SMALL, SMALL
 from tests.virtual_gpu.errors import DeviceFault
 from tests.virtual_gpu.log import recording
@@ -19,6 +19,7 @@ __all__ = [
     "SMALL",
     "DeviceFault",
     "install",
+    "install_with_torch",
     "recording",
     "run_everything",
     "stubbed",
@@ -46,6 +47,16 @@ def install():
     libraries.attach(cupy)
     pool.watch(cupy)
     return cupy
+
+
+def install_with_torch():
+    """Imports PyTorch's CUDA build on the same devices, and returns it."""
+    install()
+    torch_runtime.install()
+    from tests.virtual_gpu import torch_kernels
+
+    torch_kernels.install()
+    return sys.modules["torch"]
 
 
 @contextmanager

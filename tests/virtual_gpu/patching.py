@@ -101,13 +101,17 @@ def redirect(bindings, replacement):
     library = build.library("".join([_PRELUDE, *trampolines.values(), "}"]))
 
     closed = ctypes.c_int.in_dll(library, "closed")
-    _switches.append(closed)
-    atexit.register(setattr, closed, "value", 1)  # CuPy frees things after our modules are gone
+    add_switch(closed)
     for name in trampolines:
         _targets.append(target := _target(name, replacement, closed))
         ctypes.c_void_p.in_dll(library, f"target_{name}").value = id(target)
         api.PyCapsule_SetPointer(ctypes.py_object(capsules[name]), library[f"trampoline_{name}"])
         setattr(bindings, name, target)
+
+
+def add_switch(closed):
+    _switches.append(closed)
+    atexit.register(setattr, closed, "value", 1)  # libraries free things after our modules are gone
 
 
 @contextmanager

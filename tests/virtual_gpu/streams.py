@@ -17,7 +17,7 @@ _PER_THREAD_HANDLE = 2  # 0 and 1 name the legacy stream
 RELAXED_CAPTURE = 2
 
 handles = {}
-_numbers = itertools.count(16)
+_numbers = itertools.count(16, 16)  # aligned like pointers: torch takes an odd one for an index
 
 
 def new_handle(thing):
