@@ -52,11 +52,11 @@ def against_peer(work: Workload, basis: str, shrink: int) -> Calls:
 
 
 def _on_avx2(call: Call) -> Any:
-    usual, cpu._chosen = cpu.backend(), cpu.named("avx2")
+    usual, cpu.chosen = cpu.backend(), cpu.named("avx2")
     try:
         return call()
     finally:
-        cpu._chosen = usual
+        cpu.chosen = usual
 
 
 def variants(work: Workload, basis: str, shrink: int) -> Calls:

@@ -144,7 +144,7 @@ def kernel(request, monkeypatch):
 
 def _selected(name, monkeypatch):
     if name in cpu.KERNELS:
-        monkeypatch.setattr(cpu, "_chosen", cpu.named(name))
+        monkeypatch.setattr(cpu, "chosen", cpu.named(name))
         yield Device(name, np)
     elif name == "gpu":
         yield Device(name, sys.modules["cupy"])

@@ -10,13 +10,15 @@ from numpy.typing import DTypeLike
 
 from fastjl.backends import is_cupy
 from fastjl.backends.dtypes import Array, DType, wanted_dtype
-from fastjl.operators.batching import working_dtype
+from fastjl.operators.batching import axis_to_map, working_dtype
 from fastjl.operators.operator import Operator
+from fastjl.operators.parts import GivenParts, checked_parts
 
 
 def apply(
-    operator: Operator, X: da.Array, axis: int, out: object, dtype: "DTypeLike | None"
+    operator: Operator, X: da.Array, axis: int | None, out: object, dtype: "DTypeLike | None"
 ) -> da.Array:
+    axis = axis_to_map(operator._map, X.shape, axis)
     if out is not None:
         raise TypeError("out= cannot be used with a Dask array, whose result is lazy")
     rounded, result = working_dtype(X.dtype, operator.dtype.kind == "c", wanted_dtype(dtype))
@@ -43,10 +45,11 @@ def apply(
 
 
 def apply_parts(
-    operator: Operator, parts: list[da.Array], out: object, dtype: "DTypeLike | None"
+    operator: Operator, parts: GivenParts, out: object, dtype: "DTypeLike | None"
 ) -> da.Array:
     """Joining Dask arrays copies nothing."""
-    flat = [part.reshape(len(part), math.prod(part.shape[1:])) for part in parts]
+    arrays = checked_parts(parts, operator.shape[1])
+    flat = [part.reshape(len(part), math.prod(part.shape[1:])) for part in arrays]
     return apply(operator, da.concatenate(flat, axis=1), 1, out, dtype)
 
 

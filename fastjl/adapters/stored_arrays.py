@@ -10,15 +10,17 @@ from numpy.typing import NDArray
 
 from fastjl.backends import cpu
 from fastjl.backends.dtypes import DType, wanted_dtype
-from fastjl.operators.batching import check_out, working_dtype
+from fastjl.operators.batching import axis_to_map, check_out, result_shape, working_dtype
 from fastjl.operators.operator import Operator
+from fastjl.operators.parts import GivenParts, checked_parts
 
 _BLOCK_BYTES = 2**26
 
 
-def apply(operator: Operator, X: Any, axis: int, out: Any, dtype: Any) -> NDArray[Any]:
+def apply(operator: Operator, X: Any, axis: int | None, out: Any, dtype: Any) -> NDArray[Any]:
+    axis = axis_to_map(operator._map, tuple(X.shape), axis)
     rounded, working = working_dtype(X.dtype, operator._map.is_complex, wanted_dtype(dtype), out)
-    shape = (*X.shape[:axis], operator.shape[0], *X.shape[axis + 1 :])
+    shape = result_shape(operator._map, X.shape, axis)
     if out is not None:
         check_out(cpu.backend(), out, shape, rounded)
     sums = np.zeros(shape, working)
@@ -33,7 +35,8 @@ def apply(operator: Operator, X: Any, axis: int, out: Any, dtype: Any) -> NDArra
         return _delivered(sums, rounded, out)
 
 
-def apply_parts(operator: Operator, parts: list[Any], out: Any, dtype: Any) -> NDArray[Any]:
+def apply_parts(operator: Operator, given: GivenParts, out: Any, dtype: Any) -> NDArray[Any]:
+    parts = checked_parts(given, operator.shape[1])
     batch, m = parts[0].shape[0], operator.shape[0]
     none_of_them = operator.apply_parts([part[:0] for part in parts], dtype=dtype)
     rounded, working = working_dtype(none_of_them.dtype, False, wanted_dtype(dtype), out)

@@ -1,12 +1,12 @@
-"""The derivatives of the operations in torch_ops.py, in both modes and to any order.
+"""The derivatives of a call on tensors, in both modes and to any order.
 
 torch.library.register_autograd has no forward mode. So these sit where a built-in operation has its
 own, at the dispatcher's Autograd key, and handle one level of torch.func at a time.
 """
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,44 +14,21 @@ from torch._functorch.utils import enable_single_level_autograd_function
 from torch.autograd import forward_ad
 from torch.autograd.function import _SingleLevelFunction
 
-from fastjl.adapters.torch_names import name_of, operator_named
-
-
-class _Call(NamedTuple):
-    has_parts: bool
-    name: str
-    dtype: torch.dtype
-
-    def on(self, tensors: Sequence[Tensor]) -> Any:
-        if self.has_parts:
-            return torch.ops.fastjl.apply_parts.default(list(tensors), self.name, self.dtype)
-        return torch.ops.fastjl.apply.default(*tensors, self.name, self.dtype)
+from fastjl.adapters.torch_calls import summed_in
+from fastjl.adapters.torch_checks import is_differentiated
+from fastjl.adapters.torch_names import operator_named
 
 
 class _Linear(_SingleLevelFunction):
-    @staticmethod
-    def forward(ctx: Any, call: _Call, *tensors: Tensor) -> Any:
-        ctx.call, ctx.operator = call, operator_named(call.name)  # which keeps its tables alive
-        ctx.forms = [(tensor.shape, tensor.dtype) for tensor in tensors]
-        # Outer levels of torch.func must still record this call.
-        with (
-            torch.enable_grad(),
-            forward_ad._set_fwd_grad_enabled(True),
-            torch._C._AutoDispatchBelowAutograd(),
-        ):
-            return call.on(tensors)
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Any) -> Any:
-        return ctx.call.on(tangents[1:])
+    """`forward` leaves the operator, the mapped axis or None for parts, and the inputs' forms."""
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        (gradient,), adjoint = gradients, ctx.operator.H
-        precision = torch.promote_types(gradient.dtype, torch.float32)
-        pulled = _Call(False, name_of(adjoint), precision).on([gradient])
+        (gradient,), has_parts = gradients, ctx.axis is None
+        axis = -1 if has_parts else ctx.axis
+        pulled = ctx.operator.H.apply(gradient, axis, dtype=summed_in(gradient.dtype))
         lengths = [math.prod(shape[1:]) for shape, _ in ctx.forms]
-        pieces = pulled.split(lengths, -1) if ctx.call.has_parts else [pulled]
+        pieces = pulled.split(lengths, -1) if has_parts else [pulled]
         wanted = zip(pieces, ctx.forms, ctx.needs_input_grad[1:], strict=True)
         return None, *(_shaped(piece, *form) if needed else None for piece, form, needed in wanted)
 
@@ -60,20 +37,50 @@ def _shaped(gradient: Tensor, shape: torch.Size, dtype: torch.dtype) -> Tensor:
     return (gradient if dtype.is_complex else gradient.real).reshape(shape).to(dtype)
 
 
-def is_differentiated(tensor: Tensor) -> bool:
-    if torch.is_grad_enabled() and tensor.requires_grad:
-        return True
-    return forward_ad._current_level >= 0 and forward_ad.unpack_dual(tensor).tangent is not None
+class Prepared(_Linear):
+    """For a call that does not pass through the dispatcher."""
+
+    @staticmethod
+    def forward(ctx: Any, prepared: Any, *tensors: Tensor) -> Any:
+        operator, call, addresses = prepared
+        has_parts = type(addresses) is list
+        ctx.operator, ctx.axis = operator, None if has_parts else call.axis
+        ctx.forms = [(tensor.shape, tensor.dtype) for tensor in tensors]
+        return call.run(operator._map, list(tensors) if has_parts else tensors[0], addresses, None)
 
 
-def _recorded(call: _Call, tensors: Sequence[Tensor]) -> Any:
-    if not any(map(is_differentiated, tensors)):
-        with torch._C._AutoDispatchBelowAutograd():
-            return call.on(tensors)
-    with enable_single_level_autograd_function():
-        return _Linear.apply(call, *tensors)  # type: ignore[attr-defined]
+class _Operation(_Linear):
+    @staticmethod
+    def forward(ctx: Any, operation: Any, *tensors: Tensor) -> Any:
+        ctx.run, name, ctx.axis = operation
+        ctx.operator = operator_named(name)  # which keeps its tables alive
+        ctx.forms = [(tensor.shape, tensor.dtype) for tensor in tensors]
+        # Outer levels of torch.func must still record this call.
+        with (
+            torch.enable_grad(),
+            forward_ad._set_fwd_grad_enabled(True),
+            torch._C._AutoDispatchBelowAutograd(),
+        ):
+            return ctx.run(tensors)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Any:
+        return ctx.run(tangents[1:])
 
 
-def register_derivatives(library: Any) -> None:
-    library.impl("apply", lambda x, *rest: _recorded(_Call(False, *rest), [x]), "Autograd")
-    library.impl("apply_parts", lambda xs, *rest: _recorded(_Call(True, *rest), xs), "Autograd")
+def recording(operation: Callable[..., Tensor], has_parts: bool) -> Callable[..., Tensor]:
+    """The operation's kernel for the Autograd key."""
+
+    def kernel(given: Any, name: str, dtype: torch.dtype) -> Tensor:
+        def run(tensors: Sequence[Tensor]) -> Tensor:
+            return operation(list(tensors) if has_parts else tensors[0], name, dtype)
+
+        tensors = given if has_parts else [given]
+        if not any(map(is_differentiated, tensors)):
+            with torch._C._AutoDispatchBelowAutograd():
+                return run(tensors)
+        with enable_single_level_autograd_function():
+            recorded = run, name, None if has_parts else -1
+            return _Operation.apply(recorded, *tensors)  # type: ignore[attr-defined]
+
+    return kernel

@@ -10,8 +10,13 @@ from types import ModuleType, SimpleNamespace
 import numpy as np
 import torch
 
+from fastjl.backends import cpu
+from fastjl.backends.base import Backend
+from fastjl.backends.cuda import memory
+from fastjl.backends.cuda.backend import on_device
 from fastjl.backends.cuda.libraries import version_of
 from fastjl.backends.dtypes import BFLOAT16_BITS, Array, DType, SparseArray
+from fastjl.backends.forms import ArrayForm
 
 _NUMPY_DTYPES: dict[torch.dtype, DType] = {
     getattr(torch, name): np.dtype(name)
@@ -21,9 +26,10 @@ _NUMPY_DTYPES: dict[torch.dtype, DType] = {
     )
 } | {torch.bfloat16: BFLOAT16_BITS}
 
+_LEGACY_STREAM = 1  # torch's stream 0, which CuPy may have been told to take for another
 _BFLOAT16_FIELDS = BFLOAT16_BITS.descr
 # A writable pointer would make a copy-on-write tensor copy itself. Older torch has no other.
-_address_to_read = getattr(torch.Tensor, "const_data_ptr", torch.Tensor.data_ptr)
+address_to_read = getattr(torch.Tensor, "const_data_ptr", torch.Tensor.data_ptr)
 
 
 def numpy_dtype(dtype: torch.dtype) -> DType:
@@ -32,29 +38,41 @@ def numpy_dtype(dtype: torch.dtype) -> DType:
     return _NUMPY_DTYPES[dtype]
 
 
+def form_of(tensor: torch.Tensor) -> ArrayForm:
+    dtype = numpy_dtype(tensor.dtype)
+    strides = tuple(step * dtype.itemsize for step in tensor.stride())
+    return ArrayForm(tuple(tensor.shape), strides, dtype, address_to_read(tensor) % 16)
+
+
+def backend_on(device: torch.device) -> Backend:
+    return cpu.backend() if device.type == "cpu" else on_device(_cupy(), device.index)
+
+
 def working_on(device: torch.device) -> AbstractContextManager[None]:
     """The context in which to make and use views of that device's tensors."""
-    if device.type == "cpu":
-        return nullcontext()
-    if device.type != "cuda":
+    if device.type not in ("cpu", "cuda"):
         raise TypeError(f"got a tensor on {device}; expected one on a CPU or CUDA device")
-    return on_stream(_cupy(), device.index, torch.cuda.current_stream(device).cuda_stream)
+    return nullcontext() if device.type == "cpu" else _lent_to_cupy(_cupy(), device)
 
 
 def dense_view(tensor: torch.Tensor, writable: bool = False) -> Array:
+    tensor = tensor.resolve_conj() if tensor.is_complex() else tensor
     if tensor.is_cpu:
         return _host_view(tensor, writable)
-    if tensor.dtype == torch.bfloat16 and not _reads_bfloat16(_cupy()):
-        raise TypeError(
-            "bfloat16 CUDA tensors need CuPy 14, NumPy 2.1.2 and ml_dtypes; or use X.float()"
-        )
-    return _cupy().from_dlpack(tensor.detach())
+    # DLPack would refuse a tensor that is not on torch's current device, and some of CuPy's streams.
+    cupy, form = _cupy(), form_of(tensor)
+    dtype = _bfloat16(cupy) if tensor.dtype == torch.bfloat16 else form.dtype
+    if not tensor.numel():
+        return cupy.empty(form.shape, dtype)
+    address = tensor.data_ptr() if writable else address_to_read(tensor)
+    held = cupy.cuda.UnownedMemory(address, len(form.extent), tensor, tensor.device.index)
+    return cupy.ndarray(form.shape, dtype, cupy.cuda.MemoryPointer(held, 0), form.strides)
 
 
 def _host_view(tensor: torch.Tensor, writable: bool) -> Array:
     """`Tensor.numpy()` would forbid resizing the tensor for good."""
     dtype = numpy_dtype(tensor.dtype)
-    address = tensor.data_ptr() if writable else _address_to_read(tensor)
+    address = tensor.data_ptr() if writable else address_to_read(tensor)
     if not tensor.numel():
         return np.empty(tensor.shape, dtype)
     interface = {
@@ -101,24 +119,40 @@ def _cupy() -> ModuleType:
         raise ImportError("CUDA tensors need CuPy: install the cuda12 or cuda13 extra") from error
 
 
-def _reads_bfloat16(cupy: ModuleType) -> bool:
-    return version_of(cupy) >= (14, 0) and bool(importlib.util.find_spec("ml_dtypes"))
+def _bfloat16(cupy: ModuleType) -> DType:
+    if version_of(cupy) < (14, 0) or not importlib.util.find_spec("ml_dtypes"):
+        raise TypeError(
+            "on bfloat16 CUDA tensors this call needs CuPy 14, NumPy 2.1.2 and ml_dtypes; "
+            "or use X.float()"
+        )
+    return np.dtype(importlib.import_module("ml_dtypes").bfloat16)
 
 
 @contextmanager
-def on_stream(cupy: ModuleType, device: int, pointer: int) -> Iterator[None]:
-    """Makes torch's stream CuPy's current one, so that neither has to wait for the other."""
-    with cupy.cuda.Device(device):
+def _lent_to_cupy(cupy: ModuleType, device: torch.device) -> Iterator[None]:
+    """Gives CuPy torch's device, stream and allocator, so that neither has to wait for the other."""
+
+    def lend(size: int) -> tuple[int, object]:
+        work = torch.empty(size, dtype=torch.uint8, device=device)
+        return work.data_ptr(), work
+
+    # torch may know a device as current that CUDA does not, so only torch can change it for both.
+    with torch.cuda.device(device), memory.work_arrays_from(cupy, lend):
+        pointer = torch._C._cuda_getCurrentRawStream(device.index) or _LEGACY_STREAM
         if hasattr(cupy.cuda.Stream, "from_external"):
-            stream = cupy.cuda.Stream.from_external(
-                SimpleNamespace(__cuda_stream__=lambda: (0, pointer))
-            )
+            handle = SimpleNamespace(__cuda_stream__=lambda: (0, pointer))
+            stream = cupy.cuda.Stream.from_external(handle)
         else:
-            stream = cupy.cuda.ExternalStream(pointer, device)
+            stream = cupy.cuda.ExternalStream(pointer, device.index)
         # Up to CuPy 14.2, leaving `with stream:` would undo the caller's earlier `use()`.
         previous = cupy.cuda.get_current_stream()
         stream.use()
         try:
             yield
+        except cupy.cuda.memory.OutOfMemoryError as error:
+            raise torch.OutOfMemoryError(
+                f"no room on {device} for an operator's tables, which lie outside torch's cache; "
+                f"torch.cuda.empty_cache() may help. {error}"
+            ) from error
         finally:
             previous.use()

@@ -9,27 +9,38 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fastjl.adapters import torch_memory
-from fastjl.adapters.torch_derivatives import register_derivatives
+from fastjl.adapters import torch_calls, torch_memory
+from fastjl.adapters.torch_calls import summed_in
+from fastjl.adapters.torch_derivatives import recording
+from fastjl.adapters.torch_memory import address_to_read
 from fastjl.adapters.torch_names import operator_named
+from fastjl.backends.cuda.backend import may_use_cufft
 from fastjl.backends.dtypes import Array
-from fastjl.operators.operator import Operator
+from fastjl.operators.tracing import constant_when_compiled
 
 _library = torch.library.Library("fastjl", "DEF")
-for _schema in (
-    "apply(Tensor x, str operator, ScalarType dtype) -> Tensor",  # along the last axis
-    "apply_parts(Tensor[] parts, str operator, ScalarType dtype) -> Tensor",
-    "apply_into(Tensor x, str operator, Tensor(a!) out) -> ()",
-):
-    _library.define(_schema, tags=(torch.Tag.pt2_compliant_tag,))
-
-apply = torch.ops.fastjl.apply.default
-apply_parts = torch.ops.fastjl.apply_parts.default
-apply_into = torch.ops.fastjl.apply_into.default
+_COMPLIANT = torch.Tag.pt2_compliant_tag
+# torch.compile keeps an operation with this tag out of its CUDA graphs. Before 2.8 it sees none of ours.
+_UNCAPTURED = [torch.Tag.cudagraph_unsafe] if hasattr(torch.Tag, "cudagraph_unsafe") else []
 
 
-def _summed_in(dtype: torch.dtype) -> torch.dtype:
-    return torch.promote_types(dtype, torch.float32)
+def apply(x: Tensor, name: str, dtype: torch.dtype) -> Tensor:
+    """Along the last axis."""
+    if x.is_cuda and not _can_be_captured(name):
+        return torch.ops.fastjl.apply_uncaptured.default(x, name, dtype)
+    return torch.ops.fastjl.apply.default(x, name, dtype)
+
+
+def apply_parts(parts: list[Tensor], name: str, dtype: torch.dtype) -> Tensor:
+    if parts[0].is_cuda and not _can_be_captured(name):
+        return torch.ops.fastjl.apply_parts_uncaptured.default(parts, name, dtype)
+    return torch.ops.fastjl.apply_parts.default(parts, name, dtype)
+
+
+@constant_when_compiled
+def _can_be_captured(name: str) -> bool:
+    steps = operator_named(name)._map.steps()
+    return not any(step.calls_library or may_use_cufft(step.table) for step in steps)
 
 
 def _new_points(x: Tensor, name: str, dtype: torch.dtype) -> Tensor:
@@ -49,41 +60,41 @@ def _view(x: Tensor, batch_axes: int) -> Array:
     return torch_memory.sparse_rows(x, batch_axes)
 
 
-def _fill(operator: Operator, x: Tensor, out: Tensor) -> None:
-    """`out` has a working precision, and is contiguous if `x` is sparse."""
+def _apply(x: Tensor, name: str, dtype: torch.dtype, out: Tensor | None = None) -> Tensor:
+    operator = operator_named(name)
+    if x.layout == torch.strided:
+        linear, address = operator._map, address_to_read(x)
+        with torch.no_grad():  # derivatives are recorded above us
+            call = torch_calls.for_tensor(linear, x, address, -1, out, dtype)
+            return call.run(linear, x, address, out)
+    sums = _new_points(x, name, summed_in(dtype))
     with torch_memory.working_on(x.device):
-        target = torch_memory.dense_view(out, writable=True)
-        if x.layout != torch.strided:
-            target = target.reshape(-1, operator.shape[0])
+        target = torch_memory.dense_view(sums, writable=True).reshape(-1, operator.shape[0])
         operator.apply(_view(x, x.ndim - 1), out=target, dtype=target.dtype)
-
-
-def _apply(x: Tensor, name: str, dtype: torch.dtype) -> Tensor:
-    sums = _new_points(x, name, _summed_in(dtype))
-    _fill(operator_named(name), x, sums)
-    return sums.to(dtype)
+    return sums.to(dtype) if out is None else out.copy_(sums)
 
 
 def _apply_into(x: Tensor, name: str, out: Tensor) -> None:
-    if out.dtype == _summed_in(out.dtype) and x.layout == torch.strided:
-        _fill(operator_named(name), x, out)
-    else:
-        out.copy_(_apply(x, name, _summed_in(out.dtype)))
+    _apply(x, name, out.dtype, out)
 
 
-def _apply_parts(parts: Sequence[Tensor], name: str, dtype: torch.dtype) -> Tensor:
-    sums = _new_batch(parts, name, _summed_in(dtype))
+def _apply_parts(parts: list[Tensor], name: str, dtype: torch.dtype) -> Tensor:
+    operator = operator_named(name)
+    if all(part.layout == torch.strided for part in parts):
+        linear, addresses = operator._map, list(map(address_to_read, parts))
+        call = torch_calls.for_parts(linear, parts, parts, addresses, None, dtype)
+        return call.run(linear, parts, addresses, None)
+    sums = _new_batch(parts, name, summed_in(dtype))
     with torch_memory.working_on(sums.device):
         target = torch_memory.dense_view(sums, writable=True)
-        arrays = [_view(part, 1) for part in parts]
-        operator_named(name).apply_parts(arrays, out=target, dtype=target.dtype)
+        operator.apply_parts([_view(part, 1) for part in parts], out=target, dtype=target.dtype)
     return sums.to(dtype)
 
 
 def _count_the_write(x: Tensor, name: str, out: Tensor) -> None:
     """Lets autograd notice when a tensor that it has saved is overwritten."""
     with torch._C._AutoDispatchBelowADInplaceOrView():
-        apply_into(x, name, out)
+        torch.ops.fastjl.apply_into(x, name, out)
     torch.autograd.graph.increment_version(out)
 
 
@@ -105,16 +116,23 @@ def _batched_parts(info: Any, dims: Any, parts: Sequence[Tensor], *rest: Any) ->
     return result.unflatten(0, stacked[0].shape[:2]), 0
 
 
-def _register(name: str, kernel: Callable[..., Any], shapes_only: Callable[..., Any]) -> None:
+def _define(schema: str, kernel: Callable[..., Any], shapes_only: Any, *tags: Any) -> Any:
+    name = _library.define(schema, tags=(_COMPLIANT, *tags))
     _library.impl(name, kernel, "CompositeExplicitAutograd")  # for every device and layout
     torch.library.register_fake(f"fastjl::{name}", shapes_only, lib=_library)
+    return getattr(torch.ops.fastjl, name).default
 
 
-_register("apply", _apply, _new_points)
-_register("apply_parts", _apply_parts, _new_batch)
-_register("apply_into", _apply_into, lambda *_: None)
+for _suffix, _tags in {"": [], "_uncaptured": _UNCAPTURED}.items():
+    for _start, _kernel, _shapes_only, _batched in (
+        (f"apply{_suffix}(Tensor x", _apply, _new_points, _batched_apply),
+        (f"apply_parts{_suffix}(Tensor[] parts", _apply_parts, _new_batch, _batched_parts),
+    ):
+        _schema = f"{_start}, str operator, ScalarType dtype) -> Tensor"
+        _operation = _define(_schema, _kernel, _shapes_only, *_tags)  # type: ignore[arg-type]
+        _library.impl(_operation, recording(_operation, _kernel is _apply_parts), "Autograd")
+        torch.library.register_vmap(_operation, _batched, lib=_library)
+
+_define("apply_into(Tensor x, str operator, Tensor(a!) out) -> ()", _apply_into, lambda *_: None)
 _library.impl("apply_into", _count_the_write, "ADInplaceOrView")
 _library.impl("apply_into", _write_by_copying, "Functionalize")
-torch.library.register_vmap(apply, _batched_apply, lib=_library)
-torch.library.register_vmap(apply_parts, _batched_parts, lib=_library)
-register_derivatives(_library)

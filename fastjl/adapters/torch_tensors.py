@@ -1,54 +1,123 @@
-"""Checks a call on PyTorch tensors, and hands it to the operations of torch_ops.py.
+"""Takes PyTorch tensors, and lets torch see each call that it has any use for.
 
-torch.compile traces this code, so it holds no more than shapes and types.
+Such a call goes to an operation of torch_ops.py, and from there to a prepared call. The others go
+there directly, since torch's dispatcher would take several times as long as the call itself.
 """
 
-from functools import reduce
+from collections.abc import Callable
+from operator import attrgetter
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
+from torch._C import (
+    _are_functorch_transforms_active,
+    _is_torch_function_mode_enabled,
+    _is_tracing,
+    _len_torch_dispatch_stack,
+)
+from torch._C._autograd import _profiler_enabled
+from torch.autograd import forward_ad
+from torch.compiler import is_dynamo_compiling
 
-from fastjl.adapters import torch_ops
-from fastjl.adapters.torch_derivatives import is_differentiated
-from fastjl.adapters.torch_memory import dense_view, numpy_dtype, sparse_rows
+from fastjl.adapters import torch_calls, torch_checks, torch_ops
+from fastjl.adapters.torch_derivatives import Prepared
+from fastjl.adapters.torch_memory import address_to_read, dense_view, sparse_rows
 from fastjl.adapters.torch_names import name_of, operator_named
-from fastjl.backends.dtypes import Array, is_bfloat16
-from fastjl.operators.batching import working_dtype
+from fastjl.backends.dtypes import Array
 from fastjl.operators.operator import Operator
-from fastjl.operators.tracing import constant_when_compiled
+from fastjl.operators.parts import GivenParts, values_of
+
+_PLAIN_TYPES = frozenset({Tensor, torch.nn.Parameter})
+_requires_grad = attrgetter("requires_grad")
 
 
-def apply(operator: Operator, X: Tensor, axis: int, out: Any, dtype: Any) -> Tensor:
-    result_type = _result_type(
-        operator._map.is_complex, X.dtype, dtype, getattr(out, "dtype", None)
+def apply(operator: Operator, X: Tensor, axis: int | None, out: Any, dtype: Any) -> Tensor:
+    if is_dynamo_compiling() or _is_watched() or not (address := _plain_address(X)):
+        return _through_torch(operator, X, axis, out, dtype)
+    records = X.requires_grad and torch.is_grad_enabled()
+    if out is not None and (records or not _is_plain_target(out)):
+        return _through_torch(operator, X, axis, out, dtype)
+    call = torch_calls.for_tensor(operator._map, X, address, axis, out, dtype)
+    if records:
+        return Prepared.apply((operator, call, address), X)  # type: ignore[attr-defined]
+    if out is not None:
+        torch.autograd.graph.increment_version(out)
+    return call.run(operator._map, X, address, out)
+
+
+def apply_parts(operator: Operator, parts: GivenParts, out: Any, dtype: Any) -> Tensor:
+    tensors = values_of(parts)
+    if is_dynamo_compiling() or _is_watched() or not (addresses := _plain_addresses(tensors)):
+        return _parts_through_torch(operator, parts, out, dtype)
+    records = torch.is_grad_enabled() and any(map(_requires_grad, tensors))
+    if out is not None and (records or not _is_plain_target(out)):
+        return _parts_through_torch(operator, parts, out, dtype)
+    call = torch_calls.for_parts(operator._map, parts, tensors, addresses, out, dtype)
+    if records:
+        return Prepared.apply((operator, call, addresses), *tensors)  # type: ignore[attr-defined]
+    if out is not None:
+        torch.autograd.graph.increment_version(out)
+    return call.run(operator._map, tensors, addresses, out)
+
+
+def _is_watched() -> bool:
+    """Whether a transform, a mode, a tracer or the profiler is looking at operations."""
+    return bool(
+        _are_functorch_transforms_active()
+        or _len_torch_dispatch_stack()
+        or _is_torch_function_mode_enabled()
+        or _is_tracing()
+        or _profiler_enabled()
+        or forward_ad._current_level >= 0
     )
+
+
+def _plain_address(x: Tensor) -> int:
+    """0 unless the tensor's values are simply in memory there."""
+    try:
+        return address_to_read(x) if type(x) in _PLAIN_TYPES and not x.is_neg() else 0
+    except RuntimeError:  # it is sparse, or wraps another tensor
+        return 0
+
+
+def _plain_addresses(tensors: list[Tensor]) -> list[int]:
+    """Each `_plain_address`, or none at all. Hundreds of calls of that would take too long."""
+    if not _PLAIN_TYPES.issuperset(map(type, tensors)) or any(map(Tensor.is_neg, tensors)):
+        return []
+    try:
+        addresses = list(map(address_to_read, tensors))
+    except RuntimeError:
+        return []
+    return addresses if all(addresses) else []
+
+
+def _is_plain_target(out: Any) -> bool:
+    return bool(_plain_address(out)) and not (out.requires_grad or out.is_conj())
+
+
+def _compiled_where_possible(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Before 2.8, torch.compile cannot hold an operator as a constant, and has to break its graph."""
+    return function if torch.__version__ >= "2.8" else torch.compiler.disable(function)
+
+
+@_compiled_where_possible
+def _through_torch(operator: Operator, X: Tensor, axis: int | None, out: Any, dtype: Any) -> Tensor:
+    axis, dtype = torch_checks.for_tensor(operator._map, X, axis, out, dtype)
     is_last = axis == X.ndim - 1
     points = X if is_last else _transposable(X).transpose(axis, -1)
     if out is None:
-        result: Tensor = torch_ops.apply(points, name_of(operator), result_type)
+        result = torch_ops.apply(points, name_of(operator), dtype)
         return result if is_last else result.transpose(axis, -1)
-    shape = (*X.shape[:axis], operator.shape[0], *X.shape[axis + 1 :])
-    target = _checked_out(out, [X], shape, result_type)
-    torch_ops.apply_into(points, name_of(operator), target.transpose(axis, -1))
-    return target
+    torch.ops.fastjl.apply_into(points, name_of(operator), out.transpose(axis, -1))
+    return out
 
 
-def apply_parts(operator: Operator, parts: list[Tensor], out: Any, dtype: Any) -> Tensor:
-    if any(part.device != parts[0].device for part in parts):
-        raise ValueError("the parts are on different devices; expected all on one")
-    result_type = _result_type(
-        operator._map.is_complex, joined_type(parts), dtype, getattr(out, "dtype", None)
-    )
-    if out is not None:
-        out = _checked_out(out, parts, (parts[0].shape[0], operator.shape[0]), result_type)
-    result: Tensor = torch_ops.apply_parts(parts, name_of(operator), result_type)
+@_compiled_where_possible
+def _parts_through_torch(operator: Operator, parts: GivenParts, out: Any, dtype: Any) -> Tensor:
+    tensors, dtype = torch_checks.for_parts(operator._map, parts, out, dtype)
+    result = torch_ops.apply_parts(tensors, name_of(operator), dtype)
     return result if out is None else out.copy_(result)
-
-
-def joined_type(parts: list[Tensor]) -> torch.dtype:
-    return reduce(torch.promote_types, {part.dtype for part in parts})
 
 
 def on_host(x: Tensor) -> Array:
@@ -70,30 +139,3 @@ def _transposable(X: Tensor) -> Tensor:
     if entries.dense_dim():
         raise ValueError("a sparse tensor with dense axes can be embedded along its last axis only")
     return entries
-
-
-@constant_when_compiled
-def _result_type(is_complex: bool, given: torch.dtype, wanted: Any, of_out: Any) -> torch.dtype:
-    if wanted is None and of_out in (torch.float16, torch.bfloat16):
-        wanted = of_out
-    if wanted is not None:
-        wanted = numpy_dtype(wanted) if isinstance(wanted, torch.dtype) else np.dtype(wanted)
-    result, _ = working_dtype(numpy_dtype(given), is_complex, wanted)
-    return torch.bfloat16 if is_bfloat16(result) else getattr(torch, result.name)
-
-
-def _checked_out(
-    out: object, inputs: list[Tensor], shape: tuple[int, ...], dtype: torch.dtype
-) -> Tensor:
-    device = inputs[0].device
-    if not isinstance(out, Tensor) or out.device != device or out.layout != torch.strided:
-        raise TypeError(f"out must be a tensor on {device}, like the input, and dense")
-    if out.shape != shape:
-        raise ValueError(f"out has shape {tuple(out.shape)}; expected {shape}")
-    if out.dtype != dtype:
-        raise TypeError(f"out has dtype {out.dtype}; expected the result's, {dtype}")
-    if not torch.compiler.is_compiling() and (out.is_conj() or out.is_neg()):
-        raise ValueError("out is a lazily conjugated or negated view; expected a plain tensor")
-    if any(is_differentiated(tensor) for tensor in (*inputs, out)):
-        raise ValueError("out= cannot record derivatives; leave it out, or use torch.no_grad()")
-    return out

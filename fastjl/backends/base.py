@@ -1,51 +1,79 @@
 """The seam between operators and hardware."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fastjl.backends import tables
 from fastjl.backends.dtypes import Array, DType, ForeignOperator, SparseArray, is_bfloat16
-from fastjl.backends.repeats import Repeat
-from fastjl.backends.sketch_table import Sketch
+from fastjl.backends.forms import ArrayForm, flattened
+from fastjl.backends.tables import Table
 
 Result = TypeVar("Result")
 
-_MOST_TILES_PER_SUM = 256  # beyond this, a running sum in float32 loses too much
+
+class Prepared(NamedTuple):
+    """A product for arrays of fixed forms, with nothing left to check, plan or compile.
+
+    `run(x, out, work, stream)` takes three addresses, or for parts a list of them as `x`. On the
+    host a NumPy array may stand for its address. On a GPU the device must be current, and `stream`
+    has a `ptr`, or is None for CuPy's current one.
+    """
+
+    run: Callable[[Any, Any, int, Any], None]
+    work_bytes: int = 0
 
 
-class Kernel(Protocol):
-    """A real matrix, ready to multiply rows in one precision."""
+class Kernel(ABC):
+    """A real matrix, ready to multiply rows in one precision.
 
+    Input may have any accepted real type and any strides. `out` has that precision, does not
+    overlap the input, and may be strided.
+    """
+
+    keeps_entries = True  # and does not generate them anew in each call
+
+    @abstractmethod
     def forward(self, x: Array, out: Array) -> None: ...
 
-    def adjoint(self, y: Array, out: Array) -> None: ...
+    def adjoint(self, y: Array, out: Array) -> None:
+        """Only a shuffled transform has none: its map takes the two factors in turn."""
+        raise NotImplementedError
 
+    def prepare(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Prepared | None:
+        """None if the product needs a library, and so arrays instead of addresses."""
+        return None
 
-class PartsKernel(Protocol):
-    """A `Kernel` that reads its rows from several arrays in one pass."""
+    def reads_part(self, part: Array) -> bool:
+        """Whether `forward_parts` can take it."""
+        return False
 
     def forward_parts(self, parts: list[tuple[int, Array]], out: Array) -> None:
         """Each array comes with its first column, in order. Columns that none holds are zero."""
+        raise NotImplementedError
+
+    def prepare_parts(self, parts: tuple[ArrayForm, ...], out: ArrayForm) -> Prepared | None:
+        """`prepare` for matrices with contiguous rows, which side by side are the input."""
+        return None
+
+    def followed_by(self, second: "Kernel") -> Callable[[Array, Array], None] | None:
+        """Both kernels' `forward`, if one pass does that."""
+        return None
 
 
 class Backend(ABC):
-    """A handful of primitives on two-dimensional arrays that hold one point per row.
-
-    Input may have any accepted type and any strides. `out` sets the precision, does not overlap
-    the input, and may be strided. Both are real unless a primitive says otherwise.
-    """
+    """A handful of primitives on two-dimensional arrays that hold one point per row."""
 
     xp: ModuleType  # numpy or cupy
     chunk_elements: int  # what an intermediate array should stay under
 
     @abstractmethod
     def run(
-        self, function: Callable[..., Result], *arguments: object, reading: object = None
+        self, function: Callable[..., Result], *arguments: object, reading: Sequence[object] = ()
     ) -> Result:
         """Calls `function` in the context that the primitives need, such as their device.
 
@@ -60,17 +88,6 @@ class Backend(ABC):
     @abstractmethod
     def require_library(self, name: str) -> None:
         """Raises if this back end would need that CUDA library, and cannot use it now."""
-
-    @abstractmethod
-    def may_overlap(self, a: Array, b: Array) -> bool:
-        """Whether the ranges of addresses that the two arrays span have a byte in common."""
-
-    @abstractmethod
-    def address(self, x: Array) -> int: ...
-
-    @abstractmethod
-    def can_write(self, out: Array) -> bool:
-        """Whether a map may be given this array as its `out`."""
 
     @abstractmethod
     def prefers_used_columns(self, x: SparseArray, cost_per_entry: int) -> bool:
@@ -98,31 +115,15 @@ class Backend(ABC):
         """Numbers that add up to the sum of a whole float32 array: the yardstick for speed."""
 
     @abstractmethod
-    def fwht(self, x: Array, out: Array, scale: float) -> None:
-        """scale * H x. `out` may be `x`."""
+    def fft(self, name: str, x: Array, size: int, norm: str = "backward") -> Array:
+        """fft, ifft, rfft or irfft of each row of `x`, which has the working precision."""
 
-    def fwht_plain(self, x: Array, out: Array, scale: float) -> None:
-        """`fwht` outside `run`, for a contiguous vector or matrix in the working precision."""
-        self.run(self.fwht, x.reshape(-1, x.shape[-1]), out.reshape(-1, x.shape[-1]), scale)
+    def kernel(self, table: Table, dtype: DType) -> Kernel:
+        """What multiplies by the table's matrix in that precision. The table keeps it."""
+        return table.derived((self, dtype), self._new_kernel, dtype)
 
-    def sample_vector(self, table: tables.Sampling, x: Array, out: Array) -> None:
-        """`sampling(...).forward` outside `run`, for one vector."""
-        self.run(self.sampling(table, out.dtype).forward, x[None], out[None])
-
-    def sketch_vector(self, table: Sketch, x: Array, out: Array) -> None:
-        """`sketching(...).forward` outside `run`, for one vector."""
-        self.run(self.sketching(table, out.dtype).forward, x[None], out[None])
-
-    def shuffled_fwht(self, shuffle: tables.Shuffle, x: Array, out: Array, scale: float) -> None:
-        """`fwht` of the adjoint of `shuffle`, into contiguous rows."""
-        self.multiply(shuffle, x, out, True)
-        self.fwht(out, out, scale)
-
-    def two_rounds(
-        self, shuffle: tables.Shuffle, scale: float, table: tables.Sampling, dtype: DType
-    ) -> Callable[[Array, Array], None] | None:
-        """`shuffled_fwht` and then `sampling` from x to `out`, if one kernel does both."""
-        return None
+    @abstractmethod
+    def _new_kernel(self, table: Table, dtype: DType) -> Kernel: ...
 
     def contiguous_points(self, x: Array, like: DType) -> Iterator[tuple[slice, Array]]:
         """Stretches of x's rows, for a kernel that takes one point at a time.
@@ -131,82 +132,12 @@ class Backend(ABC):
         """
         yield slice(None), x
 
-    def repeatable(self, kernel: Kernel, x: Array, out: Array, result: Array) -> Repeat | None:
-        """A quick way to run the kernel on other arrays of x's form, if there is one.
-
-        Call this after a `forward` from `x` to `out`, which is a view of the caller's `result`.
-        """
-        return None
-
-    @abstractmethod
-    def dct(self, table: tables.Transform, x: Array, out: Array, inverse: bool) -> None: ...
-
-    @abstractmethod
-    def fft(self, name: str, x: Array, size: int, norm: str = "backward") -> Array:
-        """fft, ifft, rfft or irfft of each row of `x`, which has the working precision."""
-
-    @abstractmethod
-    def _sampling_kernel(self, table: tables.Sampling, dtype: DType) -> Kernel: ...
-
-    @abstractmethod
-    def _sketch_kernel(self, table: Sketch, dtype: DType) -> Kernel: ...
-
-    @abstractmethod
-    def _dense_kernel(self, table: tables.Dense, columns: range, dtype: DType) -> Kernel: ...
-
-    @abstractmethod
-    def _sparse_product(self, transposed: SparseArray, dtype: DType) -> Kernel:
-        """For the SciPy sparse matrix whose transpose is given."""
-
-    def _sparse_kernel(self, table: tables.Sparse, columns: range, dtype: DType) -> Kernel:
-        return self._sparse_product(table.entries(columns), dtype)
-
-    def given_sparse(self, table: tables.GivenSparse, dtype: DType) -> Kernel:
-        return table.derived((self, dtype), lambda _: self._sparse_product(table.matrix.T, dtype))
-
-    def sampling(self, table: tables.Sampling, dtype: DType) -> Kernel:
-        return table.derived((self, dtype), self._sampling_kernel, dtype)
-
-    def sketching(self, table: Sketch, dtype: DType) -> Kernel:
-        return table.derived((self, dtype), self._sketch_kernel, dtype)
-
-    def parts_kernel(self, table: tables.Sampling | Sketch, dtype: DType) -> PartsKernel | None:
-        return None
-
-    def keeps(self, table: tables.Columns) -> bool:
-        """Whether its entries are built once, and not anew in each call."""
-        return self._tiling(table)[1]
-
-    def multiply(self, table: tables.Columns, x: Array, out: Array, adjoint: bool) -> None:
-        build: Callable[..., Kernel] = (
-            self._sparse_kernel if isinstance(table, tables.Sparse) else self._dense_kernel
-        )
-        step, stored = self._tiling(table)
-        starts = range(0, len(table.columns), step)
-        total, partial = out, None
-        if not adjoint and len(starts) > _MOST_TILES_PER_SUM:
-            total = self.xp.zeros(out.shape, np.float64)
-        for first in starts:
-            held = slice(first, first + step)
-            tile = table.columns[held], out.dtype
-            kernel = table.derived((self, *tile), build, *tile) if stored else build(table, *tile)
-            if adjoint:
-                kernel.adjoint(x, out[:, held])
-            elif first == 0 and total is out:
-                kernel.forward(x[:, held], out)
-            else:
-                partial = self.xp.empty(out.shape, out.dtype) if partial is None else partial
-                kernel.forward(x[:, held], partial)
-                total += partial
-        if total is not out:
-            out[...] = total
-
-    def _tiling(self, table: tables.Columns) -> tuple[int, bool]:
-        """The columns per tile, and whether tiles are kept."""
-        return table.tile_columns, table.stored
-
-    def constant(self, table: tables.Constant, dtype: DType) -> Array:
-        return table.derived((self, dtype), lambda _: self.upload(table.values().astype(dtype)))
+    def gather(self, parts: list[Array], out: Array) -> None:
+        """Writes the parts side by side, each flattened behind its first axis."""
+        stop = 0
+        for part in parts:
+            start, stop = stop, stop + math.prod(part.shape[1:])
+            out[:, start:stop] = self.cast(flattened(part), out.dtype)
 
     def cast(self, x: Array, dtype: DType) -> Array:
         """`x` in that type, copied only if it has another."""
@@ -222,8 +153,8 @@ class Backend(ABC):
 AnyBackend = TypeVar("AnyBackend", bound=Backend)
 
 
-class StoredProduct(ABC, Generic[AnyBackend]):
-    """A `Kernel` that holds its matrix, transposed, and leaves the product to a library."""
+class StoredProduct(Kernel, Generic[AnyBackend]):
+    """A kernel that holds its matrix, transposed."""
 
     def __init__(self, backend: AnyBackend, transposed: Array) -> None:
         self.backend, self.transposed = backend, transposed

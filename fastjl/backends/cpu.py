@@ -13,7 +13,7 @@ KERNELS = ("avx512", "avx2", "baseline", "numpy")
 if extension.module:
     extension.module.set_threads(threads.count)
 
-_chosen: NumpyBackend | None = None
+chosen: NumpyBackend | None = None  # until the first call
 
 
 def usable_kernels() -> list[str]:
@@ -31,10 +31,10 @@ def named(kernel: str) -> NumpyBackend:
 
 
 def backend() -> NumpyBackend:
-    global _chosen
-    if _chosen is None:
-        _chosen = named(_wanted_kernel())
-    return _chosen
+    global chosen
+    if chosen is None:
+        chosen = named(_wanted_kernel())
+    return chosen
 
 
 def _wanted_kernel() -> str:
@@ -63,6 +63,6 @@ def set_num_threads(count: int | None) -> None:
     count : int or None
         None returns to OMP_NUM_THREADS, or else to the CPU affinity.
     """
-    chosen = threads.choose(count)
+    count = threads.choose(count)
     if extension.module:
-        extension.module.set_threads(chosen)
+        extension.module.set_threads(count)

@@ -1,14 +1,22 @@
 """The back end on the compiled CPU kernels."""
 
 from collections.abc import Callable, Iterator
-from typing import TypeGuard, cast
 
 import numpy as np
 
-from fastjl._native import Engine, SampledTransform, ShuffledHadamard, SketchTransform, SparseMatrix
+from fastjl._native import (
+    Engine,
+    Layout,
+    SampledTransform,
+    ShuffledHadamard,
+    SketchTransform,
+    SparseMatrix,
+)
 from fastjl.backends import tables
-from fastjl.backends.base import Kernel, PartsKernel
+from fastjl.backends.base import Kernel, Prepared
+from fastjl.backends.column_tiles import in_tiles
 from fastjl.backends.dtypes import FLOAT32, FLOAT64, Array, DType, precision_of
+from fastjl.backends.forms import ArrayForm, has_flat_rows
 from fastjl.backends.numpy_backend import NumpyBackend
 from fastjl.backends.sketch_table import Sketch
 
@@ -27,11 +35,6 @@ def is_pruned(table: tables.Sampling) -> bool:
     return table.basis == "hadamard" or table.m <= min(_MOST_PRUNED_FOURIER_ROWS, 8 * longest_fft)
 
 
-def _is_drawn(table: tables.Columns) -> TypeGuard[tables.SparseSigns]:
-    """Whether the kernel itself draws the entries, as it needs them."""
-    return isinstance(table, tables.SparseSigns) and not table.stored
-
-
 class NativeBackend(NumpyBackend):
     def __init__(self, name: str) -> None:
         self.name = name
@@ -39,55 +42,6 @@ class NativeBackend(NumpyBackend):
 
     def read_all(self, x: Array) -> Array:
         return np.array([self.engines[FLOAT32].read_all(x.ravel())])
-
-    def fwht(self, x: Array, out: Array, scale: float) -> None:
-        engine = self.engines[out.dtype]
-        bfloat16 = x.dtype.kind == "V"
-        x = x.view(np.uint16) if bfloat16 else x
-        if out.strides[-1] == out.itemsize or out.shape[-1] == 1:
-            engine.fwht(x, out, scale, bfloat16)
-            return
-        for rows in self.row_chunks(len(x), x.shape[1]):
-            work = np.empty(out[rows].shape, out.dtype)
-            engine.fwht(x[rows], work, scale, bfloat16)
-            out[rows] = work
-
-    fwht_plain = fwht  # the kernel takes vectors too, and needs no context
-
-    def sample_vector(self, table: tables.Sampling, x: Array, out: Array) -> None:
-        if table.basis == "hadamard":  # always compiled, and so it takes vectors
-            table.derived((self, out.dtype), self._sampling_kernel, out.dtype).forward(x, out)
-        else:
-            super().sample_vector(table, x, out)
-
-    def sketch_vector(self, table: Sketch, x: Array, out: Array) -> None:
-        self.sketching(table, out.dtype).forward(x, out)
-
-    def parts_kernel(self, table: tables.Sampling | Sketch, dtype: DType) -> PartsKernel | None:
-        if isinstance(table, Sketch):
-            return cast(_Fused, self.sketching(table, dtype))
-        is_fused = table.basis == "hadamard" and len(table.blocks) == 1
-        return cast(_Fused, self.sampling(table, dtype)) if is_fused else None
-
-    def shuffled_fwht(self, shuffle: tables.Shuffle, x: Array, out: Array, scale: float) -> None:
-        if kernel := self._shuffling(shuffle, out.dtype):
-            bits, bfloat16 = _readable(x)
-            kernel.forward(bits, out, scale, bfloat16)
-        else:
-            super().shuffled_fwht(shuffle, x, out, scale)
-
-    def two_rounds(
-        self, shuffle: tables.Shuffle, scale: float, table: tables.Sampling, dtype: DType
-    ) -> Callable[[Array, Array], None] | None:
-        if table.size > shuffle.window or not (first := self._shuffling(shuffle, dtype)):
-            return None
-        second = cast(SampledTransform, cast(_Fused, self.sampling(table, dtype)).kernel)
-
-        def both(x: Array, out: Array) -> None:
-            bits, bfloat16 = _readable(x)
-            first.then_sample(second, bits, out, scale, bfloat16)
-
-        return both
 
     def contiguous_points(self, x: Array, like: DType) -> Iterator[tuple[slice, Array]]:
         count, n = x.shape
@@ -102,36 +56,42 @@ class NativeBackend(NumpyBackend):
             self.engines[work.dtype].copy(bits[rows], points, bfloat16)
             yield rows, points
 
-    def _tiling(self, table: tables.Columns) -> tuple[int, bool]:
-        if _is_drawn(table):
-            return _TILES_PER_DRAW * table.tile_columns, False
-        return super()._tiling(table)
-
-    def _shuffling(self, shuffle: tables.Shuffle, dtype: DType) -> ShuffledHadamard | None:
-        if shuffle.window < _LEAST_SHUFFLE or not shuffle.stored:
-            return None
-        return shuffle.derived((self, dtype), _shuffle_kernel, self.engines[dtype])
-
-    def _sampling_kernel(self, table: tables.Sampling, dtype: DType) -> Kernel:
-        if not is_pruned(table):
-            return super()._sampling_kernel(table, dtype)
-        window = table.size, table.columns.start, table.columns.stop
-        contents = table.rows(), table.packed_signs(), table.scale
-        kernel = SampledTransform(self.engines[dtype], table.basis, *window, *contents)
-        if table.basis != "hadamard" and table.size > _LONGEST_FOURIER_ON_COLUMNS:
-            return _OnContiguousPoints(kernel, self)
-        return _Fused(kernel)
-
-    def _sketch_kernel(self, table: Sketch, dtype: DType) -> Kernel:
-        draw = table.draw()
-        sizes = table.shape.lanes, table.m, table.columns.start, table.columns.stop
-        engine, members = self.engines[dtype], draw.members.ravel()
-        return _Fused(
-            SketchTransform(engine, *sizes, draw.sources, members, *draw.records.identity)
-        )
-
-    def _dense_kernel(self, table: tables.Dense, columns: range, dtype: DType) -> Kernel:
+    def _new_kernel(self, table: tables.Table, dtype: DType) -> Kernel:
         engine = self.engines[dtype]
+        match table:
+            case tables.Sampling() if is_pruned(table):
+                window = table.size, table.columns.start, table.columns.stop
+                contents = table.rows(), table.packed_signs(), table.scale
+                sampling = SampledTransform(engine, table.basis, *window, *contents)
+                if table.basis == "hadamard":
+                    return (_Fused if len(table.blocks) == 1 else _Compiled)(sampling)
+                is_long = table.size > _LONGEST_FOURIER_ON_COLUMNS
+                return _OnContiguousPoints(sampling, self) if is_long else _Compiled(sampling)
+            case Sketch():
+                draw = table.draw()
+                sizes = table.shape.lanes, table.m, table.columns.start, table.columns.stop
+                drawn = draw.sources, draw.members.ravel(), *draw.records.identity
+                return _Fused(SketchTransform(engine, *sizes, *drawn))
+            case tables.Hadamard(scale, None):
+                return _Hadamard(self, engine, scale)
+            case tables.Hadamard(scale, tables.Shuffle() as shuffle):
+                if shuffle.window >= _LEAST_SHUFFLE and shuffle.stored:
+                    return _ShuffledHadamard(shuffle, engine, scale)
+            case tables.SparseSigns() if not table.stored:
+                return in_tiles(
+                    self, table, dtype, self._tile, _TILES_PER_DRAW * table.tile_columns
+                )
+        return super()._new_kernel(table, dtype)
+
+    def _tile(self, table: tables.Dense | tables.Sparse, columns: range, dtype: DType) -> Kernel:
+        engine = self.engines[dtype]
+        if isinstance(table, tables.SparseSigns) and not table.stored:  # the kernel draws them
+            sizes = table.m, table.width, columns.start, columns.stop
+            return _Compiled(SparseMatrix(engine, *sizes, *table.stream.identity))
+        if isinstance(table, tables.Sparse):
+            rows, values = table.build(columns)
+            contents = rows.astype(np.int32).ravel(), values.astype(dtype).ravel()
+            return _Compiled(SparseMatrix(engine, table.m, table.width, *contents))
         if isinstance(table, tables.RandomDense) and table.gaussian:
             entries = np.empty((len(columns), table.m), dtype)
             first = columns.start * table.m
@@ -139,26 +99,6 @@ class NativeBackend(NumpyBackend):
         else:
             entries = table.entries(columns).astype(dtype, copy=False)
         return _Compiled(_DenseProduct(engine, entries))
-
-    def _sparse_kernel(self, table: tables.Sparse, columns: range, dtype: DType) -> Kernel:
-        if _is_drawn(table):
-            sizes = table.m, table.width, columns.start, columns.stop
-            return _Compiled(SparseMatrix(self.engines[dtype], *sizes, *table.stream.identity))
-        rows, values = table.build(columns)
-        contents = rows.astype(np.int32).ravel(), values.astype(dtype).ravel()
-        return _Compiled(SparseMatrix(self.engines[dtype], table.m, table.width, *contents))
-
-
-def _shuffle_kernel(table: tables.Shuffle, engine: Engine) -> ShuffledHadamard:
-    sources, negated = [], []
-    for first in range(0, len(table.columns), table.window):
-        rows, signs = table.build(range(first, first + table.window))
-        # A window that has any padding ends in it.
-        sources.append(np.where(signs, rows - first, table.window - 1).astype(np.uint16))
-        negated.append(np.packbits(signs < 0, bitorder="little"))
-    return ShuffledHadamard(
-        engine, table.m, table.window, np.concatenate(sources), np.concatenate(negated)
-    )
 
 
 def _aligned_rows(count: int, n: int, dtype: DType) -> Array:
@@ -175,6 +115,12 @@ def _readable(x: Array) -> tuple[Array, bool]:
     return (x.view(np.uint16), True) if x.dtype.kind == "V" else (x, False)
 
 
+def _layout(form: ArrayForm) -> Layout:
+    """The buffer protocol's own code for the type, or its name for the one type that has none."""
+    kind = "bfloat16" if form.dtype.kind == "V" else memoryview(np.empty(1, form.dtype)).format
+    return Layout(*form.shape, *form.strides, form.dtype.itemsize, kind)
+
+
 class _DenseProduct:
     def __init__(self, engine: Engine, transposed: Array) -> None:
         self.engine, self.transposed = engine, transposed
@@ -186,21 +132,24 @@ class _DenseProduct:
         self.engine.matmul(y, self.transposed.T, out, bfloat16)
 
 
-class _Compiled:
-    """A compiled kernel. It spells out `_readable`, whose call a short vector would notice."""
-
+class _Compiled(Kernel):
     def __init__(
         self, kernel: "SampledTransform | SketchTransform | SparseMatrix | _DenseProduct"
     ) -> None:
         self.kernel = kernel
 
     def forward(self, x: Array, out: Array) -> None:
-        bfloat16 = x.dtype.kind == "V"
-        self.kernel.forward(x.view(np.uint16) if bfloat16 else x, out, bfloat16)
+        bits, bfloat16 = _readable(x)
+        self.kernel.forward(bits, out, bfloat16)
 
     def adjoint(self, y: Array, out: Array) -> None:
-        bfloat16 = y.dtype.kind == "V"
-        self.kernel.adjoint(y.view(np.uint16) if bfloat16 else y, out, bfloat16)
+        bits, bfloat16 = _readable(y)
+        self.kernel.adjoint(bits, out, bfloat16)
+
+    def prepare(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Prepared | None:
+        multiply = self.kernel.adjoint if adjoint else self.kernel.forward
+        source, target = _layout(given), _layout(out)
+        return Prepared(lambda x, out, _work, _stream: multiply((source, x), (target, out), False))
 
 
 class _OnContiguousPoints(_Compiled):
@@ -214,10 +163,68 @@ class _OnContiguousPoints(_Compiled):
         for rows, points in self.backend.contiguous_points(x, out.dtype):
             super().forward(points, out[rows])
 
+    def prepare(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Prepared | None:
+        has_columns = not adjoint and given.rows_within(2**62) > 1
+        return None if has_columns else super().prepare(given, out, adjoint)
+
 
 class _Fused(_Compiled):
     kernel: "SampledTransform | SketchTransform"
 
+    def reads_part(self, part: Array) -> bool:
+        return has_flat_rows(part)
+
     def forward_parts(self, parts: list[tuple[int, Array]], out: Array) -> None:
-        marked = [(first, *_readable(x)) for first, x in parts]
+        marked = [(first, *_readable(x.reshape(len(out), -1))) for first, x in parts]
         self.kernel.forward_parts(marked, out)
+
+
+class _Hadamard(Kernel):
+    def __init__(self, backend: NativeBackend, engine: Engine, scale: float) -> None:
+        self.backend, self.engine, self.scale = backend, engine, scale
+
+    def forward(self, x: Array, out: Array) -> None:
+        bits, bfloat16 = _readable(x)
+        if out.strides[-1] == out.itemsize or out.shape[-1] == 1:
+            self.engine.fwht(bits, out, self.scale, bfloat16)
+            return
+        for rows in self.backend.row_chunks(*x.shape):
+            work = np.empty(out[rows].shape, out.dtype)
+            self.engine.fwht(bits[rows], work, self.scale, bfloat16)
+            out[rows] = work
+
+    adjoint = forward
+
+    def prepare(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Prepared:
+        fwht, scale, source, target = self.engine.fwht, self.scale, _layout(given), _layout(out)
+        return Prepared(
+            lambda x, out, _work, _stream: fwht((source, x), (target, out), scale, False)
+        )
+
+
+class _ShuffledHadamard(Kernel):
+    def __init__(self, table: tables.Shuffle, engine: Engine, scale: float) -> None:
+        sources, negated = [], []
+        for first in range(0, len(table.columns), table.window):
+            rows, signs = table.build(range(first, first + table.window))
+            # A window that has any padding ends in it.
+            sources.append(np.where(signs, rows - first, table.window - 1).astype(np.uint16))
+            negated.append(np.packbits(signs < 0, bitorder="little"))
+        contents = np.concatenate(sources), np.concatenate(negated)
+        self.kernel = ShuffledHadamard(engine, table.m, table.window, *contents)
+        self.scale, self.is_one_window = scale, len(sources) == 1
+
+    def forward(self, x: Array, out: Array) -> None:
+        bits, bfloat16 = _readable(x)
+        self.kernel.forward(bits, out, self.scale, bfloat16)
+
+    def followed_by(self, second: Kernel) -> Callable[[Array, Array], None] | None:
+        sampling = getattr(second, "kernel", None)
+        if not (self.is_one_window and isinstance(sampling, SampledTransform)):
+            return None
+
+        def both(x: Array, out: Array) -> None:
+            bits, bfloat16 = _readable(x)
+            self.kernel.then_sample(sampling, bits, out, self.scale, bfloat16)
+
+        return both

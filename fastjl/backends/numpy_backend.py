@@ -1,7 +1,7 @@
 """The NumPy back end: plain NumPy and SciPy, and the definition that the others are checked by."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from fastjl.backends import tables, threads
 from fastjl.backends.base import Backend, Kernel, Result, StoredProduct
 from fastjl.backends.bits import parity
+from fastjl.backends.column_tiles import in_tiles
 from fastjl.backends.dtypes import Array, DType, ForeignOperator, SparseArray, result_dtype
 from fastjl.backends.numpy_sketch import NumpySketch
 from fastjl.backends.sketch_table import Sketch
@@ -21,7 +22,7 @@ class NumpyBackend(Backend):
     chunk_elements = 2**21
 
     def run(
-        self, function: Callable[..., Result], *arguments: object, reading: object = None
+        self, function: Callable[..., Result], *arguments: object, reading: Sequence[object] = ()
     ) -> Result:
         with np.errstate(all="ignore"):  # NaN and infinity pass quietly, as in the kernels
             return function(*arguments)
@@ -32,17 +33,8 @@ class NumpyBackend(Backend):
     def require_library(self, name: str) -> None:
         pass
 
-    def may_overlap(self, a: Array, b: Array) -> bool:
-        return bool(np.may_share_memory(a, b))
-
-    def address(self, x: Array) -> int:
-        return int(x.ctypes.data)
-
     def upload(self, values: NDArray[Any]) -> Array:
         return values
-
-    def can_write(self, out: Array) -> bool:
-        return bool(out.flags.c_contiguous and out.flags.aligned)
 
     def prefers_used_columns(self, x: SparseArray, cost_per_entry: int) -> bool:
         return bool(x.nnz * cost_per_entry < x.shape[0] * x.shape[1])
@@ -60,9 +52,42 @@ class NumpyBackend(Backend):
     def read_all(self, x: Array) -> Array:
         return x.sum(keepdims=True)
 
-    def fwht(self, x: Array, out: Array, scale: float) -> None:
-        for rows in self.row_chunks(len(x), x.shape[1]):
-            work = np.multiply(self.cast(x[rows], out.dtype), scale, order="C")
+    def fft(self, name: str, x: Array, size: int, norm: str = "backward") -> Array:
+        import scipy.fft
+
+        return getattr(scipy.fft, name)(x, n=size, norm=norm, workers=threads.count)
+
+    def _new_kernel(self, table: tables.Table, dtype: DType) -> Kernel:
+        match table:
+            case tables.Sampling():
+                return _TiledSampling(self, table, dtype)
+            case Sketch():
+                return NumpySketch(self, table, dtype)
+            case tables.Hadamard(scale, None):
+                return _Hadamard(self, scale)
+            case tables.Hadamard(scale, tables.Shuffle() as shuffle):
+                whole = self._new_kernel(tables.Hadamard(scale), dtype)
+                return _Shuffled(self.kernel(shuffle, dtype), whole)
+            case tables.Cosine():
+                return _Cosine(self)
+            case tables.GivenSparse(matrix):
+                return _Product(self, matrix.T.astype(np.float64))
+        assert isinstance(table, tables.Columns)
+        return in_tiles(self, table, dtype, self._tile)
+
+    def _tile(self, table: tables.Dense | tables.Sparse, columns: range, dtype: DType) -> Kernel:
+        # SciPy adds terms one by one, which loses too much in single precision.
+        precision = np.float64 if isinstance(table, tables.Sparse) else dtype
+        return _Product(self, table.entries(columns).astype(precision, copy=False))
+
+
+class _Hadamard(Kernel):
+    def __init__(self, backend: Backend, scale: float = 1.0) -> None:
+        self.backend, self.scale = backend, scale
+
+    def forward(self, x: Array, out: Array) -> None:
+        for rows in self.backend.row_chunks(len(x), x.shape[1]):
+            work = np.multiply(self.backend.cast(x[rows], out.dtype), self.scale, order="C")
             for level in range(x.shape[1].bit_length() - 1):
                 pairs = work.reshape(-1, 2, 1 << level)
                 difference = pairs[:, 0] - pairs[:, 1]
@@ -70,28 +95,29 @@ class NumpyBackend(Backend):
                 pairs[:, 1] = difference
             out[rows] = work
 
-    def dct(self, table: tables.Transform, x: Array, out: Array, inverse: bool) -> None:
-        for rows in self.row_chunks(len(x), table.size):
-            work = self.cast(x[rows], out.dtype)
-            out[rows] = self.fft("idct" if inverse else "dct", work, table.size, "ortho")
+    adjoint = forward
 
-    def fft(self, name: str, x: Array, size: int, norm: str = "backward") -> Array:
-        import scipy.fft
 
-        return getattr(scipy.fft, name)(x, n=size, norm=norm, workers=threads.count)
+class _Shuffled(Kernel):
+    def __init__(self, shuffle: Kernel, hadamard: Kernel) -> None:
+        self.shuffle, self.hadamard = shuffle, hadamard
 
-    def _sampling_kernel(self, table: tables.Sampling, dtype: DType) -> Kernel:
-        return _TiledSampling(self, table, dtype)
+    def forward(self, x: Array, out: Array) -> None:
+        self.shuffle.adjoint(x, out)
+        self.hadamard.forward(out, out)
 
-    def _sketch_kernel(self, table: Sketch, dtype: DType) -> Kernel:
-        return NumpySketch(self, table, dtype)
 
-    def _dense_kernel(self, table: tables.Dense, columns: range, dtype: DType) -> Kernel:
-        return _Product(self, table.entries(columns).astype(dtype, copy=False))
+class _Cosine(Kernel):
+    def __init__(self, backend: Backend) -> None:
+        self.backend = backend
 
-    def _sparse_product(self, transposed: SparseArray, dtype: DType) -> Kernel:
-        # SciPy adds terms one by one, which loses too much in single precision.
-        return _Product(self, transposed.astype(np.float64))
+    def forward(self, x: Array, out: Array, name: str = "dct") -> None:
+        for rows in self.backend.row_chunks(*x.shape):
+            work = self.backend.cast(x[rows], out.dtype)
+            out[rows] = self.backend.fft(name, work, x.shape[1], "ortho")
+
+    def adjoint(self, y: Array, out: Array) -> None:
+        self.forward(y, out, "idct")
 
 
 class _Product(StoredProduct[Backend]):
@@ -100,7 +126,7 @@ class _Product(StoredProduct[Backend]):
             out[rows] = np.ascontiguousarray(self.backend.cast(x[rows], matrix.dtype)) @ matrix
 
 
-class _TiledSampling:
+class _TiledSampling(Kernel):
     """Transforms whole tiles and keeps m outputs of each.
 
     A tile is a block, except that a long Hadamard block is a signed sum of shorter tiles.
@@ -172,7 +198,7 @@ class _TiledSampling:
 
     def _keep(self, work: Array) -> Array:
         if self.basis == "hadamard":
-            self.backend.fwht(work, work, 1.0)
+            _Hadamard(self.backend).forward(work, work)
             return work.take(self.low, axis=1)
         if self.basis == "dct":
             return self.backend.fft("dct", work, self.length, "ortho").take(self.low, axis=1)
@@ -187,7 +213,7 @@ class _TiledSampling:
         work = np.zeros((len(kept), self.length), kept.dtype)
         np.add.at(work.T, self.low, kept.T)
         if self.basis == "hadamard":
-            self.backend.fwht(work, work, 1.0)
+            _Hadamard(self.backend).forward(work, work)
             return work
         name = "idct" if self.basis == "dct" else "ifft"
         return self.backend.fft(name, work, self.length, "ortho").real

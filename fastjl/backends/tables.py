@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from fastjl.backends.dtypes import SparseArray
+from fastjl.backends.dtypes import DType, SparseArray
 from fastjl.streams import Indices, Stream, as_array, expand
 
 T = TypeVar("T")
@@ -37,13 +37,23 @@ class Constant(Table):
 
     values: Callable[[], NDArray[Any]]
 
+    def uploaded(self, upload: Callable[[NDArray[Any]], T], dtype: DType) -> T:
+        return self.derived((upload, dtype), lambda _: upload(self.values().astype(dtype)))
+
 
 @dataclass(frozen=True, eq=False)
-class Transform(Table):
-    """The whole orthonormal matrix of a basis."""
+class Cosine(Table):
+    """The whole orthonormal DCT."""
 
-    basis: str
     size: int
+
+
+@dataclass(frozen=True, eq=False)
+class Hadamard(Table):
+    """scale * H, which may work in place. With a shuffle, that times the shuffle's adjoint."""
+
+    scale: float
+    shuffle: "Shuffle | None" = None
 
 
 @dataclass(frozen=True, eq=False)

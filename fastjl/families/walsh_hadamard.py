@@ -3,12 +3,10 @@
 from operator import index
 from typing import Any, Literal, TypeAlias, overload
 
-import numpy as np
 from numpy.typing import NDArray
 
 from fastjl import checks
-from fastjl.backends import cpu
-from fastjl.backends.dtypes import FLOAT32, FLOAT64, Array, OnGpu
+from fastjl.backends.dtypes import Array, OnGpu
 from fastjl.maps.transforms import Hadamard
 from fastjl.operators.batching import checked_axis
 from fastjl.operators.inputs import as_input
@@ -60,20 +58,12 @@ def fwht(X: Array, axis: int = -1, *, norm: Norm | None = "ortho", out: Array = 
     array([2., 2., 0., 0.])
     """
     norm = "backward" if norm is None else norm
-    # Plain rows skip the general checks, which take longer than a short transform.
-    if type(X) is np.ndarray and axis == -1 and 0 < X.ndim < 3 and (out is X or out is None):
-        n, dtype = X.shape[-1], X.dtype
-        exponent = _EXPONENTS.get(norm) if type(norm) is str else None
-        plain = (dtype is FLOAT32 or dtype is FLOAT64) and X.flags.carray
-        if plain and n and not n & (n - 1) and exponent is not None:
-            out = np.empty(X.shape, dtype) if out is None else out
-            cpu.backend().fwht_plain(X, out, n**exponent)
-            return out
     if is_symbol(X):
         return X.tracer.create_proxy("call_function", fwht, (X, axis), {"norm": norm, "out": out})
     X = as_input(X)
     n = index(X.shape[checked_axis(axis, tuple(X.shape))])  # torch may trace it as a symbol
-    return walsh_hadamard(n, norm).apply(X, axis, out=out)
+    operator = _TRANSFORMS.get((n, norm)) if type(norm) is str else None
+    return (operator or walsh_hadamard(n, norm)).apply(X, axis, out=out)
 
 
 def walsh_hadamard(n: int, norm: Norm) -> Operator:
@@ -82,3 +72,11 @@ def walsh_hadamard(n: int, norm: Norm) -> Operator:
         raise ValueError(f"the length must be a power of two, got {n}")
     norm = checks.choice("norm", norm, _EXPONENTS)
     return Operator(Recipe.of(walsh_hadamard, locals()), Hadamard(n, n ** _EXPONENTS[norm]))
+
+
+# Kept for the sake of their prepared calls. torch.compile could not follow a cache that fills up.
+_TRANSFORMS = {
+    (2**bits, norm): walsh_hadamard(2**bits, norm)
+    for bits in range(checks.MAX_COLUMNS.bit_length())
+    for norm in _EXPONENTS
+}

@@ -1,10 +1,13 @@
 """Products, adjoints and other maps that are made of maps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
+from functools import partial
+from typing import Any
 
-from fastjl.backends.base import Backend
+from fastjl.backends.base import Backend, Prepared
 from fastjl.backends.dtypes import Array, SparseArray
-from fastjl.maps.base import Map, RealMap
+from fastjl.backends.forms import ArrayForm
+from fastjl.maps.base import AnyCall, Map, RealMap
 from fastjl.maps.parts import Parts
 
 Step = Callable[[Backend, Array, Array], None]  # one of the forms of `forward`
@@ -37,6 +40,21 @@ class Adjoint(Map):
 
     def adjoint(self, backend: Backend, y: Array, out: Array) -> None:
         self.inner.forward(backend, y, out)
+
+    def prepare(
+        self, backend: Backend, given: ArrayForm, adjoint: bool, out: ArrayForm
+    ) -> Prepared | None:
+        return self.inner.prepare(backend, given, not adjoint, out)
+
+    @property
+    def calls(self) -> Mapping[Hashable, Any]:  # type: ignore[override]
+        """`A.H` is made anew for each use, so `A` keeps them."""
+        return self.inner.adjoint_calls
+
+    def remember(self, key: Hashable, call: AnyCall, cache: str = "calls") -> AnyCall:
+        if cache == "calls":
+            return self.inner.remember(key, call, "adjoint_calls")
+        return super().remember(key, call, cache)
 
 
 class Conjugate(Map):
@@ -91,6 +109,47 @@ class Product(Map):
 
     def forward_parts(self, backend: Backend, parts: Parts, out: Array) -> None:
         self._in_turn(backend, self.right.forward_parts, parts, out)
+
+    def prepare(
+        self, backend: Backend, given: ArrayForm, adjoint: bool, out: ArrayForm
+    ) -> Prepared | None:
+        first = self.left if adjoint else self.right
+        return self._prepared(
+            backend, partial(first.prepare, backend, given, adjoint), adjoint, out
+        )
+
+    def prepare_parts(
+        self, backend: Backend, parts: tuple[ArrayForm, ...], out: ArrayForm
+    ) -> Prepared | None:
+        return self._prepared(
+            backend, partial(self.right.prepare_parts, backend, parts), False, out
+        )
+
+    def _prepared(
+        self,
+        backend: Backend,
+        prepare_first: Callable[[ArrayForm], Prepared | None],
+        adjoint: bool,
+        out: ArrayForm,
+    ) -> Prepared | None:
+        """What lies between the factors goes at the start of the work array, if it is one chunk."""
+        rows, last = out.shape[0], self.right if adjoint else self.left
+        if self.is_complex or (rows > 1 and rows * self.right.m > backend.chunk_elements):
+            return None
+        in_place = last.works_in_place and not adjoint
+        middle = out if in_place else ArrayForm.contiguous((rows, self.right.m), out.dtype)
+        if not (first := prepare_first(middle)) or not (
+            second := last.prepare(backend, middle, adjoint, out)
+        ):
+            return None
+        taken = 0 if in_place else -(-len(middle.extent) // 16) * 16
+
+        def run(x: Any, out: Any, work: int, stream: object) -> None:
+            between = out if in_place else work
+            first.run(x, between, work + taken, stream)
+            second.run(between, out, work + taken, stream)
+
+        return Prepared(run, taken + max(first.work_bytes, second.work_bytes))
 
     def _in_turn(
         self,

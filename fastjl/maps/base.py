@@ -1,11 +1,19 @@
 """What every linear map is: the part that computes, behind the `Operator` that validates."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterator, Mapping
+from types import MappingProxyType
+from typing import Any, TypeVar
 
-from fastjl.backends.base import Backend
+from fastjl.backends.base import Backend, Prepared
 from fastjl.backends.dtypes import Array, DType, SparseArray, in_precision_of
-from fastjl.backends.repeats import Repeat, Repeats
+from fastjl.backends.forms import ArrayForm
+from fastjl.backends.tables import Table
 from fastjl.maps.parts import Parts
+
+AnyCall = TypeVar("AnyCall")
+
+MOST_CALLS = 64  # that a map keeps prepared
 
 
 class Map(ABC):
@@ -19,7 +27,25 @@ class Map(ABC):
     n: int
     is_complex = False
     works_in_place = False  # a square, real map whose `out` may be `x`
-    repeats = Repeats()  # stays empty, unless a map has its own
+    calls_library = False  # in a way that no CUDA graph can capture
+    table: Table | None = None
+    # Its prepared calls, and its adjoint's, by the keys of the adapters that made them.
+    calls: Mapping[Hashable, Any] = MappingProxyType({})
+    adjoint_calls = calls
+
+    def remember(self, key: Hashable, call: AnyCall, cache: str = "calls") -> AnyCall:
+        """Keeps a prepared call, in place of the oldest if there are many."""
+        calls = vars(self).setdefault(cache, {})
+        calls[key] = call
+        for oldest in list(calls)[:-MOST_CALLS]:  # a copy, since other threads may be doing this
+            calls.pop(oldest, None)
+        return call
+
+    def steps(self) -> Iterator["Map"]:
+        """Itself, and all the maps that it is made of."""
+        yield self
+        for member in list(vars(self).values()):
+            yield from member.steps() if isinstance(member, Map) else ()
 
     @property
     def columns_at_once(self) -> int:
@@ -36,9 +62,16 @@ class Map(ABC):
     @abstractmethod
     def adjoint(self, backend: Backend, y: Array, out: Array) -> None: ...
 
-    def forward_vector(self, backend: Backend, x: Array, out: Array) -> None:
-        """`forward` for one vector, called outside `Backend.run`."""
-        backend.run(self.forward, backend, x[None], out[None])
+    def prepare(
+        self, backend: Backend, given: ArrayForm, adjoint: bool, out: ArrayForm
+    ) -> Prepared | None:
+        """`forward` or `adjoint` for real input of that form, if addresses are all that it needs."""
+        return None
+
+    def prepare_parts(
+        self, backend: Backend, parts: tuple[ArrayForm, ...], out: ArrayForm
+    ) -> Prepared | None:
+        return None
 
     def forward_sparse(self, backend: Backend, x: SparseArray, out: Array) -> None:
         """`forward` for a CSR matrix in `out`'s precision."""
@@ -54,12 +87,8 @@ class Map(ABC):
         for rows in backend.row_chunks(len(out), self.n):
             count, dtype = rows.stop - rows.start, in_precision_of(out, parts.dtype.kind == "c")
             work = backend.xp.empty((count, self.n), dtype) if work is None else work[:count]
-            parts[rows].gather(backend, work)
+            backend.gather(parts[rows].arrays, work)
             self.forward(backend, work, out[rows])
-
-    def repeatable(self, backend: Backend, x: Array, out: Array, result: Array) -> Repeat | None:
-        """`Backend.repeatable`, after `forward` on real points."""
-        return None
 
     def columns(self, start: int, stop: int) -> "Map | None":
         """The map of those columns, if there is a cheaper one than padding with zeros."""
@@ -93,3 +122,18 @@ class RealMap(Map):
             self.multiply(backend, x.imag, out.imag, adjoint)
         else:
             self.multiply(backend, x, out, adjoint)
+
+
+class KernelMap(RealMap):
+    """One that a back end has a kernel for."""
+
+    table: Table
+
+    def multiply(self, backend: Backend, x: Array, out: Array, adjoint: bool) -> None:
+        kernel = backend.kernel(self.table, out.dtype)
+        (kernel.adjoint if adjoint else kernel.forward)(x, out)
+
+    def prepare(
+        self, backend: Backend, given: ArrayForm, adjoint: bool, out: ArrayForm
+    ) -> Prepared | None:
+        return backend.kernel(self.table, out.dtype).prepare(given, out, adjoint)

@@ -5,19 +5,19 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from fastjl.backends.base import Backend, PartsKernel
-from fastjl.backends.dtypes import Array, DType
+from fastjl.backends.base import Backend, Prepared
+from fastjl.backends.dtypes import Array, precision_of
+from fastjl.backends.forms import ArrayForm, flattened, has_flat_rows
+from fastjl.backends.plans import planned
+from fastjl.backends.tables import Table
 from fastjl.maps.base import Map
-from fastjl.maps.parts import Parts, flattened, has_flat_rows
-
-_MOST_LAYOUTS = 4  # ways to cut the columns whose tables are kept
+from fastjl.maps.parts import Parts
 
 
 class Divisible(Map):
-    """A map that takes each part with that part's own columns, and adds up."""
+    """Its kernel reads the parts that it can. Each other is taken with that part's own columns."""
 
-    def __init__(self) -> None:
-        self._layouts: dict[tuple[range, ...], list[Map]] = {}
+    table: Table
 
     @property
     def columns_at_once(self) -> int:
@@ -26,39 +26,32 @@ class Divisible(Map):
     @abstractmethod
     def columns(self, start: int, stop: int) -> Map: ...
 
-    def _parts_kernel(self, backend: Backend, dtype: DType) -> PartsKernel | None:
-        """A kernel for all parts at once, where there is one."""
-        return None
-
-    def _keeps_tables(self, backend: Backend) -> bool:
-        return True
-
     def forward_parts(self, backend: Backend, parts: Parts, out: Array) -> None:
-        kernel = self._parts_kernel(backend, out.dtype) if out.dtype.kind != "c" else None
+        kernel = backend.kernel(self.table, precision_of(out.dtype))
         together, apart = [], {}
         for columns, array in zip(parts.columns, parts.arrays, strict=True):
-            if kernel and has_flat_rows(array):
-                together.append((columns.start, array.reshape(len(out), -1)))
+            if out.dtype.kind != "c" and kernel.reads_part(array):
+                together.append((columns.start, array))
             else:
                 apart[columns] = array
-        if kernel and together:
+        if together:
             kernel.forward_parts(together, out)
         else:
             out[...] = 0
         if apart:
-            maps = self._maps_of(backend, tuple(apart))
-            # A CUDA graph must hold these maps itself, because another layout may displace them.
-            backend.run(_add_each, backend, maps, apart.values(), out, reading=maps)
+            maps: Iterable[Map] = (self.columns(each.start, each.stop) for each in apart)
+            if kernel.keeps_entries:
+                maps = planned(lambda _: list(maps), tuple(apart), key=self.table)
+            _add_each(backend, maps, apart.values(), out)
 
-    def _maps_of(self, backend: Backend, layout: tuple[range, ...]) -> Iterable[Map]:
-        maps = (self.columns(columns.start, columns.stop) for columns in layout)
-        if not self._keeps_tables(backend):
-            return maps  # one at a time
-        if (kept := self._layouts.get(layout)) is None:
-            if len(self._layouts) >= _MOST_LAYOUTS:
-                self._layouts.clear()
-            kept = self._layouts[layout] = list(maps)
-        return kept
+    def prepare_parts(
+        self, backend: Backend, parts: tuple[ArrayForm, ...], out: ArrayForm
+    ) -> Prepared | None:
+        return (
+            None
+            if self.is_complex
+            else backend.kernel(self.table, out.dtype).prepare_parts(parts, out)
+        )
 
 
 def _add_each(backend: Backend, maps: Iterable[Map], arrays: Iterable[Array], out: Array) -> None:

@@ -18,6 +18,8 @@ from fastjl.streams import Stream
 class CirculantRows(RealMap):
     """Entry (i, j) is probe[(j - i) mod n] / sqrt(m), through a real FFT of a fast length."""
 
+    calls_library = True
+
     def __init__(self, m: int, n: int, probe: Stream) -> None:
         self.m, self.n = m, n
         is_fast = transforms.padded_size("dft", n) == n
@@ -32,7 +34,7 @@ class CirculantRows(RealMap):
         self.spectra = tables.Constant(lambda: spectrum().conj()), tables.Constant(spectrum)
 
     def multiply(self, backend: Backend, x: Array, out: Array, adjoint: bool) -> None:
-        weights = backend.constant(self.spectra[adjoint], in_precision_of(out, True))
+        weights = self.spectra[adjoint].uploaded(backend.upload, in_precision_of(out, True))
         for rows in backend.row_chunks(x.shape[0], self.size):
             spectrum = backend.fft("rfft", backend.cast(x[rows], out.dtype), self.size)
             spectrum *= weights
@@ -41,6 +43,8 @@ class CirculantRows(RealMap):
 
 class GaussianBlocks(RealMap):
     """`count` independent Gaussian matrices on a diagonal."""
+
+    table: tables.Table
 
     def __init__(self, m: int, n: int, count: int, seed: int) -> None:
         self.m, self.n, self.count, self.seed = m, n, count, seed

@@ -6,7 +6,7 @@ from fastjl.backends import tables
 from fastjl.backends.base import Backend
 from fastjl.backends.dtypes import Array, ForeignOperator, SparseArray
 from fastjl.maps.algebra import Adjoint
-from fastjl.maps.base import Map, RealMap
+from fastjl.maps.base import KernelMap, Map
 
 
 class ComplexMatrix(Map):
@@ -24,17 +24,15 @@ class ComplexMatrix(Map):
         out -= Adjoint(self.imaginary).applied(backend, y, out) * out.dtype.type(1j)
 
 
-class SparseMatrix(RealMap):
+class SparseMatrix(KernelMap):
     def __init__(self, matrix: SparseArray) -> None:
         self.table, (self.m, self.n) = tables.GivenSparse(matrix), map(int, matrix.shape)
-
-    def multiply(self, backend: Backend, x: Array, out: Array, adjoint: bool) -> None:
-        kernel = backend.given_sparse(self.table, out.dtype)
-        (kernel.adjoint if adjoint else kernel.forward)(x, out)
 
 
 class Foreign(Map):
     """Another library's linear operator. It decides which arrays it can take."""
+
+    calls_library = True
 
     def __init__(self, operator: ForeignOperator) -> None:
         self.operator, (self.m, self.n) = operator, map(int, operator.shape)

@@ -5,22 +5,21 @@ from dataclasses import replace
 from fastjl import checks
 from fastjl.backends import tables
 from fastjl.backends.base import Backend
-from fastjl.backends.dtypes import Array, SparseArray
-from fastjl.maps.base import Map, RealMap
+from fastjl.backends.dtypes import Array, SparseArray, precision_of
+from fastjl.maps.base import KernelMap, Map, RealMap
 from fastjl.maps.by_columns import Divisible
+from fastjl.maps.parts import Parts
 from fastjl.maps.sparse_input import multiply_used_columns
 from fastjl.streams import Stream
 
 _STREAM_LENGTH = 2**62
 
 
-class Matrix(Divisible, RealMap):
-    def __init__(self, table: tables.Dense | tables.Sparse) -> None:
-        super().__init__()
-        self.table, self.m, self.n = table, table.m, len(table.columns)
+class Matrix(Divisible, KernelMap):
+    table: tables.Dense | tables.Sparse
 
-    def multiply(self, backend: Backend, x: Array, out: Array, adjoint: bool) -> None:
-        backend.multiply(self.table, x, out, adjoint)
+    def __init__(self, table: tables.Dense | tables.Sparse) -> None:
+        self.table, self.m, self.n = table, table.m, len(table.columns)
 
     def forward_sparse(self, backend: Backend, x: SparseArray, out: Array) -> None:
         table = self.table
@@ -33,8 +32,10 @@ class Matrix(Divisible, RealMap):
     def columns(self, start: int, stop: int) -> Map:
         return Matrix(replace(self.table, columns=self.table.columns[start:stop]))
 
-    def _keeps_tables(self, backend: Backend) -> bool:
-        return backend.keeps(self.table)
+    def forward_parts(self, backend: Backend, parts: Parts, out: Array) -> None:
+        """Beside stored entries a joined point is small, and tables for each part would not be."""
+        is_stored = backend.kernel(self.table, precision_of(out.dtype)).keeps_entries
+        (Map if is_stored else Divisible).forward_parts(self, backend, parts, out)
 
 
 def independent_entries(
@@ -57,10 +58,12 @@ def _cost_ratio(table: tables.Columns) -> int:
 class Signs(RealMap):
     """The diagonal matrix D."""
 
+    table: tables.Constant
+
     def __init__(self, stream: Stream, size: int) -> None:
         self.m = self.n = size
         self.table = tables.Constant(lambda: stream.signs(range(size)))
 
     def multiply(self, backend: Backend, x: Array, out: Array, adjoint: bool) -> None:
-        signs = backend.constant(self.table, out.dtype)
+        signs = self.table.uploaded(backend.upload, out.dtype)
         backend.xp.multiply(backend.cast(x, out.dtype), signs, out=out)

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-from fastjl.backends import is_sparse
-from fastjl.backends.base import Backend
 from fastjl.backends.dtypes import Array, DType
 
 
@@ -26,19 +24,3 @@ class Parts:
         if rows.stop - rows.start == self.shape[0]:
             return self
         return replace(self, arrays=[array[rows] for array in self.arrays])
-
-    def gather(self, backend: Backend, out: Array) -> None:
-        for array, columns in zip(self.arrays, self.columns, strict=True):
-            out[:, columns.start : columns.stop] = backend.cast(flattened(array), out.dtype)
-
-
-def flattened(array: Array) -> Array:
-    """A dense matrix. It is a view if `has_flat_rows`."""
-    return array.toarray() if is_sparse(array) else array.reshape(array.shape[0], -1)
-
-
-def has_flat_rows(array: Array) -> bool:
-    """Whether each point lies in one stretch of memory, in order."""
-    if not hasattr(array, "strides"):
-        return False
-    return bool(array.flags.c_contiguous or array[0:1].flags.c_contiguous)

@@ -1,8 +1,9 @@
 """SORS with further rounds in front: each a shuffle and a whole transform."""
 
 from fastjl.backends import tables
-from fastjl.backends.base import Backend
+from fastjl.backends.base import Backend, Prepared
 from fastjl.backends.dtypes import Array
+from fastjl.backends.forms import ArrayForm
 from fastjl.maps.algebra import Adjoint, Product, chain
 from fastjl.maps.base import Map
 from fastjl.maps.matrices import Matrix
@@ -10,6 +11,8 @@ from fastjl.maps.transforms import Hadamard, sampled, whole
 
 
 class Rounds(Product):
+    table: tables.Sampling
+
     def __init__(self, table: tables.Sampling, shuffles: list[tables.Shuffle]) -> None:
         """`shuffles` come in the order in which they act, and `table` after them all."""
         stages = [_shuffled(table.basis, shuffle) for shuffle in reversed(shuffles)]
@@ -19,7 +22,9 @@ class Rounds(Product):
     def forward(self, backend: Backend, x: Array, out: Array) -> None:
         first, fused = self.right, None
         if isinstance(first, _ShuffledHadamard) and x.dtype.kind != "c":
-            fused = backend.two_rounds(first.shuffle, first.scale, self.table, out.dtype)
+            fused = backend.kernel(first.table, out.dtype).followed_by(
+                backend.kernel(self.table, out.dtype)
+            )
         for rows, points in backend.contiguous_points(x, out.dtype):
             if fused:
                 fused(points, out[rows])
@@ -30,16 +35,24 @@ class Rounds(Product):
 class _ShuffledHadamard(Product):
     """A back end can shuffle the input as it loads it for the transform."""
 
+    table: tables.Hadamard
+
     def __init__(self, shuffle: tables.Shuffle) -> None:
-        self.shuffle, self.scale = shuffle, len(shuffle.columns) ** -0.5
-        super().__init__(Hadamard(len(shuffle.columns), self.scale), Adjoint(Matrix(shuffle)))
+        size = len(shuffle.columns)
+        super().__init__(Hadamard(size, size**-0.5), Adjoint(Matrix(shuffle)))
+        self.table = tables.Hadamard(size**-0.5, shuffle)
 
     def forward(self, backend: Backend, x: Array, out: Array) -> None:
         if x.dtype.kind == "c":
             super().forward(backend, x, out)
             return
         for rows in backend.row_chunks(x.shape[0], self.m):
-            backend.shuffled_fwht(self.shuffle, x[rows], out[rows], self.scale)
+            backend.kernel(self.table, out.dtype).forward(x[rows], out[rows])
+
+    def prepare(
+        self, backend: Backend, given: ArrayForm, adjoint: bool, out: ArrayForm
+    ) -> Prepared | None:
+        return None if adjoint else backend.kernel(self.table, out.dtype).prepare(given, out, False)
 
 
 def _shuffled(basis: str, shuffle: tables.Shuffle) -> Map:

@@ -4,12 +4,12 @@ from dataclasses import replace
 from typing import Literal, TypeAlias, get_args
 
 from fastjl.backends import tables
-from fastjl.backends.base import Backend, PartsKernel
-from fastjl.backends.dtypes import Array, DType, SparseArray, precision_of
-from fastjl.backends.repeats import Repeat, Repeats
+from fastjl.backends.base import Backend, Prepared
+from fastjl.backends.dtypes import Array, SparseArray, precision_of
+from fastjl.backends.forms import ArrayForm
 from fastjl.maps import sparse_input
 from fastjl.maps.algebra import Padding, Product
-from fastjl.maps.base import Map, RealMap
+from fastjl.maps.base import KernelMap, Map
 from fastjl.maps.by_columns import Divisible
 from fastjl.maps.parts import Parts
 
@@ -25,28 +25,20 @@ def padded_size(basis: str, n: int) -> int:
     return -(-n // unit) * unit
 
 
-class Hadamard(RealMap):
+class Hadamard(KernelMap):
     works_in_place = True
 
     def __init__(self, size: int, scale: float) -> None:
-        self.m = self.n = size
-        self.scale = scale
-
-    def multiply(self, backend: Backend, x: Array, out: Array, adjoint: bool) -> None:
-        backend.fwht(x, out, self.scale)
+        self.table, self.m, self.n = tables.Hadamard(scale), size, size
 
 
-class _Cosine(RealMap):
+class _Cosine(KernelMap):
     def __init__(self, size: int) -> None:
-        self.m = self.n = size
-        self.table = tables.Transform("dct", size)
-
-    def multiply(self, backend: Backend, x: Array, out: Array, adjoint: bool) -> None:
-        backend.dct(self.table, x, out, adjoint)
+        self.table, self.m, self.n = tables.Cosine(size), size, size
 
 
 class _Fourier(Map):
-    is_complex = True
+    is_complex = calls_library = True
 
     def __init__(self, size: int) -> None:
         self.m = self.n = size
@@ -66,15 +58,10 @@ def whole(basis: str, size: int) -> Map:
 
 
 class _Sampled(Divisible):
-    def __init__(self, table: tables.Sampling) -> None:
-        super().__init__()
-        self.table, self.m, self.n = table, len(table.blocks) * table.m, len(table.columns)
-        self.repeats = Repeats()
+    table: tables.Sampling
 
-    def repeatable(self, backend: Backend, x: Array, out: Array, result: Array) -> Repeat | None:
-        precision = precision_of(out.dtype)
-        kernel = backend.sampling(self.table, precision)
-        return backend.repeatable(kernel, x, out.view(precision), result)
+    def __init__(self, table: tables.Sampling) -> None:
+        self.table, self.m, self.n = table, len(table.blocks) * table.m, len(table.columns)
 
     def columns(self, start: int, stop: int) -> Map:
         part = type(self)(replace(self.table, columns=self.table.columns[start:stop]))
@@ -92,30 +79,8 @@ class _Sampled(Divisible):
         is_divisible = self.has_cheap_columns or len(self.table.blocks) > len(parts.arrays)
         (Divisible if is_divisible else Map).forward_parts(self, backend, parts, out)
 
-    def _parts_kernel(self, backend: Backend, dtype: DType) -> PartsKernel | None:
-        return backend.parts_kernel(self.table, dtype)
 
-
-class _SampledReal(_Sampled, RealMap):
-    def forward(self, backend: Backend, x: Array, out: Array) -> None:
-        if x.dtype.kind == "c":
-            super().forward(backend, x, out)
-        else:  # two calls fewer, which a short vector notices
-            backend.sampling(self.table, out.dtype).forward(x, out)
-
-    def forward_vector(self, backend: Backend, x: Array, out: Array) -> None:
-        if x.dtype.kind == "c":
-            super().forward_vector(backend, x, out)
-        else:
-            backend.sample_vector(self.table, x, out)
-
-    def multiply(self, backend: Backend, x: Array, out: Array, adjoint: bool) -> None:
-        kernel = backend.sampling(self.table, out.dtype)
-        if adjoint:
-            kernel.adjoint(x, out)
-        else:
-            kernel.forward(x, out)
-
+class _SampledReal(_Sampled, KernelMap):
     def forward_sparse(self, backend: Backend, x: SparseArray, out: Array) -> None:
         table = self.table
         by_entries = table.basis == "hadamard" and len(table.blocks) == 1
@@ -133,7 +98,7 @@ class _SampledFourier(_Sampled):
 
     def forward(self, backend: Backend, x: Array, out: Array) -> None:
         precision = precision_of(out.dtype)
-        kernel = backend.sampling(self.table, precision)
+        kernel = backend.kernel(self.table, precision)
         if x.dtype.kind != "c":
             kernel.forward(x, out.view(precision))
             return
@@ -143,10 +108,19 @@ class _SampledFourier(_Sampled):
 
     def adjoint(self, backend: Backend, y: Array, out: Array) -> None:
         precision = precision_of(out.dtype)
-        kernel = backend.sampling(self.table, precision)
+        kernel = backend.kernel(self.table, precision)
         y = backend.xp.ascontiguousarray(backend.cast(y, out.dtype))
         kernel.adjoint(y.view(precision), out.real)
         kernel.adjoint((y * out.dtype.type(-1j)).view(precision), out.imag)
+
+    def prepare(
+        self, backend: Backend, given: ArrayForm, adjoint: bool, out: ArrayForm
+    ) -> Prepared | None:
+        real = precision_of(out.dtype)
+        pairs = ArrayForm.contiguous((out.shape[0], 2 * self.m), real)._replace(
+            misalignment=out.misalignment
+        )
+        return None if adjoint else backend.kernel(self.table, real).prepare(given, pairs, False)
 
 
 def sampled(table: tables.Sampling) -> Map:

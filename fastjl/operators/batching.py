@@ -1,12 +1,11 @@
 """Runs a map along one axis of an array of any rank, layout and type."""
 
 import math
-from itertools import pairwise
 
 import numpy as np
 
 from fastjl import checks
-from fastjl.backends import backend_for, is_cupy, is_on_gpu, is_sparse
+from fastjl.backends import backend_for, is_on_gpu, is_sparse
 from fastjl.backends.base import Backend
 from fastjl.backends.dtypes import (
     FLOAT32,
@@ -17,6 +16,7 @@ from fastjl.backends.dtypes import (
     is_16_bit,
     result_dtype,
 )
+from fastjl.backends.forms import ArrayForm, form_of, is_same_view, may_overlap
 from fastjl.maps.base import Map
 
 
@@ -27,6 +27,25 @@ def checked_axis(axis: object, shape: tuple[int, ...]) -> int:
         return axis % len(shape)
     name = f"axis, for shape {shape},"
     return checks.integer(name, axis, -len(shape), len(shape) - 1) % len(shape)
+
+
+def axis_to_map(linear: Map, shape: tuple[int, ...], axis: int | None) -> int:
+    """Counted from the first, once it is known to have the map's length. None is for `matvec`."""
+    if axis is None:
+        if shape != (linear.n,) and shape != (linear.n, 1):
+            raise ValueError(f"got shape {shape}; expected ({linear.n},) or ({linear.n}, 1)")
+        return 0
+    axis = checked_axis(axis, shape)
+    if shape[axis] != linear.n:
+        raise ValueError(
+            f"got shape {shape}; an operator of shape {(linear.m, linear.n)} "
+            f"expected length {linear.n} along axis {axis}"
+        )
+    return axis
+
+
+def result_shape(linear: Map, shape: tuple[int, ...], axis: int) -> tuple[int, ...]:
+    return (*shape[:axis], linear.m, *shape[axis + 1 :])
 
 
 def working_dtype(
@@ -43,37 +62,13 @@ def working_dtype(
     return wanted, FLOAT32
 
 
-def apply_along(linear: Map, x: Array, axis: int, out: Array, wanted: "DType | None") -> Array:
-    """`axis` is not negative, and `x` has the map's length along it."""
-    dtype, working = working_dtype(x.dtype, linear.is_complex, wanted, out)
-    sparse = is_sparse(x)
-    if sparse and x.ndim > 2:
-        raise ValueError(f"a sparse array must have one or two dimensions, got {x.shape}")
-    backend = backend_for(x)
-    xp, moved = backend.xp, axis != x.ndim - 1
-    before, after, is_new = x.shape[:axis], x.shape[axis + 1 :], out is None
-    if is_new:
-        target = backend.new_result((*before, *after, linear.m), dtype)
-        out = xp.moveaxis(target, -1, axis) if moved else target
+def fill(backend: Backend, linear: Map, x: Array, out: Array, is_new: bool, axis: int) -> None:
+    """For checked arguments, within `Backend.run`."""
+    target = out if axis == out.ndim - 1 else backend.xp.moveaxis(out, axis, -1)
+    if is_16_bit(out.dtype):
+        _apply_rounded(backend, linear, x, axis, target, is_sparse(x))
     else:
-        check_out(backend, out, (*before, linear.m, *after), dtype)
-        target = xp.moveaxis(out, axis, -1) if moved else out
-    if target.size and dtype is not working:
-        backend.run(_apply_rounded, backend, linear, x, axis, target, sparse, reading=linear)
-    elif target.size:
-        backend.run(_apply, backend, linear, x, axis, target, is_new, sparse, reading=linear)
-        may_repeat = linear.repeats is not Map.repeats and wanted is None and is_cupy(x)
-        if may_repeat and x.ndim <= 2 and x.dtype.kind != "c":
-            backend.run(_remember, backend, linear, x, axis, out, is_new)
-    return out
-
-
-def _remember(backend: Backend, linear: Map, x: Array, axis: int, out: Array, is_new: bool) -> None:
-    points, target = (a[None] if a.ndim == 1 else a if axis else a.T for a in (x, out))
-    if target.flags.c_contiguous and not backend.may_overlap(x, out):
-        repeat = linear.repeatable(backend, points, target, out)
-        if repeat:
-            linear.repeats.remember(x, axis, None if is_new else out, repeat)
+        _apply(backend, linear, x, axis, target, is_new, is_sparse(x))
 
 
 def _apply(
@@ -88,9 +83,7 @@ def _apply(
     natural = target.dtype
     if natural.kind == "c":  # which the caller may have asked of a real result
         natural = result_dtype(points.dtype, linear.is_complex, np.finfo(natural).dtype)
-    direct = natural == target.dtype and (
-        is_new or _can_write(backend, linear, points, target, sparse)
-    )
+    direct = natural == target.dtype and (is_new or _can_write(linear, points, target, sparse))
     result = target if direct else backend.xp.empty(target.shape, natural)
     if sparse:
         linear.forward_sparse(backend, points, result.reshape(-1, linear.m))
@@ -107,17 +100,12 @@ def _apply_rounded(
     chunks = [slice(None)]
     if not sparse:
         x, axis = backend.xp.moveaxis(x, axis, -1), x.ndim - 1
-        if axis and (_is_same_view(backend, x, target) or not backend.may_overlap(x, target)):
+        if axis and (is_same_view(x, target) or not may_overlap(x, target)):
             chunks = list(backend.row_chunks(len(target), target.size // len(target)))
     for chunk in chunks:
         sums = backend.xp.empty(target[chunk].shape, FLOAT32)
         _apply(backend, linear, x if sparse else x[chunk], axis, sums, True, sparse)
         target[chunk] = sums
-
-
-def _is_same_view(backend: Backend, a: Array, b: Array) -> bool:
-    same_layout = (a.shape, a.strides, a.dtype) == (b.shape, b.strides, b.dtype)
-    return same_layout and backend.address(a) == backend.address(b)
 
 
 def as_csr(points: Array, result: Array) -> SparseArray:
@@ -139,7 +127,7 @@ def _fill(backend: Backend, linear: Map, points: Array, result: Array) -> None:
         linear.forward(backend, points, result)
     elif points.ndim == 1:
         linear.forward(backend, points[None], result[None])
-    elif _leading_axes_merge(points):
+    elif ArrayForm(points.shape, points.strides, points.dtype).merged_stride(slice(-1)) is not None:
         linear.forward(backend, points.reshape(-1, linear.n), result.reshape(-1, linear.m))
     elif 32 * math.prod(points.shape[1:]) >= backend.chunk_elements:
         for index in range(points.shape[0]):
@@ -149,27 +137,17 @@ def _fill(backend: Backend, linear: Map, points: Array, result: Array) -> None:
             _fill(backend, linear, backend.xp.ascontiguousarray(points[part]), result[part])
 
 
-def _long_axes(shape: tuple[int, ...], strides: tuple[int, ...]) -> list[tuple[int, int]]:
-    return [(stride, length) for stride, length in zip(strides, shape, strict=True) if length > 1]
-
-
-def _leading_axes_merge(points: Array) -> bool:
-    axes = _long_axes(points.shape[:-1], points.strides[:-1])
-    return all(outer == stride * length for (outer, _), (stride, length) in pairwise(axes))
-
-
-def _can_write(backend: Backend, linear: Map, points: Array, target: Array, sparse: bool) -> bool:
+def _can_write(linear: Map, points: Array, target: Array, sparse: bool) -> bool:
     """Whether the map may work straight into `target`."""
-    if not backend.can_write(target):
+    if not (target.flags.c_contiguous and getattr(target.flags, "aligned", True)):
         return False
     if sparse:
-        parts = points.data, points.indices, points.indptr
-        return not any(backend.may_overlap(part, target) for part in parts)
-    if not backend.may_overlap(points, target):
-        return True
-    same_layout = points.dtype == target.dtype and points.flags.c_contiguous
-    same_view = same_layout and backend.address(points) == backend.address(target)
-    return bool(linear.works_in_place and same_view)
+        return not any(
+            may_overlap(part, target) for part in (points.data, points.indices, points.indptr)
+        )
+    return not may_overlap(points, target) or (
+        linear.works_in_place and is_same_view(points, target)
+    )
 
 
 def check_out(backend: Backend, out: Array, shape: tuple[int, ...], dtype: DType) -> None:
@@ -184,9 +162,12 @@ def check_out(backend: Backend, out: Array, shape: tuple[int, ...], dtype: DType
         raise TypeError(f"out has dtype {out.dtype}; expected the result's, {dtype}")
     if isinstance(out, np.ndarray) and not out.flags.writeable:
         raise ValueError("out is read-only; expected a writable array")
-    if out.size and not out.flags.c_contiguous:
-        extent = out.itemsize
-        for stride, length in sorted(_long_axes(shape, tuple(map(abs, out.strides)))):
-            if stride < extent:
-                raise ValueError(f"out overlaps itself: its strides are {out.strides}")
-            extent += stride * (length - 1)
+    check_apart_from_itself(form_of(out))
+
+
+def check_apart_from_itself(out: ArrayForm) -> None:
+    extent = out.dtype.itemsize
+    for stride, length in sorted((abs(stride), length) for stride, length in out.long_axes()):
+        if stride < extent and 0 not in out.shape:
+            raise ValueError(f"out overlaps itself: its strides are {out.strides}")
+        extent += stride * (length - 1)

@@ -1,7 +1,8 @@
 """Decides what kind of array a caller passed, or refuses it by name."""
 
-from collections.abc import Callable, Mapping
-from types import ModuleType
+import importlib
+import sys
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -10,23 +11,36 @@ from fastjl.backends.dtypes import Array
 from fastjl.operators.frames import is_pandas, numbers_of
 from fastjl.operators.tracing import constant_when_compiled
 
-# Arrays that need more than a back end, by top-level package and class name. fastjl.adapters fills
-# this in. Each entry gives a module with apply(operator, X, axis, out, dtype) and
+# The module that takes each kind of array, by its top-level package and class name. fastjl.adapters
+# fills this in. Each has apply(operator, X, axis, out, dtype), where no axis means `matvec`, and
 # apply_parts(operator, parts, out, dtype).
-ADAPTERS: dict[str, Callable[[], ModuleType]] = {}
+ADAPTERS: dict[str, str] = {}
 
+_BACKEND_KINDS = "numpy.ndarray", "cupy.ndarray", "builtins.object"
 _DLPACK_CPU = 1
-
-
-def adapter_for(x: object) -> ModuleType | None:
-    name = type(x) is not np.ndarray and _adapted_name(type(x))
-    return ADAPTERS[name]() if name else None
+_adapter_names: dict[type, str] = {}
 
 
 @constant_when_compiled
-def _adapted_name(kind: type) -> str | None:
-    names = (f"{base.__module__.partition('.')[0]}.{base.__name__}" for base in kind.__mro__)
-    return next((name for name in names if name in ADAPTERS), None)
+def adapter_name(kind: type) -> str:
+    """Its adapter's key in `sys.modules`, where torch.compile too can look it up."""
+    if name := _adapter_names.get(kind):
+        return name
+    names = [f"{base.__module__.partition('.')[0]}.{base.__name__}" for base in kind.__mro__]
+    # Subclasses of NumPy's array, such as masked ones, have to be looked at first.
+    known = (n for n in names if n in ADAPTERS and (n != "numpy.ndarray" or kind is np.ndarray))
+    return _adapter_names.setdefault(kind, importlib.import_module(ADAPTERS[next(known)]).__name__)
+
+
+def family_of(x: object) -> str | None:
+    """None for what a back end takes, or can be given. Otherwise its adapter's name."""
+    return _family_of(type(x))
+
+
+@constant_when_compiled
+def _family_of(kind: type) -> str | None:
+    name = adapter_name(kind)
+    return None if any(name == ADAPTERS[each] for each in _BACKEND_KINDS) else name
 
 
 def is_linear_operator(x: object) -> bool:
@@ -38,8 +52,8 @@ def on_host(x: Array) -> Array:
     """A NumPy array or SciPy sparse matrix with the values of `x`."""
     if is_on_gpu(x):
         return x.get()
-    if _adapted_name(type(x)) == "torch.Tensor":
-        return ADAPTERS["torch.Tensor"]().on_host(x)
+    if family_of(x) == ADAPTERS["torch.Tensor"]:
+        return sys.modules[ADAPTERS["torch.Tensor"]].on_host(x)
     return x if is_sparse(x) else np.asarray(x)
 
 
@@ -49,7 +63,7 @@ def as_input(x: Array) -> Array:
         return x
     if isinstance(x, np.ma.MaskedArray):
         raise TypeError("got a masked array; expected a plain one, such as X.filled(0)")
-    if is_cupy(x) or is_sparse(x) or adapter_for(x):
+    if is_cupy(x) or is_sparse(x) or family_of(x):
         return x
     if isinstance(x, Mapping):
         raise TypeError(

@@ -1,5 +1,6 @@
 """The public face of every linear map."""
 
+import importlib
 import math
 import numbers
 import os
@@ -18,16 +19,14 @@ from fastjl.backends.dtypes import (
     ForeignOperator,
     OnGpu,
     Precision,
-    result_dtype,
-    wanted_dtype,
 )
 from fastjl.maps.algebra import Adjoint, Conjugate, Product, Scaling, Sum, columns_of
 from fastjl.maps.base import Map
 from fastjl.operators import file_format
-from fastjl.operators.batching import apply_along, checked_axis
+from fastjl.operators.batching import checked_axis
 from fastjl.operators.frames import check_size_for_pandas
-from fastjl.operators.inputs import ADAPTERS, adapter_for, as_input, is_linear_operator
-from fastjl.operators.parts import apply_to_parts, checked_parts
+from fastjl.operators.inputs import ADAPTERS, adapter_name, as_input, is_linear_operator
+from fastjl.operators.parts import as_parts, values_of
 from fastjl.operators.recipes import FORMAT_VERSION, Recipe, restore
 from fastjl.operators.scipy_base import ScipyBase
 from fastjl.operators.tracing import is_symbol, recorded, symbol_among
@@ -132,24 +131,9 @@ class Operator(ScipyBase):
         >>> Y.shape, Y.dtype.name
         ((5, 3, 16), 'float32')
         """
-        repeats = self._map.repeats
-        if type(X) is repeats.array_type and type(axis) is int and dtype is None:
-            is_plain = out is None or type(out) is type(X)
-            if is_plain and (result := repeats.run(X, axis, out)) is not None:
-                return result
-        if is_symbol(X):
-            return recorded(X, "apply", self, X, axis, out=out, dtype=dtype)
-        X = as_input(X)
-        shape = tuple(X.shape)
-        axis = checked_axis(axis, shape)
-        if shape[axis] != self.shape[1]:
-            raise ValueError(
-                f"got shape {shape}; an operator of shape {self.shape} "
-                f"expected length {self.shape[1]} along axis {axis}"
-            )
-        if adapter := adapter_for(X):
-            return adapter.apply(self, X, axis, out, dtype)
-        return apply_along(self._map, X, axis, out, wanted_dtype(dtype))
+        if type(axis) is not int and not is_symbol(X):
+            axis = checked_axis(axis, tuple(as_input(X).shape))
+        return sys.modules[adapter_name(type(X))].apply(self, X, axis, out, dtype)
 
     @overload
     def apply_parts(
@@ -202,10 +186,9 @@ class Operator(ScipyBase):
         """
         if (symbol := symbol_among(parts)) is not None:
             return recorded(symbol, "apply_parts", self, parts, out=out, dtype=dtype)
-        arrays = checked_parts(parts, self.shape[1])
-        if adapter := adapter_for(arrays[0]):
-            return adapter.apply_parts(self, arrays, out, dtype)
-        return apply_to_parts(self._map, arrays, out, wanted_dtype(dtype))
+        given = as_parts(parts)
+        first = next(iter(values_of(given)), None)
+        return sys.modules[adapter_name(type(first))].apply_parts(self, given, out, dtype)
 
     @overload
     def matvec(self, x: OnGpu) -> OnGpu: ...
@@ -226,21 +209,7 @@ class Operator(ScipyBase):
         array
             Of shape (m,) or (m, 1).
         """
-        m, n = self.shape
-        if type(x) is np.ndarray and x.shape == (n,):  # as short as the kernel, for small n
-            y = np.empty(m, result_dtype(x.dtype, self._map.is_complex))
-            self._map.forward_vector(cpu.backend(), x, y)
-            return y
-        repeats = self._map.repeats
-        is_known = type(x) is repeats.array_type
-        if is_known and len(x.shape) == 1 and (result := repeats.run(x, 0)) is not None:
-            return result
-        if is_symbol(x):
-            return recorded(x, "matvec", self, x)
-        x = as_input(x)
-        if tuple(x.shape) not in ((n,), (n, 1)):
-            raise ValueError(f"got shape {tuple(x.shape)}; expected ({n},) or ({n}, 1)")
-        return self.apply(x, 0)
+        return sys.modules[adapter_name(type(x))].apply(self, x, None, None, None)
 
     @overload
     def matmat(self, X: OnGpu) -> OnGpu: ...
@@ -470,7 +439,7 @@ class Operator(ScipyBase):
 
     def __fx_create_arg__(self, tracer: Any) -> Any:
         """How torch.fx holds an operator in a graph."""
-        return ADAPTERS["torch.Tensor"]().node_for(self, tracer)
+        return importlib.import_module(ADAPTERS["torch.Tensor"]).node_for(self, tracer)
 
     @overload
     def __mul__(self, factor: "complex | Operator") -> "Operator": ...

@@ -3,26 +3,37 @@
 import math
 from collections.abc import Iterable, Mapping
 from itertools import accumulate, pairwise
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from fastjl.backends import backend_for, is_sparse
+from fastjl.backends import is_sparse
 from fastjl.backends.base import Backend
 from fastjl.backends.dtypes import FLOAT32, Array, DType, is_bfloat16, precision_of, result_dtype
 from fastjl.maps.base import Map
 from fastjl.maps.parts import Parts
-from fastjl.operators.batching import as_csr, check_out, working_dtype
-from fastjl.operators.inputs import adapter_for, as_input
+from fastjl.operators.batching import as_csr
+from fastjl.operators.inputs import as_input, family_of
+
+GivenParts: TypeAlias = list[Any] | Mapping[Any, Any]
 
 
-def checked_parts(parts: object, n: int) -> list[Array]:
-    """The arrays in order, once their shapes are known to join to (batch, n)."""
+def as_parts(parts: object) -> GivenParts:
     if hasattr(parts, "shape") or not isinstance(parts, Iterable):
         raise TypeError(
             f"parts must be a sequence or a dict of arrays, got a {type(parts).__name__}; "
             "one array goes to apply()"
         )
-    named = list(parts.items() if isinstance(parts, Mapping) else enumerate(parts))
+    return parts if isinstance(parts, Mapping) else list(parts)
+
+
+def values_of(parts: GivenParts) -> list[Any]:
+    return parts if isinstance(parts, list) else list(parts.values())
+
+
+def checked_parts(parts: GivenParts, n: int) -> list[Array]:
+    """The arrays in order, once their shapes are known to join to (batch, n)."""
+    named = list(enumerate(parts) if isinstance(parts, list) else parts.items())
     arrays: list[Array] = []
     batch = total = 0
     for name, value in named:
@@ -52,7 +63,7 @@ def _checked_array(name: object, value: object, first: list[Array]) -> Array:
     kind = type(value).__name__
     if value is None or isinstance(value, Mapping):
         raise TypeError(f"part {name!r} is a {kind}; expected an array")
-    if first and adapter_for(value) is not adapter_for(first[0]):
+    if first and family_of(value) != family_of(first[0]):
         raise TypeError(
             f"part {name!r} is a {kind}, and the first a {type(first[0]).__name__}; "
             "expected one kind of array"
@@ -60,38 +71,28 @@ def _checked_array(name: object, value: object, first: list[Array]) -> Array:
     return as_input(value)
 
 
-def apply_to_parts(linear: Map, arrays: list[Array], out: Array, wanted: "DType | None") -> Array:
-    backend, given = backend_for(arrays[0]), _joined_dtype({array.dtype for array in arrays})
-    if any(backend_for(array) is not backend for array in arrays):
-        raise ValueError("the parts are on different devices; expected all on one")
-    dtype, working = working_dtype(given, linear.is_complex, wanted, out)
-    shape = arrays[0].shape[0], linear.m
-    if out is None:
-        out = backend.new_result(shape, dtype)
-    else:
-        check_out(backend, out, shape, dtype)
-    if out.size:
-        natural = result_dtype(given, linear.is_complex, precision_of(working))
-        backend.run(_apply, backend, linear, arrays, given, natural, out, reading=linear)
-    return out
-
-
-def _joined_dtype(dtypes: set[DType]) -> DType:
+def joined_dtype(parts: Iterable[Any]) -> DType:
+    """Of arrays, or of their forms."""
+    dtypes = {part.dtype for part in parts}
     for dtype in dtypes:
         precision_of(dtype)  # refuses what holds no numbers
     return np.result_type(*(FLOAT32 if is_bfloat16(dtype) else dtype for dtype in dtypes))
 
 
-def _apply(
-    backend: Backend, linear: Map, arrays: list[Array], given: DType, natural: DType, out: Array
+def fill(
+    backend: Backend, linear: Map, arrays: list[Array], out: Array, is_new: bool, given: DType
 ) -> None:
-    result = backend.xp.empty(out.shape, natural)  # since `out` may overlap a part
+    """For checked arguments, within `Backend.run`. `given` is the joined type."""
+    natural = result_dtype(given, linear.is_complex, precision_of(out.dtype))
+    is_direct = is_new and natural == out.dtype  # the caller's `out` may overlap a part
+    result = out if is_direct else backend.xp.empty(out.shape, natural)
     held = [array for array in arrays if 0 not in array.shape]
     held = [_as_rows(backend, array, result) if is_sparse(array) else array for array in held]
     edges = accumulate((math.prod(array.shape[1:]) for array in held), initial=0)
     parts = Parts(held, [range(*pair) for pair in pairwise(edges)], given)
     linear.forward_parts(backend, parts, result)
-    out[...] = result
+    if not is_direct:
+        out[...] = result
 
 
 def _as_rows(backend: Backend, sparse: Array, result: Array) -> Array:

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from fastjl import checks
-from fastjl.adapters.torch_tensors import joined_type
+from fastjl.adapters.torch_checks import joined_type
 from fastjl.operators import file_format, storage
 from fastjl.operators.operator import Operator, checked_operator
-from fastjl.operators.parts import checked_parts
+from fastjl.operators.parts import as_parts, checked_parts
 
 
 class Projection(torch.nn.Module):
@@ -102,7 +102,9 @@ class Projection(torch.nn.Module):
 def _project(operator: Operator, x: object) -> Tensor:
     if isinstance(x, Tensor):
         return operator.apply(x, dtype=_kept(operator, x.dtype))
-    parts: list[Tensor] = [] if hasattr(x, "shape") else checked_parts(x, operator.shape[1])
+    parts: list[Tensor] = (
+        [] if hasattr(x, "shape") else checked_parts(as_parts(x), operator.shape[1])
+    )
     if not parts or not isinstance(parts[0], Tensor):
         raise TypeError(
             f"expected a tensor, or a sequence or dict of them, got {checks.described(x)}"

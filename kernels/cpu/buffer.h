@@ -10,23 +10,61 @@
 
 namespace fastjl {
 
+// Sets the kind and byte order of a matrix from its item size and the buffer protocol's format.
+inline void parse_format(Matrix& matrix, const char* format) {
+  static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "packed signs are read as little-endian words");
+  matrix.swapped = *format == '>' || *format == '!';
+  if (*format && std::strchr("@=<>!", *format)) ++format;
+  const char code = format[0] && !format[1] ? format[0] : ' ';
+  const int size = matrix.item_size;
+  const bool integer_size = size == 1 || size == 2 || size == 4 || size == 8;
+  if (code == 'f' && size == 4) matrix.kind = Kind::f32;
+  else if (code == 'd' && size == 8) matrix.kind = Kind::f64;
+  else if (code == 'e' && size == 2) matrix.kind = Kind::f16;
+  else if (code == '?' && size == 1) matrix.kind = Kind::boolean;
+  else if (integer_size && std::strchr("bhilq", code)) matrix.kind = Kind(int(Kind::i8) + 2 * __builtin_ctz(size));
+  else if (integer_size && std::strchr("BHILQ", code)) matrix.kind = Kind(int(Kind::u8) + 2 * __builtin_ctz(size));
+  else if (size == 2 && !std::strcmp(format, "bfloat16")) matrix.kind = Kind::bf16;
+  else throw nanobind::type_error("expected an array of real numbers");
+}
+
+// A matrix but for its address, which a prepared call describes once.
+struct Layout {
+  Matrix matrix{};
+
+  Layout(i64 rows, i64 columns, i64 row_stride, i64 column_stride, int item_size, const char* format) {
+    matrix.rows = rows, matrix.columns = columns, matrix.item_size = item_size;
+    matrix.row_stride = rows > 1 ? row_stride : 0;
+    matrix.column_stride = columns > 1 ? column_stride : item_size;
+    parse_format(matrix, format);
+  }
+};
+
 // Holds an array's memory for one call. A vector counts as one row.
+//
+// In place of an array it takes (layout, array) or (layout, address). The caller then vouches that
+// the memory has that layout, and may be written if it is to be.
 class Buffer {
  public:
   enum Access { read, read_bfloat16, write };
 
-  explicit Buffer(nanobind::handle array, Access access = read) : held_(array, access == write) {
-    const Py_buffer& view = held_.view;
+  explicit Buffer(nanobind::handle array, Access access = read) {
+    if (PyTuple_CheckExact(array.ptr()) && PyTuple_GET_SIZE(array.ptr()) == 2) {
+      PyObject* const memory = PyTuple_GET_ITEM(array.ptr(), 1);
+      matrix = nanobind::cast<const Layout&>(nanobind::handle(PyTuple_GET_ITEM(array.ptr(), 0))).matrix;
+      void* const address = PyLong_Check(memory) ? PyLong_AsVoidPtr(memory) : held_.take(memory, PyBUF_STRIDES).buf;
+      if (!address) throw nanobind::value_error("the array has no memory");
+      matrix.data = static_cast<char*>(address);
+      return;
+    }
+    const Py_buffer& view = held_.take(array.ptr(), access == write ? PyBUF_RECORDS : PyBUF_RECORDS_RO);
     if (view.ndim != 1 && view.ndim != 2) throw nanobind::value_error("expected one or two dimensions");
     const int last = view.ndim - 1;
-    const Py_ssize_t step = view.strides && view.shape[last] > 1 ? view.strides[last] : view.itemsize;
+    const i64 columns = view.shape[last], step = view.strides ? view.strides[last] : view.itemsize;
+    const i64 row_stride = view.strides ? view.strides[0] : columns * step;
+    const char* const format = view.format ? view.format : "B";
+    matrix = Layout(last ? view.shape[0] : 1, columns, row_stride, step, view.itemsize, format).matrix;
     matrix.data = static_cast<char*>(view.buf);
-    matrix.rows = last ? view.shape[0] : 1;
-    matrix.columns = view.shape[last];
-    matrix.row_stride = matrix.rows < 2 ? 0 : view.strides ? view.strides[0] : matrix.columns * step;
-    matrix.column_stride = step;
-    matrix.item_size = static_cast<int>(view.itemsize);
-    parse_format(view.format ? view.format : "B");
     if (access == read_bfloat16) {
       expect_kind(Kind::u16);
       matrix.kind = Kind::bf16;
@@ -68,29 +106,15 @@ class Buffer {
  private:
   struct Held {
     Py_buffer view;
-    Held(nanobind::handle array, bool writable) {
-      if (PyObject_GetBuffer(array.ptr(), &view, writable ? PyBUF_RECORDS : PyBUF_RECORDS_RO) != 0)
-        throw nanobind::python_error();
-    }
+    Held() { view.obj = nullptr; }
     Held(const Held&) = delete;
     ~Held() { PyBuffer_Release(&view); }
-  };
 
-  void parse_format(const char* format) {
-    static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "packed signs are read as little-endian words");
-    matrix.swapped = *format == '>' || *format == '!';
-    if (*format && std::strchr("@=<>!", *format)) ++format;
-    const char code = format[0] && !format[1] ? format[0] : ' ';
-    const int size = matrix.item_size;
-    const bool integer_size = size == 1 || size == 2 || size == 4 || size == 8;
-    if (code == 'f' && size == 4) matrix.kind = Kind::f32;
-    else if (code == 'd' && size == 8) matrix.kind = Kind::f64;
-    else if (code == 'e' && size == 2) matrix.kind = Kind::f16;
-    else if (code == '?' && size == 1) matrix.kind = Kind::boolean;
-    else if (integer_size && std::strchr("bhilq", code)) matrix.kind = Kind(int(Kind::i8) + 2 * __builtin_ctz(size));
-    else if (integer_size && std::strchr("BHILQ", code)) matrix.kind = Kind(int(Kind::u8) + 2 * __builtin_ctz(size));
-    else throw nanobind::type_error("expected an array of real numbers");
-  }
+    const Py_buffer& take(PyObject* array, int flags) {
+      if (PyObject_GetBuffer(array, &view, flags) != 0) throw nanobind::python_error();
+      return view;
+    }
+  };
 
   Held held_;
 };

@@ -1,4 +1,5 @@
-// The Python bindings. Every argument is checked here, so no call can reach outside its arrays.
+// The Python bindings. Every argument is checked here, so no call can reach outside the memory that
+// its arrays, or their layouts, describe.
 #include <nanobind/nanobind.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/tuple.h>
@@ -124,9 +125,7 @@ struct Engine {
   }
 
   void fwht(nb::handle x, nb::handle out, double scale, bool bfloat16) const {
-    const Buffer to(out, Buffer::write);
-    std::optional<Buffer> apart;  // taking a buffer costs as much as a short transform
-    const Buffer& from = x.is(out) && !bfloat16 ? to : apart.emplace(x, reading(bfloat16));
+    const Buffer from(x, reading(bfloat16)), to(out, Buffer::write);
     const i64 n = from.matrix.columns;
     if (n < 1 || (n & (n - 1))) throw nb::value_error("the length must be a power of two");
     to.expect_shape(from.matrix.rows, n);
@@ -325,6 +324,7 @@ NB_MODULE(_native, module) {
     set_threads(count);
   });
   module.def("philox_blocks", philox_blocks);
+  nb::class_<Layout>(module, "Layout").def(nb::init<i64, i64, i64, i64, int, const char*>());
   nb::class_<Engine>(module, "Engine")
       .def(nb::init<const std::string&, int>())
       .def("fwht", &Engine::fwht)

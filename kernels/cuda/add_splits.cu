@@ -1,4 +1,4 @@
-// Joins the partial results of fourier_general.cu in a fixed order. A warp makes one output.
+// Joins the partial results of fourier_general.cu or dense_product.cu in a fixed order. A warp makes one output.
 #include "layout.cuh"
 
 KERNEL add_splits(const Real* __restrict__ partials, char* out, Layout layout, i64 count, i64 blocks, i64 splits,

@@ -1,5 +1,6 @@
 // The forward kernels' two ends: a tile on its way in, and a unit's results on their way out.
 #include "hadamard.cuh"
+#include "parts.cuh"
 
 struct Incoming {
   Packet packets[PACKETS];
@@ -7,7 +8,12 @@ struct Incoming {
 
   DEVICE void fetch(const Plan& plan, char* x, const u32* sign_table, Cursor at) {
     signs.load(sign_table, at.tile, IS_ONE_BLOCK ? 0 : plan.tiling.column_shift);
-    Window(plan.tiling, at).load(plan.tiling, x, plan.long_side, packets);
+    if constexpr (!KINDS) return Window(plan.tiling, at).load(plan.tiling, x, plan.long_side, packets);
+    const TileSource source = ((const TileSource*)x)[at.tile];
+    with_type(source.kind(), [&](auto type) {
+      const auto* const own = (const decltype(type)*)source.row(at.group) + threadIdx.x * WIDTH;
+    UNROLL for (int p = 0; p < PACKETS; ++p) packets[p].load_from(own + p * THREADS * WIDTH);
+    });
   }
 
   // Clearing tells the compiler that the old tile's registers are free either way.

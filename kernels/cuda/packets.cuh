@@ -57,6 +57,21 @@ struct Packet {
     else words[0] = BYTES == 4 ? *(const u32*)at : BYTES == 2 ? *(const u16*)at : *(const u8*)at;
   }
 
+  DEVICE void load_from(const Input* at) { load((const char*)at); }
+
+  // Where parts differ in type. `Input` is then `Real`.
+  template <class T>
+  DEVICE void load_from(const T* at) {
+    struct alignas(WIDTH * sizeof(T) < 16 ? WIDTH * sizeof(T) : 16) Numbers {
+      T values[WIDTH];
+    };
+    const Numbers numbers = *(const Numbers*)at;
+    UNROLL for (int i = 0; i < WIDTH; ++i) set(i, (Real)numbers.values[i]);
+  }
+
+  DEVICE void set(int i, float value) { words[i] = __float_as_uint(value); }
+  DEVICE void set(int i, double value) { words[2 * i] = __double2loint(value), words[2 * i + 1] = __double2hiint(value); }
+
   DEVICE void clear() {
     UNROLL for (int w = 0; w < WORDS; ++w) words[w] = 0;
   }

@@ -2,6 +2,7 @@
 // its ROWS numbers in registers. fastjl/backends/sketch_table.py has the layout of the tiles' records.
 #include "butterflies.cuh"
 #include "flips.cuh"
+#include "parts.cuh"
 
 constexpr int SIGN_WORDS = ROWS / 32;
 
@@ -50,7 +51,7 @@ struct ShiftedLanes {
 struct Window {
   char* corner;
   Stride stride;
-  u32 first, held;
+  u32 first, held, kind;
 
   // `column` is the tile's first, counted in the array.
   DEVICE Window(char* point, i64 stride, i64 columns, i64 column, i64 size)
@@ -59,7 +60,20 @@ struct Window {
         first(max(-column, (i64)0)),
         held(max(min(columns - column, size) - first, (i64)0)) {}
 
-  DEVICE bool holds(u32 place) const { return place - first < held; }
+  // For input in parts, where `sources` says where each tile is. Such a tile is whole.
+  DEVICE Window(const char* sources, i64 tile, i64 point) {
+    const TileSource source = ((const TileSource*)sources)[tile];
+    corner = source.row(point), kind = source.kind();
+  }
+
+  DEVICE bool holds(u32 place) const { return KINDS || place - first < held; }
+
+  // Calls visit(read), where read(place) gives a number in the type that it has in memory.
+  template <class T, class Visit>
+  DEVICE void with_reader(Visit visit) const {
+    if constexpr (!KINDS) return visit([&](u32 place) { return *(const T*)at(place); });
+    with_type(kind, [&](auto type) { visit([&](u32 place) { return ((const decltype(type)*)corner)[place]; }); });
+  }
 
   // Written out, because the compiler would widen the place and multiply in 64 bits.
   // With 128 rows that form makes ptxas spill.

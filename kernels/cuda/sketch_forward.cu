@@ -25,10 +25,11 @@ struct Step {
 
   DEVICE Step(const Plan& plan, char* x, const u32* records, Cursor at)
       : record(record_of(records, tile(at), LANES)),
-        window(x + point(plan.tiling, at) * plan.long_side.row, plan.long_side.column, plan.tiling.columns,
-               plan.tiling.first_column + tile(at) * SIZE, SIZE) {
+        window(KINDS ? Window(x, tile(at), point(plan.tiling, at))
+                     : Window(x + point(plan.tiling, at) * plan.long_side.row, plan.long_side.column,
+                              plan.tiling.columns, plan.tiling.first_column + tile(at) * SIZE, SIZE)) {
     const i64 column = plan.tiling.first_column + (i64)at.tile * COPIES * SIZE;
-    is_whole = column >= 0 && column + COPIES * SIZE <= plan.tiling.columns;
+    is_whole = KINDS || (column >= 0 && column + COPIES * SIZE <= plan.tiling.columns);
   }
 
   static DEVICE i64 tile(Cursor at) { return (i64)at.tile * COPIES + own_layer() / POINTS; }
@@ -47,10 +48,12 @@ struct Incoming {
   DEVICE void fetch_within_bounds(const Step& step, const Sources& sources) {
     signs.load(step.record, 0, LANES, own_lane());
     const u32 lane = opaque(own_lane());
+    step.window.with_reader<Input>([&](auto read) {
     UNROLL for (int a = 0; a < ROWS; ++a) {
-      const u32 place = sources.keys[a] ^ lane;
-      numbers[a] = step.window.holds(place) ? (Held) * (const Input*)step.window.at(place) : Held{};
-    }
+        const u32 place = sources.keys[a] ^ lane;
+        numbers[a] = step.window.holds(place) ? (Held)read(place) : Held{};
+      }
+    });
   }
 
   // Clearing tells the compiler that the old tile's registers are free either way.
@@ -59,8 +62,9 @@ struct Incoming {
     if (is_whole) {
       if (first == 0) signs.load(step.record, 0, LANES, own_lane());
       const u32 lane = opaque(own_lane());
-      UNROLL for (int a = first; a < first + Count; ++a)
-        numbers[a] = (Held) * (const Input*)step.window.at(sources.keys[a] ^ lane);
+      step.window.with_reader<Input>([&](auto read) {
+        UNROLL for (int a = first; a < first + Count; ++a) numbers[a] = (Held)read(sources.keys[a] ^ lane);
+      });
     } else {
       UNROLL for (int a = first; a < first + Count; ++a) numbers[a] = Held{};
     }

@@ -25,6 +25,7 @@ struct Task {
   }
 
   DEVICE Window window(const Lanes& all, char* array) const {
+    if constexpr (KINDS != 0) return Window(array, all.first_tile + tile, point);
     const i64 size = ROWS * all.lanes, column = all.first_column + (all.first_tile + tile) * size;
     return Window(array + point * all.point_stride, all.column_stride, all.columns, column, size);
   }

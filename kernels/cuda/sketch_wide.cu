@@ -14,12 +14,14 @@ KERNEL sketch_wide(char* x, Real* copies, const u32* records, Sources sources, L
   LaneSigns first_signs, second_signs;
   first_signs.load(record, 0, lanes, task.lane);
   second_signs.load(record, 1, lanes, task.lane);
-  const auto read = [&](int a) {
-    const u32 place = sources.keys[a] ^ task.lane;
-    return first_signs.applied(window.holds(place) ? (Real) * (const Input*)window.at(place) : 0, a);
-  };
-  transform_lane(read, [&](int first, const Real* v) {
-    const ShiftedLanes shifted(record, lanes, task.lane);
-    add_rows<AT_ONCE>(v, first, second_signs, [&](int b) { return sums + (i64)(b * lanes + shifted[b]) * step; });
+  window.with_reader<Input>([&](auto number) {
+    const auto read = [&](int a) {
+      const u32 place = sources.keys[a] ^ task.lane;
+      return first_signs.applied(window.holds(place) ? (Real)number(place) : 0, a);
+    };
+    transform_lane(read, [&](int first, const Real* v) {
+      const ShiftedLanes shifted(record, lanes, task.lane);
+      add_rows<AT_ONCE>(v, first, second_signs, [&](int b) { return sums + (i64)(b * lanes + shifted[b]) * step; });
+    });
   });
 }

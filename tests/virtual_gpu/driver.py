@@ -108,7 +108,9 @@ def launchKernel(handle, *arguments):
         refuse(Status.INVALID_VALUE)
 
     packed = _packed(program, parameters)
-    allocations = _pointed_into(packed)
+    if len(packed) > devices.MOST_ARGUMENT_BYTES:
+        refuse(Status.INVALID_VALUE)
+    allocations = _reachable(program.name, packed)
     if any(allocation.device != device for allocation in allocations):
         raise DeviceFault(f"{program.name} on device {device} was given another device's memory")
     described = tuple((variable.kind, variable.size) for _, variable in program.parameters)
@@ -128,6 +130,16 @@ def _packed(program, parameters):
     for pointer, (offset, variable) in zip(pointers, program.parameters, strict=True):
         packed[offset : offset + variable.size] = ctypes.string_at(pointer, variable.size)
     return bytes(packed)
+
+
+def _reachable(kernel, packed):
+    """A kernel may touch what its arguments point into, and the parts that are listed in there."""
+    given = _pointed_into(packed)
+    if kernel == "gather_parts":  # it lists the others' addresses in its first argument
+        given[0].listed = {other for other in given[0].listed if not other.is_freed} | {*given[1:]}
+        return given
+    listed = (other for each in given for other in each.listed if not other.is_freed)
+    return list(dict.fromkeys([*given, *(o for o in listed if o.device == devices.current.index)]))
 
 
 def _pointed_into(packed):

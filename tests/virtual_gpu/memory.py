@@ -19,6 +19,9 @@ class Allocation:
     pages: object  # the mapping, which must outlive the allocation
     is_freed: bool = False
     belongs_to_graph: bool = False
+    listed: frozenset = (
+        frozenset()
+    )  # the allocations whose addresses a kernel has stored in this one
 
     @property
     def end(self):

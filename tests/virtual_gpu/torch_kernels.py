@@ -18,7 +18,9 @@ _ON_CPU = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
 
 def _on_host(tensor):
     """A CPU tensor on the same bytes."""
-    last = sum((length - 1) * step for length, step in zip(tensor.shape, tensor.stride(), strict=True))
+    last = sum(
+        (length - 1) * step for length, step in zip(tensor.shape, tensor.stride(), strict=True)
+    )
     span = (ctypes.c_char * ((last + 1) * tensor.itemsize)).from_address(tensor.data_ptr())
     view = torch.frombuffer(span, dtype=tensor.dtype).as_strided(tensor.shape, tensor.stride())
     view = view.conj() if tensor.is_conj() else view
@@ -28,7 +30,10 @@ def _on_host(tensor):
 def _submit(name, operation, target, *sources):
     if target.numel():
         tensors = target, *sources
-        views, handle = [*map(_on_host, tensors)], torch.cuda.current_stream(target.device).cuda_stream
+        views, handle = (
+            [*map(_on_host, tensors)],
+            torch.cuda.current_stream(target.device).cuda_stream,
+        )
         touched = [memory.holding(tensor.data_ptr(), 1) for tensor in tensors]
 
         def run():
@@ -63,6 +68,10 @@ def install():
     library = torch.library.Library("aten", "IMPL")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "(?s).*Overriding a previously registered kernel")
-        for name, kernel in {"copy_": _copy, "_foreach_copy_": _copy_each, "fill_.Scalar": _fill}.items():
+        for name, kernel in {
+            "copy_": _copy,
+            "_foreach_copy_": _copy_each,
+            "fill_.Scalar": _fill,
+        }.items():
             library.impl(name, kernel, "CUDA")
     return library

@@ -7,18 +7,21 @@ import numpy as np
 
 from fastjl.backends import tables
 from fastjl.backends.base import Kernel
+from fastjl.backends.column_tiles import in_tiles
 from fastjl.backends.cuda.dense import DenseProduct
-from fastjl.backends.cuda.device import CudaDevice, byte_range
+from fastjl.backends.cuda.device import CudaDevice
 from fastjl.backends.cuda.fourier import FourierSampling
+from fastjl.backends.cuda.fourier_general import can_prune
 from fastjl.backends.cuda.fwht import WholeHadamard
 from fastjl.backends.cuda.hadamard import MOST_ROWS, HadamardSampling
 from fastjl.backends.cuda.kernels import THREADS, blocks_for, struct, variant
-from fastjl.backends.cuda.launch import PlannedKernel
+from fastjl.backends.cuda.parts import Gathering
 from fastjl.backends.cuda.sketch import CudaSketch
 from fastjl.backends.cuda.sparse import SparseProduct
 from fastjl.backends.cuda.whole import WholeSampling
-from fastjl.backends.dtypes import Array, DType, SparseArray
-from fastjl.backends.repeats import Repeat
+from fastjl.backends.dtypes import Array, DType
+from fastjl.backends.forms import ArrayForm, form_of, has_flat_rows
+from fastjl.backends.plans import planned
 from fastjl.backends.sketch_table import Sketch
 
 
@@ -28,79 +31,64 @@ def on_device(cupy: ModuleType, device: int) -> "CudaBackend":
 
 
 class CudaBackend(CudaDevice):
-    def __init__(self, cupy: ModuleType, device: int) -> None:
-        super().__init__(cupy, device)
-        self._hadamard = WholeHadamard(self)
-
     def read_all(self, x: Array) -> Array:
         blocks = self.launch.compiled(variant("read_all", x.dtype)).resident_blocks
         sums = self.xp.empty(blocks * THREADS // 32, x.dtype)
         self.launch("read_all", x.dtype, blocks, x, np.int64(x.size), sums)
         return sums
 
-    def fwht(self, x: Array, out: Array, scale: float) -> None:
-        self._hadamard(x, out, scale)
+    def gather(self, parts: list[Array], out: Array) -> None:
+        if out.dtype.kind == "c" or not all(map(has_flat_rows, parts)):
+            super().gather(parts, out)
+            return
+        gathering = planned(self._gathering, tuple(map(form_of, parts)), out.dtype)
+        gathering([part.data.ptr for part in parts], len(out), out.data.ptr, 0, None)
 
-    def shuffled_fwht(self, shuffle: tables.Shuffle, x: Array, out: Array, scale: float) -> None:
-        shuffle.derived((self, "fwht"), lambda _: WholeHadamard(self, shuffle))(x, out, scale)
+    def _gathering(self, parts: tuple[ArrayForm, ...], dtype: DType) -> Gathering:
+        return Gathering(self, [flat for part in parts if (flat := part.as_part())], dtype)
 
-    def repeatable(self, kernel: Kernel, x: Array, out: Array, result: Array) -> Repeat | None:
-        launches = kernel.launches(x, out) if isinstance(kernel, PlannedKernel) else []
-        if len(launches) != 1:
-            return None
-        # Looked up once, because every microsecond of a repeated call counts.
-        launch, device, new_array = launches[0], self.device, self.xp.ndarray
-        current_device = self.xp.cuda.runtime.getDevice
-        current_stream = self.xp.cuda.get_current_stream
-        layout = result.shape, result.dtype, None, None, "C" if result.flags.c_contiguous else "F"
-        first, end = (address - x.data.ptr for address in byte_range(x))
-        overlapping = range(first - result.nbytes + 1, end)  # distances from x to such an `out`
+    def _new_kernel(self, table: tables.Table, dtype: DType) -> Kernel:
+        match table:
+            case tables.Sampling(basis="hadamard"):
+                kind = HadamardSampling if table.m <= MOST_ROWS else WholeSampling
+                return kind(self, table, dtype)
+            case tables.Sampling():
+                return FourierSampling(self, table, dtype)
+            case tables.Cosine():
+                return FourierSampling(self, _all_rows(table), dtype)
+            case Sketch():
+                return CudaSketch(self, table, dtype)
+            case tables.Hadamard():
+                return WholeHadamard(self, table, dtype)
+            case tables.GivenSparse(matrix):
+                return SparseProduct(self, matrix.T, dtype)
+            case tables.RandomDense():
+                step = len(table.columns) if table.stored else 0
+                return in_tiles(self, table, dtype, self._generated, step)
+            # The host builds the others, and so only once.
+            case tables.Sparse():
+                return SparseProduct(self, table.entries(table.columns), dtype)
+        assert isinstance(table, tables.Dense)
+        return DenseProduct(self, self.upload(table.entries(table.columns).astype(dtype)))
 
-        def repeat(x: Array, out: Array) -> "Array | None":
-            stream = current_stream(device)
-            if current_device() != device or (stream.ptr and stream.is_capturing()):
-                return None
-            if out is None:
-                out = new_array(*layout)
-            elif out.data.ptr - x.data.ptr in overlapping:
-                return None
-            launch(x, out)
-            return out
+    def _generated(self, table: tables.RandomDense, columns: range, dtype: DType) -> Kernel:
+        def generate() -> Array:
+            entries = self.xp.empty((len(columns), table.m), dtype)
+            span = np.int64(columns.start * table.m), np.int64(entries.size)
+            stream = struct(table.stream.identity, np.uint64)
+            arguments = entries, stream, *span, np.int32(table.gaussian), np.float64(table.scale)
+            self.launch("random_entries", dtype, blocks_for(entries.size // 8 + 2), *arguments)
+            return entries
 
-        return repeat
-
-    def dct(self, table: tables.Transform, x: Array, out: Array, inverse: bool) -> None:
-        kernel = self.sampling(table.derived("all rows", _all_rows), out.dtype)
-        (kernel.adjoint if inverse else kernel.forward)(x, out)
-
-    def _tiling(self, table: tables.Columns) -> tuple[int, bool]:
-        if isinstance(table, tables.RandomDense) and not table.stored:
-            return table.tile_columns, False
-        return len(table.columns), True  # the host builds the others, and only once
-
-    def _sampling_kernel(self, table: tables.Sampling, dtype: DType) -> Kernel:
-        if table.basis != "hadamard":
-            return FourierSampling(self, table, dtype)
-        return (HadamardSampling if table.m <= MOST_ROWS else WholeSampling)(self, table, dtype)
-
-    def _sketch_kernel(self, table: Sketch, dtype: DType) -> Kernel:
-        return CudaSketch(self, table, dtype)
-
-    def _sparse_product(self, transposed: SparseArray, dtype: DType) -> Kernel:
-        return SparseProduct(self, transposed, dtype)
-
-    def _dense_kernel(self, table: tables.Dense, columns: range, dtype: DType) -> Kernel:
-        self.require_library("cuBLAS")
-        if not isinstance(table, tables.RandomDense):
-            return DenseProduct(self, self.upload(table.entries(columns).astype(dtype)))
-        entries = self.xp.empty((len(columns), table.m), dtype)
-        span = np.int64(columns.start * table.m), np.int64(entries.size)
-        stream = struct(table.stream.identity, np.uint64)
-        arguments = entries, stream, *span, np.int32(table.gaussian), np.float64(table.scale)
-        self.launch("random_entries", dtype, blocks_for(entries.size // 8 + 2), *arguments)
-        return DenseProduct(self, self._finished(entries) if table.stored else entries)
+        return DenseProduct(self, self.new_table(generate) if table.stored else generate())
 
 
-def _all_rows(table: tables.Transform) -> tables.Sampling:
+def may_use_cufft(table: object) -> bool:
+    """Whether some forms of arrays send a map with that table to cuFFT."""
+    table = _all_rows(table) if isinstance(table, tables.Cosine) else table
+    return isinstance(table, tables.Sampling) and table.basis != "hadamard" and not can_prune(table)
+
+
+def _all_rows(table: tables.Cosine) -> tables.Sampling:
     rows = partial(np.arange, table.size, dtype=np.int64)
-    return tables.Sampling(table.basis, table.size, range(table.size), table.size, rows, None, 1.0)
+    return tables.Sampling("dct", table.size, range(table.size), table.size, rows, None, 1.0)

@@ -8,7 +8,8 @@ import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import ModuleType
-from typing import Any
+
+from fastjl.backends.cuda import memory
 
 # Tables and results that some graph may use. Nothing tells us when a graph is destroyed.
 _held: dict[int, object] = {}
@@ -23,8 +24,8 @@ def refusal(reason: str) -> RuntimeError:
     return RuntimeError(f"this call cannot be captured in a CUDA graph: {reason}")
 
 
-def hold_for_good(thing: object) -> None:
-    _held[id(thing)] = thing
+def hold_for_good(*things: object) -> None:
+    _held.update((id(thing), thing) for thing in things)
 
 
 class _Lease:
@@ -37,18 +38,20 @@ def work_arrays_in_the_graph(cupy: ModuleType) -> Iterator[None]:
 
     Unlike cudaMalloc, this is allowed in every capture mode. No such array may outlive the block.
     """
-    cuda, stream, device = cupy.cuda, cupy.cuda.get_current_stream().ptr, cupy.cuda.Device()
-    releases = []
+    if memory.work_arrays_are_lent():  # by torch, whose allocator knows about graphs
+        yield
+        return
+    runtime, stream, releases = cupy.cuda.runtime, cupy.cuda.get_current_stream().ptr, []
 
-    def allocate(size: int) -> Any:
-        if not device.attributes.get("MemoryPoolsSupported"):
+    def lend(size: int) -> tuple[int, object]:
+        if not cupy.cuda.Device().attributes.get("MemoryPoolsSupported"):
             raise refusal("it needs a work array, and this device has no cudaMallocAsync")
-        lease, pointer = _Lease(), cuda.runtime.mallocAsync(max(size, 1), stream)
-        releases.append(weakref.finalize(lease, cuda.runtime.freeAsync, pointer, stream))
-        return cuda.MemoryPointer(cuda.UnownedMemory(pointer, size, lease, device.id), 0)
+        lease, pointer = _Lease(), runtime.mallocAsync(size, stream)
+        releases.append(weakref.finalize(lease, runtime.freeAsync, pointer, stream))
+        return pointer, lease
 
     try:
-        with cuda.using_allocator(allocate):
+        with memory.work_arrays_from(cupy, lend):
             yield
     finally:
         for release in releases:  # a traceback may still hold the arrays

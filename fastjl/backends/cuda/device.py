@@ -1,14 +1,14 @@
 """One CUDA device: its context, memory and libraries. The kernels' planners build on this."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fastjl.backends.base import Backend, Result
-from fastjl.backends.cuda import capture, libraries
+from fastjl.backends.base import Backend, Prepared, Result
+from fastjl.backends.cuda import capture, libraries, memory
 from fastjl.backends.cuda.fft import Transforms
 from fastjl.backends.cuda.kernels import Launcher
 from fastjl.backends.dtypes import Array, DType, ForeignOperator, SparseArray
@@ -27,15 +27,20 @@ class CudaDevice(Backend):
         self._transforms = Transforms(cupy)
 
     def run(
-        self, function: Callable[..., Result], *arguments: object, reading: object = None
+        self, function: Callable[..., Result], *arguments: object, reading: Sequence[object] = ()
     ) -> Result:
         with self.xp.cuda.Device(self.device):
             if not capture.is_active(self.xp):
                 return function(*arguments)
             with capture.work_arrays_in_the_graph(self.xp):
                 result = function(*arguments)
-            capture.hold_for_good(reading)
+            capture.hold_for_good(*reading)
             return result
+
+    def execute(self, prepared: Prepared, x: int | list[int], out: Array) -> None:
+        """Runs it on the current stream, with a work array from the current allocator."""
+        work = self.xp.cuda.alloc(prepared.work_bytes) if prepared.work_bytes else None
+        prepared.run(x, out.data.ptr, work.ptr if work else 0, None)
 
     def new_result(self, shape: tuple[int, ...], dtype: DType) -> Array:
         with self.xp.cuda.Device(self.device):
@@ -60,17 +65,6 @@ class CudaDevice(Backend):
         self.refuse_capture(f"it uses {name}")
         libraries.require(self.xp, name)
 
-    def may_overlap(self, a: Array, b: Array) -> bool:
-        # CuPy's may_share_memory is False for two DLPack imports of one tensor.
-        (a_first, a_end), (b_first, b_end) = byte_range(a), byte_range(b)
-        return a_first < b_end and b_first < a_end
-
-    def address(self, x: Array) -> int:
-        return int(x.data.ptr)
-
-    def can_write(self, out: Array) -> bool:
-        return bool(out.flags.c_contiguous)
-
     def prefers_used_columns(self, x: SparseArray, cost_per_entry: int) -> bool:
         return False
 
@@ -83,12 +77,14 @@ class CudaDevice(Backend):
         return product(self.xp.array(columns))
 
     def upload(self, values: NDArray[Any]) -> Array:
-        self.refuse_capture("its tables are not on the device yet; make the same call once before")
-        return self._finished(self.xp.asarray(np.ascontiguousarray(values)))
+        return self.new_table(lambda: self.xp.asarray(np.ascontiguousarray(values)))
 
-    def _finished(self, table: Array) -> Array:
-        """Waits once for a table that is to be kept, because other streams may read it next."""
-        self.wait()
+    def new_table(self, make: Callable[[], Array]) -> Array:
+        """make(), for an array that outlives the call."""
+        self.refuse_capture("its tables are not on the device yet; make the same call once before")
+        with memory.lasting_arrays(self.xp):
+            table = make()
+        self.wait()  # other streams may read it next
         return table
 
     def wait(self) -> None:
@@ -97,13 +93,3 @@ class CudaDevice(Backend):
     def fft(self, name: str, x: Array, size: int, norm: str = "backward") -> Array:
         self.require_library("cuFFT")
         return self.xp.ascontiguousarray(self._transforms(name, x, size, norm))
-
-
-def byte_range(x: Array) -> tuple[int, int]:
-    first = last = x.data.ptr
-    if x.flags.c_contiguous:
-        return first, first + x.nbytes
-    for stride, length in zip(x.strides, x.shape, strict=True):
-        reach = stride * (length - 1)
-        first, last = first + min(reach, 0), last + max(reach, 0)
-    return first, last + x.itemsize

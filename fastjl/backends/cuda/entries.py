@@ -84,15 +84,13 @@ def arranged_signs(
     pairs = np.stack(np.broadcast_arrays(offsets, advances), axis=-1)
     places[j % 32 // 2 + j % 2 * 16, j // 32] = pairs
     bits, words_per_tile = backend.upload(table.packed_signs()), places.size // 64
-    words = backend.xp.empty(segments * steps * words_per_tile, np.uint32)
-    first_bit = table.columns.start % 64 + first_column
-    backend.launch(
-        "arrange_signs",
-        FLOAT32,
-        blocks_for(words.size),
-        *(bits, np.int64(8 * bits.size), np.int64(first_bit), backend.upload(places)),
-        *map(np.int64, (words_per_tile, steps, segment_length)),
-        *(words, np.int64(words.size)),
-    )
-    backend.wait()  # other streams may read the table next
-    return words
+    first_bit, uploaded = table.columns.start % 64 + first_column, backend.upload(places)
+
+    def arrange() -> Array:
+        words = backend.xp.empty(segments * steps * words_per_tile, np.uint32)
+        source, sizes = (bits, 8 * bits.size, first_bit), (words_per_tile, steps, segment_length)
+        arguments = *source, uploaded, *sizes, words, words.size
+        backend.launch("arrange_signs", FLOAT32, blocks_for(words.size), *arguments)
+        return words
+
+    return backend.new_table(arrange)

@@ -1,18 +1,19 @@
 """Plans the fused DCT and DFT kernels: sign flip, transform and subsample, and the adjoint."""
 
 from fastjl.backends import tables
-from fastjl.backends.base import Kernel
+from fastjl.backends.base import Kernel, Prepared
 from fastjl.backends.cuda import fourier_general, fourier_tables
 from fastjl.backends.cuda.device import CudaDevice
 from fastjl.backends.cuda.entries import arranged_signs, as_struct
-from fastjl.backends.cuda.forms import SECTOR_BYTES, ArrayForm
 from fastjl.backends.cuda.fourier_tile import Tile, possible_tiles
 from fastjl.backends.cuda.kernels import Variant, c_type, variant
-from fastjl.backends.cuda.launch import Launch, PlannedKernel
+from fastjl.backends.cuda.launch import tiled_launch
 from fastjl.backends.cuda.plan import Outputs, Strides, Tiling, power_from
+from fastjl.backends.cuda.planned import PlannedKernel
 from fastjl.backends.cuda.registers import fits_registers, resident_blocks_for
 from fastjl.backends.cuda.whole import WholeSampling
 from fastjl.backends.dtypes import Array, DType
+from fastjl.backends.forms import SECTOR_BYTES, ArrayForm
 
 _MOST_KEPT = 16  # rows per thread. With more, a whole transform is less work
 # The tiles' sign table covers whole blocks, which a narrow range of a huge one cannot afford.
@@ -25,19 +26,15 @@ def _general(table: tables.Sampling, backend: CudaDevice, dtype: DType) -> Kerne
 
 
 class FourierSampling(PlannedKernel[tables.Sampling]):
-    """Sizes that fit no tile have no launches, and go to the general kernels or to cuFFT."""
+    """Sizes that fit no tile have no plan, and go to the general kernels or to cuFFT."""
 
-    def _run(self, given: Array, out: Array, adjoint: bool) -> None:
-        if self.launches(given, out, adjoint):
-            super()._run(given, out, adjoint)
-        else:
-            general = self.table.derived("general", _general, self.backend, self.dtype)
-            (general.adjoint if adjoint else general.forward)(given, out)
+    def _unplanned(self) -> Kernel:
+        return self.table.derived("general", _general, self.backend, self.dtype)
 
-    def _plan(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> list[Launch]:
+    def _plan(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Prepared | None:
         table, (long_side, short_side) = self.table, (out, given) if adjoint else (given, out)
         if len(table.blocks) * table.size > max(_MOST_IDLE_SIGNS, 8 * len(table.columns)):
-            return []
+            return None
         sector_rows = 1 if adjoint else long_side.rows_within(SECTOR_BYTES)
         variants = {
             tile: chosen
@@ -48,7 +45,7 @@ class FourierSampling(PlannedKernel[tables.Sampling]):
             if (chosen := self._variant(tile, long_side, given.dtype, adjoint))
         }
         if not variants:
-            return []
+            return None
         tile = min(variants, key=lambda tile: (-min(tile.rows, sector_rows), tile.cost(table)))
         steps = tile.steps(table.size)
         tiling = Tiling(
@@ -61,7 +58,7 @@ class FourierSampling(PlannedKernel[tables.Sampling]):
             segment_length=table.size,
         )
         entries = table.derived((tile, adjoint), self._entries, tile, adjoint)
-        launch = Launch(
+        return tiled_launch(
             self.backend,
             variants[tile],
             tiling,
@@ -73,7 +70,6 @@ class FourierSampling(PlannedKernel[tables.Sampling]):
             self.dtype.type(table.scale),
             slots_per_element=0 if adjoint else table.outputs / (tile.length * tile.subsequences),
         )
-        return [launch]
 
     @property
     def _first_column(self) -> int:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fastjl.backends import tables
+from fastjl.backends.base import Kernel
 from fastjl.backends.cuda.chunks import CHUNK, Geometry
 from fastjl.backends.cuda.device import CudaDevice
 from fastjl.backends.cuda.fourier_tables import turns
@@ -26,7 +27,7 @@ def can_prune(table: tables.Sampling) -> bool:
     return _tiling(table)[1] * table.m <= KEPT_CHOICES[-1] * THREADS
 
 
-class GeneralSampling:
+class GeneralSampling(Kernel):
     def __init__(self, backend: CudaDevice, table: tables.Sampling, dtype: DType) -> None:
         self.backend, self.dtype, self.outputs = backend, dtype, table.outputs
         self.scale = dtype.type(table.scale)

@@ -3,13 +3,15 @@
 import numpy as np
 
 from fastjl.backends import tables
+from fastjl.backends.base import Prepared
 from fastjl.backends.cuda.device import CudaDevice
-from fastjl.backends.cuda.forms import ArrayForm, ByArrayForms
 from fastjl.backends.cuda.hadamard_tile import Tile, possible_tiles
-from fastjl.backends.cuda.kernels import blocks_for, with_layout
-from fastjl.backends.cuda.launch import Launch
+from fastjl.backends.cuda.kernels import blocks_for, layout_of, variant
+from fastjl.backends.cuda.launch import one_after_another, tiled_launch
 from fastjl.backends.cuda.plan import Outputs
-from fastjl.backends.dtypes import Array
+from fastjl.backends.cuda.planned import PlannedKernel
+from fastjl.backends.dtypes import Array, DType
+from fastjl.backends.forms import ArrayForm
 
 _LEVELS_PER_PASS = 6  # 64 values per thread
 
@@ -21,31 +23,20 @@ def _later_passes(n: int, tile: Tile) -> list[int]:
     return [(levels + index) // passes for index in range(passes)]
 
 
-class WholeHadamard:
-    def __init__(self, backend: CudaDevice, shuffle: tables.Shuffle | None = None) -> None:
-        """`shuffle` gives each column of the transform's input a source, and a sign or zero."""
-        self.backend, self._shuffles = backend, shuffle is not None
-        self._sources: Array = np.uint64(0)
-        if shuffle is not None:
-            sources, signs = shuffle.build(shuffle.columns)
+class WholeHadamard(PlannedKernel[tables.Hadamard]):
+    def __init__(self, backend: CudaDevice, table: tables.Hadamard, dtype: DType) -> None:
+        super().__init__(backend, table, dtype)
+        self._shuffles = table.shuffle is not None
+        self._sources: Array = (
+            0  # for each column of the transform's input: where, and a sign or zero
+        )
+        if table.shuffle:
+            sources, signs = table.shuffle.build(table.shuffle.columns)
             self._sources = backend.upload(
                 sources.astype(np.uint32) << 2 | signs.view(np.uint8) & 3
             )
-        self._plans: ByArrayForms[tuple[Launch, list[int]]] = ByArrayForms()
 
-    def __call__(self, x: Array, out: Array, scale: float) -> None:
-        tiles, passes = self._plans.get(self._plan, x, out, scale)
-        tiles(x, out)
-        total = out.shape[1].bit_length() - 1
-        done = total - sum(passes)
-        for levels in passes:
-            threads = out.size >> levels
-            arguments = *with_layout(out), np.int64(threads), np.int32(total), np.int32(done)
-            blocks = blocks_for(threads)
-            self.backend.launch("hadamard_levels", out.dtype, blocks, *arguments, LEVELS=levels)
-            done += levels
-
-    def _plan(self, x: ArrayForm, out: ArrayForm, scale: float) -> tuple[Launch, list[int]]:
+    def _plan(self, x: ArrayForm, out: ArrayForm, adjoint: bool) -> Prepared:
         rows, n = out.shape
         width = 16 // max(x.dtype.itemsize, out.dtype.itemsize)
         is_packed = out.takes_packets(width) and (self._shuffles or x.takes_packets(width))
@@ -56,13 +47,22 @@ class WholeHadamard:
         fitting = (tile for tile in tiles if tile.fits(n, x.dtype, 0))
         tile = min(fitting, key=lambda tile: len(_later_passes(n, tile)))
         tiling = tile.tiling(rows, range(n), n)
-        launch = Launch(
+        first = tiled_launch(
             self.backend,
             tile.variant("hadamard_tiles", tiling, x.dtype, SHUFFLES=self._shuffles),
             tiling,
             Outputs(per_row=n, first=0, per_segment=n, total=n),
             (tile.strides_of(x), tile.strides_of(out)),
             (self._sources,),
-            out.dtype.type(scale),
+            out.dtype.type(self.table.scale),
         )
-        return launch, _later_passes(n, tile)
+        passes = _later_passes(n, tile)
+        later = (self._pass(out, levels, sum(passes[i:])) for i, levels in enumerate(passes))
+        return one_after_another([first, *later])
+
+    def _pass(self, out: ArrayForm, levels: int, levels_left: int) -> Prepared:
+        kernel = self.backend.launch.compiled(variant("hadamard_levels", out.dtype, LEVELS=levels))
+        threads, total = out.shape[0] * out.shape[1] >> levels, out.shape[1].bit_length() - 1
+        grid = (blocks_for(threads),)
+        rest = layout_of(out), threads, np.int32(total), np.int32(total - levels_left)
+        return Prepared(lambda _x, out, _work, stream: kernel.launch(grid, (out, *rest), stream))

@@ -7,13 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from fastjl.backends import tables
+from fastjl.backends.base import Prepared
 from fastjl.backends.cuda import hadamard_tables
 from fastjl.backends.cuda.entries import arranged_signs, as_struct
-from fastjl.backends.cuda.forms import CACHE_LINE_BYTES, SECTOR_BYTES, ArrayForm
 from fastjl.backends.cuda.hadamard_tile import KEPT_CHOICES, Tile, possible_tiles
-from fastjl.backends.cuda.launch import Launch, PlannedKernel
+from fastjl.backends.cuda.launch import one_after_another, tiled_launch
+from fastjl.backends.cuda.parts import TileGrid
 from fastjl.backends.cuda.plan import Outputs, Strides, power_from
+from fastjl.backends.cuda.planned import PartsKernel
 from fastjl.backends.dtypes import Array
+from fastjl.backends.forms import CACHE_LINE_BYTES, SECTOR_BYTES, ArrayForm
 
 MOST_ROWS = 32768  # two passes of the largest tile. Beyond, a whole transform reads less
 
@@ -25,8 +28,8 @@ class Choice(NamedTuple):
     passes: int  # over the long array, each for some of the outputs
 
 
-class HadamardSampling(PlannedKernel[tables.Sampling]):
-    def _plan(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> list[Launch]:
+class HadamardSampling(PartsKernel[tables.Sampling]):
+    def _plan(self, given: ArrayForm, out: ArrayForm, adjoint: bool, kinds: int = 0) -> Prepared:
         table, (long_side, short_side) = self.table, (out, given) if adjoint else (given, out)
         choice = self._choose(long_side, adjoint)
         tile, kept = choice.tile, choice.kept
@@ -36,11 +39,12 @@ class HadamardSampling(PlannedKernel[tables.Sampling]):
         strides = tile.strides_of(long_side), Strides(*short_side.strides)
         kernel = f"hadamard_{'adjoint' if adjoint else 'forward' if kept else 'short'}"
 
-        launches: list[Launch] = []
-        for part, entries in table.derived((choice, adjoint), self._parts, choice, adjoint):
-            launch = Launch(
+        launches: list[Prepared] = []
+        for part, entries in table.derived((choice, adjoint), self._passes, choice, adjoint):
+            settings = {"ADDS": adjoint and bool(launches), "KINDS": kinds}
+            launch = tiled_launch(
                 self.backend,
-                tile.variant(kernel, tiling, given.dtype, kept, ADDS=adjoint and bool(launches)),
+                tile.variant(kernel, tiling, given.dtype, kept, **settings),
                 tiling,
                 Outputs(
                     per_row=len(part),
@@ -54,7 +58,13 @@ class HadamardSampling(PlannedKernel[tables.Sampling]):
                 slots_per_element=len(part) / tile.columns if kept and not adjoint else 0,
             )
             launches.append(launch)
-        return launches
+        return one_after_another(launches)
+
+    def _tile_grid(self, given: ArrayForm) -> tuple[TileGrid | None, int]:
+        tile = self._choose(given, adjoint=False).tile
+        tiling = tile.tiling(given.shape[0], self.table.columns, self.table.size)
+        grid = TileGrid(tiling.first_column, tile.columns, tiling.tiles)
+        return grid if tile.rows == 1 else None, tile.width
 
     def _choose(self, array: ArrayForm, adjoint: bool) -> Choice:
         """Where points are columns, a tile takes a cache line of them if that is cheap."""
@@ -99,7 +109,7 @@ class HadamardSampling(PlannedKernel[tables.Sampling]):
         offsets = tile.loaded_columns()
         return arranged_signs(self.backend, table, offsets, 0, segments=tiling.tiles, **place)
 
-    def _parts(
+    def _passes(
         self, table: tables.Sampling, choice: Choice, adjoint: bool
     ) -> list[tuple[range, Array]]:
         """For each pass, its outputs within a unit's row, and its tables."""

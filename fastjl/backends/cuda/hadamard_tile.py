@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fastjl.backends.cuda.entries import Integers
-from fastjl.backends.cuda.forms import ArrayForm
 from fastjl.backends.cuda.kernels import Variant, c_type, variant
 from fastjl.backends.cuda.plan import Strides, Tiling
 from fastjl.backends.cuda.registers import fits_registers, resident_blocks_for
 from fastjl.backends.dtypes import DType
+from fastjl.backends.forms import ArrayForm
 
 # Values per thread, threads, and the most kept rows per thread; best first. Two warps need no
 # shuffles. Larger tiles keep more rows at the same cost per element. The last ones are for when

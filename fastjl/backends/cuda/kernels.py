@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastjl.backends.dtypes import Array, DType, is_bfloat16
+from fastjl.backends.forms import ArrayForm
 
 THREADS = 256  # per block, unless a variant says otherwise
 OPTIONS = ("--std=c++17",)
@@ -31,6 +32,8 @@ KERNELS = (
     "sketch_fold",
     "sketch_unfold",
     "sketch_adjoint",
+    "gather_parts",
+    "dense_product",
     "join",
     "add_splits",
     "arrange_signs",
@@ -75,16 +78,23 @@ class Variant(NamedTuple):
 
 def variant(kernel: str, real: DType, shared_bytes: int = 0, **settings: int | str) -> Variant:
     usual = {"Real": c_type(real), "THREADS": THREADS, "RESIDENT_BLOCKS": 1}
+    if not settings.get("KINDS"):  # as for input in one array, which parts.cuh assumes
+        settings.pop("KINDS", None)
     texts = {name: v if isinstance(v, str) else int(v) for name, v in settings.items()}
     return Variant(kernel, tuple((usual | texts).items()), shared_bytes)  # type: ignore[arg-type]
 
 
-def _kind(dtype: DType) -> str:
+def _code(dtype: DType) -> str:
     return "bfloat16" if is_bfloat16(dtype) else f"{dtype.kind}{dtype.itemsize}"
 
 
 def c_type(dtype: DType) -> str:
-    return _C_TYPES[_kind(dtype)]
+    return _C_TYPES[_code(dtype)]
+
+
+def kind_of(dtype: DType) -> int:
+    """Its `Kind` in layout.cuh."""
+    return list(_C_TYPES).index(_code(dtype))
 
 
 def source_folder() -> Path:
@@ -110,12 +120,17 @@ def source(chosen: Variant) -> str:
 
 def struct(fields: tuple[int, ...], dtype: type = np.int64) -> NDArray[np.void]:
     """A struct whose fields have one type. CuPy passes a host array of one element by value."""
-    return np.array(fields, dtype).view([("fields", dtype, (len(fields),))])
+    values = np.array(fields, dtype)
+    return values.view(f"V{values.nbytes}")  # named fields would make each launch slower
+
+
+def layout_of(x: "ArrayForm | Array") -> NDArray[np.void]:
+    return struct((*x.strides, kind_of(x.dtype)))
 
 
 def with_layout(x: Array) -> tuple[Array, NDArray[np.void]]:
     """A view passes only its pointer, so its strides and type go beside it."""
-    return x, struct((*x.strides, list(_C_TYPES).index(_kind(x.dtype))))
+    return x, layout_of(x)
 
 
 def blocks_for(threads: int) -> int:
@@ -137,9 +152,9 @@ class Compiled:
         multiprocessors = cupy.cuda.Device().attributes["MultiProcessorCount"]
         self.resident_blocks: int = per_multiprocessor * multiprocessors
 
-    def launch(self, grid: tuple[int, ...], arguments: tuple[object, ...]) -> None:
-        """Scalars must be NumPy's, of the kernel's exact types: CuPy does not check them."""
-        self._function(grid, self._block, arguments, self._shared_bytes)
+    def launch(self, grid: tuple[int, ...], arguments: tuple[object, ...], stream: object) -> None:
+        """CuPy checks no types. A Python int has 64 bits, and other scalars must be NumPy's."""
+        self._function(grid, self._block, arguments, self._shared_bytes, stream)
 
 
 class Launcher:
@@ -160,4 +175,4 @@ class Launcher:
         """For the kernels that need no plan."""
         if blocks > _MOST_BLOCKS:
             raise ValueError(f"this call needs {blocks} thread blocks; split the batch")
-        self.compiled(variant(kernel, real, 0, **settings)).launch((blocks,), arguments)
+        self.compiled(variant(kernel, real, 0, **settings)).launch((blocks,), arguments, None)

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from fastjl.backends.cuda.forms import CACHE_LINE_BYTES, SECTOR_BYTES, ArrayForm
 from fastjl.backends.cuda.kernels import Variant, c_type, variant
 from fastjl.backends.cuda.registers import fits_registers, most_threads_for, resident_blocks_for
 from fastjl.backends.dtypes import DType
+from fastjl.backends.forms import CACHE_LINE_BYTES, SECTOR_BYTES, ArrayForm
 from fastjl.backends.sketch_table import TileShape
 
 _WARP = 32
@@ -57,7 +57,7 @@ class Block(NamedTuple):
         has_registers = fits_registers(self.words) and self.threads <= most_threads_for(self.words)
         return has_registers and self.shared_bytes <= shared_limit
 
-    def variant(self, stride: int) -> Variant:
+    def variant(self, stride: int, kinds: int) -> Variant:
         is_common = self.real.itemsize == 4 and self.loads_early
         resident = resident_blocks_for(self.threads, self.words) if is_common else 1
         return variant(
@@ -72,6 +72,7 @@ class Block(NamedTuple):
             Input=c_type(self.given),
             Held=c_type(self.held),
             LOADS_EARLY=self.loads_early,
+            KINDS=kinds,
             **tile_settings(self.shape, stride),
         )
 

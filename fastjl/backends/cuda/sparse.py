@@ -3,6 +3,7 @@
 import numpy as np
 
 from fastjl import checks
+from fastjl.backends.base import Kernel
 from fastjl.backends.cuda.device import CudaDevice
 from fastjl.backends.cuda.kernels import blocks_for, with_layout
 from fastjl.backends.dtypes import Array, DType, SparseArray
@@ -26,7 +27,7 @@ class SparseRows:
         self.backend.launch("sparse_product", self.dtype, blocks, *arguments)
 
 
-class SparseProduct:
+class SparseProduct(Kernel):
     """Each direction gathers from its own copy of the matrix, so neither needs atomics."""
 
     def __init__(self, backend: CudaDevice, transposed: SparseArray, dtype: DType) -> None:

@@ -9,6 +9,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from fastjl.backends import tables
+from fastjl.backends.base import Kernel
 from fastjl.backends.bits import parity
 from fastjl.backends.cuda.chunks import CHUNK, Geometry
 from fastjl.backends.cuda.device import CudaDevice
@@ -17,7 +18,7 @@ from fastjl.backends.cuda.sparse import SparseRows
 from fastjl.backends.dtypes import Array, DType, SparseArray, result_dtype
 
 
-class WholeSampling:
+class WholeSampling(Kernel):
     def __init__(self, backend: CudaDevice, table: tables.Sampling, dtype: DType) -> None:
         self.backend, self.dtype, self.hadamard = backend, dtype, table.basis == "hadamard"
         columns, self.length = table.columns, table.size
@@ -32,6 +33,7 @@ class WholeSampling:
             stop=columns.stop,
             cosine=table.basis == "dct",
         )
+        self.transform = backend.kernel(tables.Hadamard(1.0), dtype)
         self.signs = backend.upload(table.packed_signs())
 
         if self.hadamard:
@@ -50,7 +52,7 @@ class WholeSampling:
             work = self.backend.xp.empty((count * self.geometry.blocks, self.length), self.dtype)
             self._flip("flip_and_pad", x[rows], work)
             if self.hadamard:
-                self.backend.fwht(work, work, 1.0)
+                self.transform.forward(work, work)
             else:
                 work = self.backend.fft("rfft", work, self.length).view(self.dtype)
             self.keep(work.reshape(count, -1), out[rows])
@@ -62,7 +64,7 @@ class WholeSampling:
             self.spread(y[rows], work)
             work = work.reshape(count * self.geometry.blocks, -1)
             if self.hadamard:
-                self.backend.fwht(work, work, 1.0)
+                self.transform.forward(work, work)
             else:
                 spectrum = work.view(result_dtype(self.dtype, True))
                 work = self.backend.fft("irfft", spectrum, self.length, "forward")

@@ -1,0 +1,43 @@
+"""Describes NumPy arrays to prepared calls, and allocates their results."""
+
+from typing import Any
+
+import numpy as np
+
+from fastjl.adapters.other_arrays import apply_parts
+from fastjl.backends import cpu
+from fastjl.backends.dtypes import Array
+from fastjl.operators.calls import checked_for_array
+from fastjl.operators.operator import Operator
+
+__all__ = ["apply", "apply_parts"]  # on the host, reading the parts outweighs describing them
+
+
+def apply(operator: Operator, X: Array, axis: int | None, out: Array, dtype: Any) -> Array:
+    linear = operator._map
+    target = out if out is None else _described(out)
+    key = X.shape, X.strides, X.dtype, axis, dtype, target, cpu.chosen
+    call = linear.calls.get(key) or linear.remember(
+        key, checked_for_array(linear, X, axis, out, dtype)
+    )
+    if call.run is None:
+        return call.on_arrays(linear, X, out)
+    if out is None:
+        out = np.empty(call.new_shape, call.dtype)
+        if call.new_axes:
+            out = out.transpose(call.new_axes)
+    elif not (out is X and call.works_in_place) and np.may_share_memory(X, out):
+        return call.on_arrays(linear, X, out)
+    if call.work_bytes:
+        work = np.empty(call.work_bytes, np.uint8)
+        call.run(X, out, work.ctypes.data, None)
+    else:
+        call.run(X, out, 0, None)
+    return out
+
+
+def _described(out: Array) -> object:
+    """What is no array gets a key that no call has, and so is refused."""
+    if not isinstance(out, np.ndarray):
+        return type(out)
+    return type(out), out.shape, out.strides, out.dtype, out.flags.num

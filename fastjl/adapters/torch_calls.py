@@ -1,0 +1,128 @@
+"""Describes dense tensors to prepared calls, and allocates their results and work arrays."""
+
+from functools import reduce
+from operator import attrgetter, methodcaller, or_
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fastjl.adapters import torch_checks
+from fastjl.adapters.torch_memory import backend_on, dense_view, form_of, numpy_dtype, working_on
+from fastjl.backends import cpu
+from fastjl.backends.cuda import capture
+from fastjl.backends.forms import ArrayForm
+from fastjl.maps.base import Map
+from fastjl.operators import calls
+from fastjl.operators.batching import check_apart_from_itself
+from fastjl.operators.parts import GivenParts
+
+_facts_of = attrgetter("shape", "dtype", "device")
+
+
+class TensorCall:
+    """A prepared call that writes sums in a working precision, which torch rounds if it has to."""
+
+    def __init__(self, call: calls.Call, first: Tensor, axis: int, dtype: torch.dtype) -> None:
+        self.call, self.axis, self.device = call, axis, first.device
+        self.rounded = None if dtype == summed_in(dtype) else dtype
+        self.index = None if first.is_cpu else first.device.index
+        options = {} if summed_in(dtype) == first.dtype else {"dtype": summed_in(dtype)}
+        self.new_result = methodcaller("new_empty", *call.new_shape, **options)
+        if call.new_axes:  # autograd would forbid changing a view in place
+            like = torch.empty(call.new_shape, device="meta").permute(call.new_axes)
+            self.new_result = methodcaller(
+                "new_empty_strided", like.shape, like.stride(), **options
+            )
+
+    def run(self, linear: Map, given: Any, addresses: Any, out: Tensor | None) -> Tensor:
+        """On one tensor and its address, or on a list of each."""
+        call, is_list = self.call, type(given) is list
+        first, is_new = given[0] if is_list else given, out is None or self.rounded
+        sums: Tensor = self.new_result(first) if is_new else out  # type: ignore[assignment]
+        target = sums.data_ptr()
+        if not call.run or (
+            not is_new and call.overlaps(addresses if is_list else (addresses,), target)
+        ):
+            with working_on(self.device):
+                views = [*map(dense_view, given)] if is_list else dense_view(given)
+                call.on_arrays(linear, views, dense_view(sums, writable=True))
+        else:
+            work = first.new_empty(call.work_bytes, dtype=torch.uint8) if call.work_bytes else None
+            arguments = addresses, target, 0 if work is None else work.data_ptr()
+            if self.index is None:
+                call.run(*arguments, None)
+            else:
+                self._launch(arguments)
+        if not self.rounded:
+            return sums
+        return sums.to(self.rounded) if out is None else out.copy_(sums)
+
+    def _launch(self, arguments: tuple[Any, int, int]) -> None:
+        call: Any = self.call
+        runtime = call.backend.xp.cuda.runtime
+        stream = SimpleNamespace(ptr=torch._C._cuda_getCurrentRawStream(self.index))
+        if runtime.getDevice() == self.index:
+            call.run(*arguments, stream)
+        else:
+            with torch.cuda.device(self.index):
+                call.run(*arguments, stream)
+        if stream.ptr and runtime.streamIsCapturing(stream.ptr):
+            capture.hold_for_good(call)
+
+
+def summed_in(dtype: torch.dtype) -> torch.dtype:
+    return torch.promote_types(dtype, torch.float32)
+
+
+def for_tensor(
+    linear: Map, X: Tensor, address: int, axis: int | None, out: Any, dtype: Any
+) -> TensorCall:
+    target = out if out is None else _described(out)
+    key = _facts_of(X), X.stride(), address % 16, axis, dtype, target, cpu.chosen
+    if found := linear.calls.get(key):
+        return found
+    axis, dtype = torch_checks.for_tensor(linear, X, axis, out, dtype)
+    with working_on(X.device):
+        given = form_of(X), axis, numpy_dtype(summed_in(dtype)), _target_form(out)
+        call = calls.for_array(linear, backend_on(X.device), *given)
+    return linear.remember(key, TensorCall(call, X, axis, dtype))
+
+
+def for_parts(
+    linear: Map,
+    parts: GivenParts,
+    tensors: list[Tensor],
+    addresses: list[int],
+    out: Any,
+    dtype: Any,
+) -> TensorCall:
+    """`tensors` are the values of `parts`, whose names errors will use."""
+    forms = tuple(map(_facts_of, tensors)), tuple(map(Tensor.stride, tensors))
+    key = (
+        forms,
+        reduce(or_, addresses) % 16,
+        dtype,
+        out if out is None else _described(out),
+        cpu.chosen,
+    )
+    if found := linear.calls.get(key):
+        return found
+    _, dtype = torch_checks.for_parts(linear, parts, out, dtype)
+    with working_on(device := tensors[0].device):
+        given = tuple(map(form_of, tensors)), numpy_dtype(summed_in(dtype)), _target_form(out)
+        call = calls.for_parts(linear, backend_on(device), *given)
+    return linear.remember(key, TensorCall(call, tensors[0], 1, dtype))
+
+
+def _described(out: Tensor) -> object:
+    return _facts_of(out), out.stride(), out.data_ptr() % 16
+
+
+def _target_form(out: Tensor | None) -> ArrayForm | None:
+    """None if the sums go to a new tensor."""
+    if out is None:
+        return None
+    check_apart_from_itself(form := form_of(out))
+    return form if out.dtype == summed_in(out.dtype) else None

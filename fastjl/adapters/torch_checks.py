@@ -1,0 +1,78 @@
+"""Checks the arguments of a call on tensors. torch.compile traces this, on shapes and types."""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from fastjl.adapters.torch_memory import numpy_dtype
+from fastjl.backends.dtypes import is_bfloat16
+from fastjl.maps.base import Map
+from fastjl.operators.batching import axis_to_map, result_shape, working_dtype
+from fastjl.operators.parts import GivenParts, checked_parts
+from fastjl.operators.tracing import constant_when_compiled
+
+
+def for_tensor(
+    linear: Map, X: Tensor, axis: int | None, out: Any, dtype: Any
+) -> tuple[int, torch.dtype]:
+    """The axis, counted from the first, and the result's type."""
+    axis = axis_to_map(linear, tuple(X.shape), axis)
+    dtype = _result_type(linear.is_complex, X.dtype, dtype, getattr(out, "dtype", None))
+    if out is not None:
+        _check_out(out, [X], result_shape(linear, tuple(X.shape), axis), dtype)
+    return axis, dtype
+
+
+def for_parts(
+    linear: Map, parts: GivenParts, out: Any, dtype: Any
+) -> tuple[list[Tensor], torch.dtype]:
+    """The tensors in order, and the result's type."""
+    tensors = checked_parts(parts, linear.n)
+    if any(tensor.device != tensors[0].device for tensor in tensors):
+        raise ValueError("the parts are on different devices; expected all on one")
+    dtype = _result_type(
+        linear.is_complex, joined_type(tensors), dtype, getattr(out, "dtype", None)
+    )
+    if out is not None:
+        _check_out(out, tensors, (tensors[0].shape[0], linear.m), dtype)
+    return tensors, dtype
+
+
+def joined_type(parts: list[Tensor]) -> torch.dtype:
+    return reduce(torch.promote_types, {part.dtype for part in parts})
+
+
+def is_differentiated(tensor: Tensor) -> bool:
+    if torch.is_grad_enabled() and tensor.requires_grad:
+        return True
+    return forward_ad._current_level >= 0 and forward_ad.unpack_dual(tensor).tangent is not None
+
+
+@constant_when_compiled
+def _result_type(is_complex: bool, given: torch.dtype, wanted: Any, of_out: Any) -> torch.dtype:
+    if wanted is None and of_out in (torch.float16, torch.bfloat16):
+        wanted = of_out
+    if wanted is not None:
+        wanted = numpy_dtype(wanted) if isinstance(wanted, torch.dtype) else np.dtype(wanted)
+    result, _ = working_dtype(numpy_dtype(given), is_complex, wanted)
+    return torch.bfloat16 if is_bfloat16(result) else getattr(torch, result.name)
+
+
+def _check_out(
+    out: object, inputs: list[Tensor], shape: tuple[int, ...], dtype: torch.dtype
+) -> None:
+    device = inputs[0].device
+    if not isinstance(out, Tensor) or out.device != device or out.layout != torch.strided:
+        raise TypeError(f"out must be a tensor on {device}, like the input, and dense")
+    if out.shape != shape:
+        raise ValueError(f"out has shape {tuple(out.shape)}; expected {shape}")
+    if out.dtype != dtype:
+        raise TypeError(f"out has dtype {out.dtype}; expected the result's, {dtype}")
+    if not torch.compiler.is_compiling() and (out.is_conj() or out.is_neg()):
+        raise ValueError("out is a lazily conjugated or negated view; expected a plain tensor")
+    if any(is_differentiated(tensor) for tensor in (*inputs, out)):
+        raise ValueError("out= cannot record derivatives; leave it out, or use torch.no_grad()")

@@ -1,0 +1,54 @@
+"""Multiplies by a matrix of explicit entries, a range of its columns at a time."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fastjl.backends.base import Backend, Kernel
+from fastjl.backends.dtypes import Array, DType
+from fastjl.backends.tables import Columns
+
+Build = Callable[[Any, range, DType], Kernel]  # the kernel of some of a table's columns
+
+_MOST_TILES_PER_SUM = 256  # beyond this, a running sum in float32 loses too much
+
+
+def in_tiles(backend: Backend, table: Columns, dtype: DType, build: Build, step: int = 0) -> Kernel:
+    """`step` columns make a tile, or by default as many as the table asks for."""
+    step = step or table.tile_columns
+    if table.stored and len(table.columns) <= step:
+        return build(table, table.columns, dtype)
+    return _ColumnTiles(backend, table, build, step)
+
+
+class _ColumnTiles(Kernel):
+    def __init__(self, backend: Backend, table: Columns, build: Build, step: int) -> None:
+        self.backend, self.build, self.keeps_entries = backend, build, table.stored
+        self.table = replace(table)  # holds the tiles. The original holds us
+        self.tiles = [slice(first, first + step) for first in range(0, len(table.columns), step)]
+
+    def _kernel(self, held: slice, dtype: DType) -> Kernel:
+        columns = self.table.columns[held]
+        if self.keeps_entries:
+            return self.table.derived(columns, self.build, columns, dtype)
+        return self.build(self.table, columns, dtype)
+
+    def forward(self, x: Array, out: Array) -> None:
+        xp, total, partial = self.backend.xp, out, None
+        if len(self.tiles) > _MOST_TILES_PER_SUM:
+            total = xp.zeros(out.shape, np.float64)
+        for held in self.tiles:
+            if held.start == 0 and total is out:
+                self._kernel(held, out.dtype).forward(x[:, held], out)
+            else:
+                partial = xp.empty(out.shape, out.dtype) if partial is None else partial
+                self._kernel(held, out.dtype).forward(x[:, held], partial)
+                total += partial
+        if total is not out:
+            out[...] = total
+
+    def adjoint(self, y: Array, out: Array) -> None:
+        for held in self.tiles:
+            self._kernel(held, out.dtype).adjoint(y, out[:, held])
