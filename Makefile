@@ -10,7 +10,8 @@ COMMA := ,
 GPU_VENV := .venv-$(CUDA)
 SOURCES := pyproject.toml CMakeLists.txt $(wildcard $(KERNELS)/*)
 
-.PHONY: demo test test-all test-slow test-oldest-cupy lint bench bench-quick bench-counts bench-suite \
+.PHONY: demo test test-all test-slow test-oldest-cupy test-torch-versions lint \
+	bench bench-quick bench-counts bench-suite \
 	gpu-environment test-gpu bench-gpu test-packaging test-aarch64 test-clang \
 	sanitize sanitize-address sanitize-threads
 .PRECIOUS: $(VENV)/.with-%
@@ -29,6 +30,9 @@ test-slow: $(VENV)/.with-test $(VENV)/.with-nvrtc
 
 test-oldest-cupy: | $(VENV)/.ready
 	$(BIN)/python -m tests.oldest_cupy $(IN_PARALLEL) $(ARGS)
+
+test-torch-versions: $(VENV)/.with-test-quick
+	$(BIN)/python -m tests.torch_versions $(IN_PARALLEL) $(ARGS)
 
 lint: $(VENV)/.with-test $(VENV)/.with-lint
 	$(BIN)/ruff check .

@@ -1,6 +1,7 @@
 """One fixture, `device`, runs a test on every back end."""
 
 import gc
+import importlib.util
 import os
 import sys
 
@@ -64,6 +65,8 @@ def pytest_configure(config):
         raise pytest.UsageError(f"--gpu needs a GPU: {cuda['reason']}")
     if not config.option.gpu and not config.option.cpu:
         virtual_gpu.install()  # now, before some other library imports CuPy
+        if not config.option.quick and importlib.util.find_spec("torch"):
+            virtual_gpu.torch_runtime.install()
 
 
 def pytest_generate_tests(metafunc):
@@ -74,8 +77,9 @@ def pytest_generate_tests(metafunc):
     names = VIRTUAL_DEVICES if large else ["virtual"]
     virtual = [pytest.param(name, marks=marks) for name in names]
     cuda = [*virtual, pytest.param("gpu", marks=pytest.mark.gpu)]
+    has_tensors = metafunc.module.__name__.startswith("tests.pytorch.")
     choices = {
-        "device": [*cpu.usable_kernels(), *cuda],
+        "device": [*(["cpu"] if has_tensors else cpu.usable_kernels()), *cuda],
         "cuda": cuda,
         "virtual": virtual,
         "kernel": cpu.usable_kernels(),
@@ -120,6 +124,9 @@ class Device:
     def get(self, values):
         assert type(values) is self.xp.ndarray
         return values if self.is_cpu else values.get()
+
+    def view(self, base, take):
+        return take(self.put(base))
 
 
 @pytest.fixture

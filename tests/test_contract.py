@@ -131,7 +131,7 @@ def test_any_view(factory, device):
         (Z, lambda z: z.real),
         (Z, lambda z: z.imag),
     ]:
-        assert_close(device.get(A.apply(view(device.put(base)))), view(base) @ matrix.T)
+        assert_close(device.get(A.apply(device.view(base, view))), view(base) @ matrix.T)
     broadcast = device.xp.broadcast_to(device.put(wide[0, :300]), (20, 300))
     assert_close(device.get(A.apply(broadcast)), np.tile(matrix @ wide[0, :300], (20, 1)))
     assert_close(device.get(A.apply(device.put(cube), axis=1)), matrix @ cube)

@@ -9,8 +9,6 @@ import fastjl
 from fastjl import _native
 from fastjl.backends import tables
 from fastjl.streams import Stream
-from tests import virtual_gpu
-from tests.cuda.test_capture import captured, check_replays
 from tests.factories import every_operator
 from tests.support import assert_close, normal, peak_growth
 
@@ -85,29 +83,12 @@ def test_a_repeated_call_builds_no_tables(make, kernel, monkeypatch):
     assert np.array_equal(A.apply_parts(parts), first)
 
 
-@pytest.mark.parametrize("make", [fastjl.sketch, fastjl.sors])
-def test_on_a_gpu_it_reads_in_place_and_can_be_captured(make, virtual):
-    A, x = make(100, 9000, seed=0), virtual.put(normal((2, 9000), "f"))
-    parts = [x[:, :5000], x[:, 5000:5004], x[:, 5004:]]
-    out = A.apply_parts(parts)
-    with virtual_gpu.recording() as record:
-        A.apply_parts(parts, out=out)
-    assert not record.calls["host copy"]
-    traffic = [item for each in record.launches for item in each.traffic.items()]
-    assert sum(moved for at, (_, moved) in traffic if at == x.data.ptr) == x.nbytes
-    graph, stream, _ = captured(virtual.xp, lambda: A.apply_parts(parts, out=out))
-    for edge in range(4, 24, 4):  # other layouts displace the one in the graph
-        A.apply_parts([x[:, :edge], x[:, edge:]])
-    virtual.xp.cuda.Device().synchronize()
-    check_replays(virtual.xp, graph, stream, x, out, A.apply)
-
-
 def test_a_matrix_too_large_to_store_is_not_stored_in_parts(monkeypatch):
     monkeypatch.setattr(tables, "STORED_ENTRIES", 4000)
     monkeypatch.setattr(tables, "TILE_ENTRIES", 4000)
     A, X = fastjl.gaussian(20, 300, seed=0), normal((3, 300))
     assert_close(A.apply_parts(cut(X, SHAPES)), A.apply(X))
-    assert not A._map._layouts
+    assert not any(call._plans for call in A._map.calls.values())
 
 
 @pytest.mark.parametrize("name", ["sketch", "sors"])

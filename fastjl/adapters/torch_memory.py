@@ -59,7 +59,7 @@ def dense_view(tensor: torch.Tensor, writable: bool = False) -> Array:
     tensor = tensor.resolve_conj() if tensor.is_complex() else tensor
     if tensor.is_cpu:
         return _host_view(tensor, writable)
-    # DLPack would refuse a tensor that is not on torch's current device, and some of CuPy's streams.
+    # DLPack would refuse a tensor off torch's current device, and some of CuPy's streams.
     cupy, form = _cupy(), form_of(tensor)
     dtype = _bfloat16(cupy) if tensor.dtype == torch.bfloat16 else form.dtype
     if not tensor.numel():
@@ -130,7 +130,7 @@ def _bfloat16(cupy: ModuleType) -> DType:
 
 @contextmanager
 def _lent_to_cupy(cupy: ModuleType, device: torch.device) -> Iterator[None]:
-    """Gives CuPy torch's device, stream and allocator, so that neither has to wait for the other."""
+    """Gives CuPy torch's device, stream and allocator, so that neither waits for the other."""
 
     def lend(size: int) -> tuple[int, object]:
         work = torch.empty(size, dtype=torch.uint8, device=device)

@@ -14,7 +14,7 @@ from weakref import WeakKeyDictionary, WeakValueDictionary
 from fastjl.operators import recipes
 from fastjl.operators.file_format import MAX_DEPTH
 from fastjl.operators.operator import Operator
-from fastjl.operators.tracing import constant_when_compiled
+from fastjl.operators.tracing import by_token, constant_when_compiled
 
 _MOST_CHARACTERS = 2**16
 _MOST_REBUILT = 64  # operators that only graphs still use, whose tables are kept
@@ -24,17 +24,15 @@ _alive: WeakValueDictionary[str, Operator] = WeakValueDictionary()
 
 
 def name_of(operator: Operator) -> str:
-    if name := _name_if_real(operator):
-        return name
+    if operator._token:
+        return _name_for(operator._token)
     recipe = operator._recipe  # of a derived operator that torch.compile is making in its trace
     return _spelled(recipe.kind, _fields(recipe))
 
 
 @constant_when_compiled
-def _name_if_real(operator: Operator) -> str:
-    """torch.compile passes an empty shell for an object that exists only in its trace."""
-    if not vars(operator):
-        return ""
+def _name_for(token: str) -> str:
+    operator = by_token[token]
     name = _names.get(operator) or _names.setdefault(operator, _new_name(operator))
     _alive.setdefault(name, operator)  # an equal operator that held the name may be gone
     return name

@@ -20,7 +20,8 @@ from fastjl.operators.tracing import constant_when_compiled
 
 _library = torch.library.Library("fastjl", "DEF")
 _COMPLIANT = torch.Tag.pt2_compliant_tag
-# torch.compile keeps an operation with this tag out of its CUDA graphs. Before 2.8 it sees none of ours.
+# torch.compile keeps an operation with this tag out of its CUDA graphs. A torch that lacks the tag
+# compiles none of ours.
 _UNCAPTURED = [torch.Tag.cudagraph_unsafe] if hasattr(torch.Tag, "cudagraph_unsafe") else []
 
 

@@ -97,7 +97,7 @@ def _is_plain_target(out: Any) -> bool:
 
 
 def _compiled_where_possible(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """Before 2.8, torch.compile cannot hold an operator as a constant, and has to break its graph."""
+    """Before 2.8, torch.compile cannot follow this code, and has to break its graph."""
     return function if torch.__version__ >= "2.8" else torch.compiler.disable(function)
 
 

@@ -19,6 +19,7 @@ from fastjl.backends.cuda.status import device_index, status
 from fastjl.backends.dtypes import FLOAT64, Array, DType, result_dtype
 from fastjl.cli import stopping
 from fastjl.cli.check_cases import Case, accuracy_cases, timed_operators
+from fastjl.families.sketch import sketch
 from fastjl.families.sors import sors
 from fastjl.operators.inputs import on_host
 from fastjl.operators.operator import Operator
@@ -98,6 +99,8 @@ def _comparisons(backend: Backend) -> Iterator[tuple[str, Comparison]]:
             label = f"{case.name}, {'forward' if operator is case.operator else 'adjoint'}, {dtype}"
             yield label, partial(_compare, backend, operator, case, dtype)
     if isinstance(backend, CudaBackend):
+        for make in (sors, sketch):
+            yield f"{make.__name__}, in parts", partial(backend.run, _compare_parts, backend, make)
         yield "a CUDA graph", partial(backend.run, _compare_replay, backend)
 
 
@@ -125,6 +128,15 @@ def _compare(
     points = _points(case.points, operator.shape[1], dtype)
     stored = backend.run(backend.upload, points if case.order == "C" else points.T.copy())
     result = _apply(backend, operator, stored if case.order == "C" else stored.T)
+    return on_host(result), _expected(operator, points)
+
+
+def _compare_parts(
+    backend: Backend, make: Callable[..., Operator]
+) -> tuple[NDArray[Any], NDArray[Any]]:
+    operator, points = make(1024, 60_000, seed=0), _points(3, 60_000, "float16")
+    pieces = zip(np.split(points, [8, 30_000, 30_003], axis=1), "fefe", strict=True)
+    result = operator.apply_parts([backend.upload(piece.astype(dtype)) for piece, dtype in pieces])
     return on_host(result), _expected(operator, points)
 
 

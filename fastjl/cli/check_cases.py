@@ -1,4 +1,4 @@
-"""The calls that `fastjl check` makes. Between them they reach every kernel.
+"""The calls that `fastjl check` makes. With those on parts, they reach every kernel.
 
 On a GPU most of them compile a variant of their own, which takes a second or two, so they are few.
 """
@@ -55,7 +55,7 @@ def accuracy_cases() -> Iterator[Case]:
     yield Case("block_sors dct", block_sors(32, 50_000, basis="dct", seed=7), 3)
     yield Case("fwht", walsh_hadamard(2**17, "ortho"), 2)
     yield Case("gaussian", gaussian(64, 50_000, seed=8), 3, both, single)
-    yield Case("rademacher", rademacher(33, 1000, seed=9), 3)
+    yield Case("rademacher", rademacher(33, 1000, seed=9), 9)
     yield Case("sparse_sign", sparse_sign(100, 9000, seed=10), 3, single, single)
     yield Case("partial_circulant", partial_circulant(100, 9000, seed=11), 3)
 

@@ -65,7 +65,7 @@ class Map(ABC):
     def prepare(
         self, backend: Backend, given: ArrayForm, adjoint: bool, out: ArrayForm
     ) -> Prepared | None:
-        """`forward` or `adjoint` for real input of that form, if addresses are all that it needs."""
+        """`forward` or `adjoint` for real input of that form, if it needs only addresses."""
         return None
 
     def prepare_parts(

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -40,9 +41,14 @@ class Divisible(Map):
             out[...] = 0
         if apart:
             maps: Iterable[Map] = (self.columns(each.start, each.stop) for each in apart)
-            if kernel.keeps_entries:
-                maps = planned(lambda _: list(maps), tuple(apart), key=self.table)
+            if kernel.keeps_entries:  # otherwise one at a time
+                maps = planned(self._shared_columns, tuple(apart), key=self.table)
             _add_each(backend, maps, apart.values(), out)
+
+    def _shared_columns(self, layout: tuple[range, ...]) -> list[Map]:
+        """Calls on the same parts share these maps, and so their tables, whatever their batch."""
+        in_use = self.table.derived("columns in use", lambda _: WeakValueDictionary[range, Map]())
+        return [in_use.setdefault(each, self.columns(each.start, each.stop)) for each in layout]
 
     def prepare_parts(
         self, backend: Backend, parts: tuple[ArrayForm, ...], out: ArrayForm

@@ -17,7 +17,7 @@ from fastjl.operators import batching, parts
 
 
 class Call:
-    """`run` takes addresses, as `Prepared` explains. Where it is None, or `overlaps`, use `on_arrays`.
+    """`run` is as in `Prepared`. Where it is None, or the result `overlaps`, use `on_arrays`.
 
     A call is kept by its map, and so must not hold on to it.
     """

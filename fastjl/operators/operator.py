@@ -29,7 +29,7 @@ from fastjl.operators.inputs import ADAPTERS, adapter_name, as_input, is_linear_
 from fastjl.operators.parts import as_parts, values_of
 from fastjl.operators.recipes import FORMAT_VERSION, Recipe, restore
 from fastjl.operators.scipy_base import ScipyBase
-from fastjl.operators.tracing import is_symbol, recorded, symbol_among
+from fastjl.operators.tracing import is_symbol, recorded, symbol_among, token_for
 
 MAX_DENSE_ENTRIES = 2**28
 
@@ -66,6 +66,7 @@ class Operator(ScipyBase):
     seed: int | None
     _recipe: Recipe
     _map: Map
+    _token: str
 
     ndim = 2
     __array_ufunc__ = None  # makes NumPy and CuPy leave `X @ A` and `c * A` to us
@@ -76,6 +77,7 @@ class Operator(ScipyBase):
         seeds = {part.seed for part in parts}
         seed = recipe.parameters.get("seed", seeds.pop() if len(seeds) == 1 else None)
         vars(self).update(_recipe=recipe, _map=linear, shape=(linear.m, linear.n), seed=seed)
+        vars(self).update(_token=token_for(self))
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(f"cannot set {name!r}: operators are immutable")
@@ -393,7 +395,7 @@ class Operator(ScipyBase):
         return {"version": FORMAT_VERSION, **vars(self._recipe)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(vars(restore(**state)))
+        vars(self).update(vars(restore(**state)), _token=token_for(self))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
         """pandas computes `frame @ A.T` through this, and offers an operator no other way in.

@@ -1,10 +1,24 @@
 """What torch's tracers need of operators. Nothing here imports torch."""
 
+import itertools
 import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
+from weakref import WeakValueDictionary
 
 Function = TypeVar("Function", bound=Callable[..., object])
+
+by_token: WeakValueDictionary[str, Any] = WeakValueDictionary()
+_numbers = itertools.count()
+
+
+def token_for(operator: object) -> str:
+    """Stands for it where torch.compile takes only plain data. Empty if made within a trace."""
+    compiler = sys.modules.get("torch.compiler")
+    if hasattr(compiler, "is_dynamo_compiling") and compiler.is_dynamo_compiling():  # type: ignore[union-attr]
+        return ""
+    by_token[token := str(next(_numbers))] = operator
+    return token
 
 
 def constant_when_compiled(function: Function) -> Function:

@@ -1,13 +1,16 @@
 """`fastjl.sketch` in the form that TRAK expects of a projector."""
 
 import math
+import sys
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from fastjl import checks
+from fastjl.adapters.torch_calls import summed_in
 from fastjl.families.sketch import sketch
 from fastjl.operators.operator import Operator
 from fastjl.streams import Seed, resolve_seed
@@ -54,6 +57,10 @@ class GradientProjector:
     torch.Size([8, 512])
     """
 
+    # Pickles may lack these, and hold a `_latest` whose operator is already scaled.
+    _sketches: Mapping[int, Operator] = MappingProxyType({})  # TRAK takes one model at a time
+    _gpus_used: frozenset[torch.device] = frozenset()
+
     def __init__(
         self,
         grad_dim: int,
@@ -76,7 +83,6 @@ class GradientProjector:
         if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
             raise TypeError(f"dtype must be one of torch's real floating types, got {dtype}")
         self.device, self.dtype = None if device is None else torch.device(device), dtype
-        self._latest: dict[int, Operator] = {}  # TRAK finishes one model before the next
 
     def project(
         self, grads: Tensor | Sequence[Tensor] | Mapping[Any, Tensor], model_id: int
@@ -97,16 +103,24 @@ class GradientProjector:
         """
         operator = self._operator(checks.integer("model_id", model_id, 0, 2**_SEED_BITS - 1))
         parts = [grads] if isinstance(grads, Tensor) else grads
-        projected: Tensor = operator.apply_parts(parts, dtype=self.dtype)
-        return projected.to(self.device)
+        sums: Tensor = operator.apply_parts(parts, dtype=self.dtype and summed_in(self.dtype))
+        if sums.is_cuda:
+            self._gpus_used = self._gpus_used | {sums.device}
+        return sums.mul_(math.sqrt(self.proj_dim)).to(self.device, self.dtype)
 
     def free_memory(self) -> None:
-        """Drop the tables. The next call builds them again."""
-        self._latest = {}
+        """Drop the tables, and give unused GPU memory back. The next call builds them again."""
+        self._sketches = {}
+        if cupy := sys.modules.get("cupy"):
+            for device in self._gpus_used:
+                with torch.cuda.device(device):
+                    cupy.get_default_memory_pool().free_all_blocks()
+                    torch.cuda.empty_cache()
+        self._gpus_used = frozenset()
 
     def _operator(self, model_id: int) -> Operator:
-        if (operator := self._latest.get(model_id)) is None:
+        if (operator := self._sketches.get(model_id)) is None:
             m, n, seed = self.proj_dim, self.grad_dim, self.seed + (model_id << _SEED_BITS)
-            operator = math.sqrt(m) * sketch(m, max(m, n), seed=seed).columns(0, n)
-            self._latest = {model_id: operator}
+            operator = sketch(m, max(m, n), seed=seed).columns(0, n)
+            self._sketches = {model_id: operator}
         return operator

@@ -40,6 +40,8 @@ def every_kernel(cupy, precision):
         both_ways(cupy, A, normal((count, A.shape[1]), precision))
     for dtype in "eB" if precision == "f" else "bq":
         both_ways(cupy, fastjl.sors(9, 77, seed=0), (9 * normal((3, 77))).astype(dtype))
+    A, X = fastjl.sors(70, 17000, seed=0), normal((2, 17000), precision)
+    assert_close(A.apply_parts(cupy.split(cupy.asarray(X), [8, 9000], 1)).get(), A.apply(X))
     X = normal((2, 2**15), precision)
     x = cupy.asarray(X)
     assert_close(fastjl.fwht(x, out=x).get(), fastjl.fwht(X))

@@ -20,19 +20,13 @@ class Fault:
         return text.replace(self.right, self.wrong)
 
 
-KERNELS, BACKEND = "kernels/cuda/", "fastjl/backends/cuda/"
+KERNELS, BACKEND, ADAPTERS = "kernels/cuda/", "fastjl/backends/cuda/", "fastjl/adapters/"
 FAULTS = {
     "add_splits steps by 64": Fault(
         KERNELS + "add_splits.cu",
         "split += 32",
         "split += 64",
         "cuda/test_kernels.py whole_device and 108-dct",
-    ),
-    "no wait for a generated table": Fault(
-        BACKEND + "backend.py",
-        "self._finished(entries) if table.stored else entries",
-        "entries",
-        "cuda/test_streams.py two_streams and gaussian",
     ),
     "a shuffle mask of 0xffff": Fault(
         KERNELS + "common.cuh",
@@ -65,10 +59,10 @@ FAULTS = {
         "cuda/test_kernels.py whole_device and virtual-dft",
     ),
     "misaligned packets": Fault(
-        BACKEND + "forms.py",
+        "fastjl/backends/forms.py",
         "self.misalignment % size == 0",
         "True",
-        "cuda/test_plans.py remembered and hadamard",
+        "test_calls.py kept_apart and hadamard",
     ),
     "a read past the last sign bit": Fault(
         KERNELS + "arrange_signs.cu",
@@ -124,21 +118,21 @@ FAULTS = {
         "np.int64(self.team)",
         "cuda/test_kernels.py types_of_the_parameters and virtual-f",
     ),
-    "no wait for an upload": Fault(
+    "no wait for a table": Fault(
         BACKEND + "device.py",
-        "self._finished(self.xp.asarray(np.ascontiguousarray(values)))",
-        "self.xp.asarray(np.ascontiguousarray(values))",
+        "self.wait()  # other",
+        "pass  # other",
         "cuda/test_streams.py two_streams and sparse_sign",
     ),
     "work arrays of a graph come from the pool": Fault(
         BACKEND + "capture.py",
-        "cuda.using_allocator(allocate)",
-        "device",
+        "memory.work_arrays_from(cupy, lend)",
+        "cupy.cuda.Device()",
         "cuda/test_capture.py partial_sums and virtual-hadamard",
     ),
     "a graph's tables are freed": Fault(
         BACKEND + "device.py",
-        "capture.hold_for_good(reading)",
+        "capture.hold_for_good(*reading)",
         "pass",
         "cuda/test_capture.py outlives",
     ),
@@ -149,9 +143,9 @@ FAULTS = {
         "cuda/test_streams.py two_streams and partial_circulant",
     ),
     "overlap ignores negative strides": Fault(
-        BACKEND + "device.py",
-        "first + min(reach, 0), last + max(reach, 0)",
-        "first, last + abs(reach)",
+        "fastjl/backends/forms.py",
+        "return range(first, sum(reaches) - first",
+        "return range(0, sum(reaches) - 2 * first",
         "cuda/test_dlpack.py either_end",
     ),
     "one long sum in cuBLAS": Fault(
@@ -184,16 +178,10 @@ FAULTS = {
         "",
         "cuda/test_plans.py any_number and hadamard",
     ),
-    "no wait for arranged signs": Fault(
-        BACKEND + "entries.py",
-        "backend.wait()",
-        "pass",
-        "cuda/test_streams.py long_vectors and dct",
-    ),
     "a second adjoint pass overwrites the first": Fault(
         BACKEND + "hadamard.py",
-        "ADDS=adjoint and bool(launches)",
-        "ADDS=False",
+        "adjoint and bool(launches)",
+        "False",
         "cuda/test_plans.py repeat_more_often",
     ),
     "no opt-in for shared memory": Fault(
@@ -203,22 +191,40 @@ FAULTS = {
         "cuda/test_plans.py two_reads and virtual-8192",
     ),
     "a repeated call ignores alignment": Fault(
-        "fastjl/backends/repeats.py",
-        "data.ptr % 16, ",
-        "",
-        "cuda/test_plans.py remembered and hadamard",
+        ADAPTERS + "cupy_arrays.py",
+        "_form_of(X), address % 16, ",
+        "_form_of(X), ",
+        "test_calls.py kept_apart and hadamard",
+    ),
+    "a repeated call ignores its parts' alignment": Fault(
+        ADAPTERS + "cupy_arrays.py",
+        "reduce(or_, addresses) % 16",
+        "0",
+        "cuda/test_parts.py any_alignment and sors",
+    ),
+    "a part's copied tile is one too far": Fault(
+        KERNELS + "gather_parts.cu",
+        "first_tile + i - part.skipped - staying",
+        "first_tile + i - part.skipped",
+        "cuda/test_parts.py bits_of_the_joined and f-sors",
+    ),
+    "a graph on tensors loses its tables": Fault(
+        ADAPTERS + "torch_calls.py",
+        "capture.hold_for_good(call)",
+        "pass",
+        "pytorch/test_cuda_tensors.py outlives and False-plain",
     ),
     "a repeated call ignores a capture": Fault(
-        BACKEND + "backend.py",
+        ADAPTERS + "cupy_arrays.py",
         " or (stream.ptr and stream.is_capturing())",
         "",
         "cuda/test_capture.py outlives",
     ),
     "a repeated call ignores an overlap": Fault(
-        BACKEND + "backend.py",
-        "first - result.nbytes + 1, end",
-        "first, end",
-        "cuda/test_plans.py still_finds",
+        "fastjl/backends/forms.py",
+        "first.start - second.stop + 1",
+        "first.start",
+        "test_calls.py still_finds",
     ),
     "no barrier between a sketch's tiles": Fault(
         KERNELS + "sketch_forward.cu",
@@ -239,7 +245,7 @@ FAULTS = {
         "cuda/test_sketch_plans.py far_apart",
     ),
     "the caller's stream is lost": Fault(
-        "fastjl/adapters/torch_memory.py",
+        ADAPTERS + "torch_memory.py",
         "previous.use()",
         "cupy.cuda.Stream.null.use()",
         "pytorch/test_cuda_tensors.py restores",

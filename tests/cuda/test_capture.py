@@ -12,18 +12,12 @@ from tests.factories import BASES, FACTORIES, over
 from tests.support import assert_close, normal
 
 GLOBAL, RELAXED = 0, 2  # torch's capture mode, and CuPy's
-LIBRARY_USED = {
-    "cuBLAS": [
-        *("block_sors-rademacher", "blocks-hadamard", "blocks-dct", "blocks-dft", "gaussian"),
-        *("rademacher", "orthoprojector", "orthonormal_system-legendre", "with_random_signs-array"),
-    ],
-    "cuFFT": [
-        *("sors-dft-rounds-2", "partial_circulant", "random_convolution"),
-        "with_random_signs-operators",  # an exact DCT whose length has few factors of 2
-    ],
-    "cu(BLAS|FFT)": ["block_diagonal", "blockwise"],
+# These use cuFFT.
+REFUSED = {
+    *("sors-dft-rounds-2", "partial_circulant", "random_convolution", "block_diagonal"),
+    "blockwise",
+    "with_random_signs-operators",  # an exact DCT whose length has few factors of 2
 }
-REFUSED = {name: library for library, names in LIBRARY_USED.items() for name in names}
 
 
 def captured(cupy, call, mode=GLOBAL, stream=None):
@@ -72,7 +66,7 @@ def test_library_calls_are_refused_and_leave_the_capture_valid(factory, cuda):
         x = cuda.put(normal((3, operator.shape[1]), "f"))
         out = operator.apply(x)
         expected = out.get()
-        with pytest.raises(RuntimeError, match=f"CUDA graph: it uses {REFUSED[factory.name]}"):
+        with pytest.raises(RuntimeError, match="CUDA graph: it uses cuFFT"):
             captured(cuda.xp, lambda: operator.apply(x, out=out))  # noqa: B023
         assert np.array_equal(operator.apply(x).get(), expected)
 

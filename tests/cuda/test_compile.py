@@ -68,6 +68,17 @@ def test_no_spills_or_atomics_in_any_counted_or_checked_call(half):
         for case in accuracy_cases():
             for operator, dtype in case.calls():
                 operator.apply(cupy.empty((case.points, operator.shape[1]), dtype, case.order))
+        for make in (fastjl.sors, fastjl.sketch):
+            for m, dtypes in [
+                (1024, "ff"),
+                (8192, "ff"),
+                (8192, "ee"),
+                (8192, "ef"),
+                (32768, "ff"),
+            ]:
+                make(m, 2**21).apply_parts([cupy.empty((2, 2**20), dtype) for dtype in dtypes])
+        fastjl.sketch(2**16, 2**21).apply_parts([cupy.empty((2, 2**20), dtype) for dtype in "ef"])
+        fastjl.gaussian(64, 1000).matvec(cupy.empty(1000, "f"))
     variants += [variant for case in counts.CASES for variant in variants_of(case)]
     variants += [kernels.variant("read_all", cupy.dtype("f"))]
     assert {variant.kernel for variant in variants} == set(kernels.KERNELS)

@@ -35,15 +35,15 @@ def test_arguments_have_the_types_of_the_parameters(precision, virtual, monkeypa
     given, launch = [], kernels.Compiled.launch
 
     def described(value):
-        if isinstance(value, virtual.xp.ndarray | virtual.xp.cuda.MemoryPointer):
+        if isinstance(value, virtual.xp.ndarray) or type(value) is int:
             return "integer", 8
-        assert isinstance(value, np.generic | np.ndarray), "a Python number has no fixed width"
+        assert isinstance(value, np.generic | np.ndarray), "a Python float has no fixed width"
         return {"f": "float", "V": "bytes"}.get(value.dtype.kind, "integer"), value.nbytes
 
-    def spy(self, grid, arguments):
+    def spy(self, grid, arguments, stream):
         assert min(grid) > 0, "CuPy would run one block"
         given.append(tuple(map(described, arguments)))
-        launch(self, grid, arguments)
+        launch(self, grid, arguments, stream)
 
     monkeypatch.setattr(kernels.Compiled, "launch", spy)
     with virtual_gpu.recording() as record:

@@ -21,7 +21,7 @@ def without(virtual, monkeypatch, tmp_path):
         backend.on_device.cache_clear()
 
     monkeypatch.chdir(tmp_path)
-    np.save("in.npy", normal((3, 50)))
+    np.save("in.npy", normal((9, 50)))  # a few points would need no cuBLAS
     scipy.sparse.save_npz("in.npz", scipy.sparse.csr_array(normal((3, 50))))
     return remove
 

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import fastjl
-from fastjl.backends import backend_for, repeats
 from fastjl.backends.cuda import hadamard, kernels, launch, plan
 from tests import definitions, virtual_gpu
 from tests.cuda.exercise import both_ways
@@ -131,34 +130,6 @@ def test_an_extra_round_shuffles_as_it_loads(n, virtual):
     assert "sparse_product" not in {each.kernel for each in record.launches}
 
 
-@pytest.mark.parametrize("basis", BASES)
-def test_a_repeated_call_is_remembered_by_all_that_it_depends_on(basis, cuda):
-    A, X = fastjl.sors(32, 1024, basis=basis, seed=0), normal((1024, 1028), "f")
-    square, x = X[:, :1024], cuda.put(X)
-    for _ in range(2):
-        for view in (lambda x: x[0, :1024], lambda x: x[0, 1:1025], lambda x: x[:9, 4:]):
-            assert_close(A.apply(view(x)).get(), A.apply(view(X)))
-        assert_close(A.apply(x[:, :1024], 0).get(), A.apply(square, 0))
-        assert_close(A.apply(x[:, :1024], 1).get(), A.apply(square, 1))
-        assert_close(A.apply(x[0, 4:].view("i")).get(), A.apply(X[0, 4:].view("i")))
-        assert_close(A.apply(x[0, :1024], dtype="d").get(), A.apply(X[0, :1024], dtype="d"))
-    assert A._map.repeats.run(x[0, :1024], 0) is not None
-    with pytest.raises(TypeError, match="must be an integer"):
-        A.apply(x[:, :1024], True)
-    with pytest.raises(ValueError, match="expected"):
-        A.matvec(x[:, :1024])
-
-
-@pytest.mark.parametrize("step", [1, -1])
-def test_a_repeated_call_still_finds_an_overlap(step, cuda):
-    A, X = fastjl.sors(4096, 4096, seed=0), normal((40, 4096), "f")
-    for start in (0, 80, 0, 20, 40, 60):
-        room = cuda.put(np.tile(X, (3, 1)))
-        out = room[start : start + 40]
-        assert A.apply(room[40:80][::step], out=out) is out
-        assert_close(out.get(), A.apply(X[::step]))
-
-
 def test_a_repeated_call_follows_its_input_to_another_device(virtual):
     A, cuda = fastjl.sors(8, 64, seed=0), virtual.xp.cuda
     x = virtual.put(np.ones(64))
@@ -169,16 +140,13 @@ def test_a_repeated_call_follows_its_input_to_another_device(virtual):
     assert_close(results[0].get(), results[1].get())
 
 
-def test_many_batch_sizes_share_their_tables_and_leave_the_caches_bounded(virtual):
+def test_many_batch_sizes_share_their_tables(virtual):
     A, x = fastjl.sors(8, 64, seed=0), virtual.put(np.ones((100, 64)))
     A.apply(x)
     with virtual_gpu.recording() as record:
         for count in range(1, 100):
             A.apply(x[:count])
     assert not record.calls["host copy"]
-    sampling = backend_for(x).sampling(A._map.table, x.dtype)
-    assert len(sampling._launches._planned) <= 64
-    assert len(A._map.repeats._calls) <= repeats._MOST_REMEMBERED
 
 
 def test_too_many_tiles_are_refused(virtual):

@@ -38,5 +38,5 @@ def test_it_is_noticed(name):
 
 @pytest.mark.slow
 def test_such_a_run_passes_with_no_fault():
-    report = report_on(FAULTS["no wait for an upload"], planted="")
+    report = report_on(FAULTS["no wait for a table"], planted="")
     assert re.search(r"^\d+ passed", report, re.M), report

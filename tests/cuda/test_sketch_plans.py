@@ -63,13 +63,6 @@ def test_the_input_is_read_once(m, virtual):
     assert kernels_of(record) <= {"sketch_forward", "join"}
 
 
-def test_a_repeated_call_is_remembered(cuda):
-    A, X = fastjl.sketch(32, 1024, seed=0), normal((3, 1024), "f")
-    x = cuda.put(X)
-    A.apply(x)
-    assert_close(A._map.repeats.run(x, -1).get(), A.apply(X))
-
-
 @pytest.mark.parametrize("stride", [2**30, 2**31 + 8])
 def test_columns_far_apart(stride, cuda):
     x = cuda.xp.empty(3 * stride, np.int8)[::stride]  # untouched pages cost nothing

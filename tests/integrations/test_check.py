@@ -2,12 +2,13 @@
 
 import re
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from fastjl import cli
-from fastjl.backends import backend_for, cpu
+from fastjl.backends import backend_for, tables, cpu
 from fastjl.backends.cuda import kernels
 from fastjl.cli import check
 from tests import virtual_gpu
@@ -44,16 +45,18 @@ def test_it_reaches_every_cuda_kernel(virtual, capsys):
 )
 def test_a_fault_is_shown_and_fails_the_command(where, fault, shown, monkeypatch, capsys):
     backend = backend_for((np if where == "cpu" else sys.modules["cupy"]).ones(1))
-    right = backend.fwht
+    right = backend.kernel
 
-    def wrong(x, out, scale):
+    def wrong(table, dtype):
+        if not isinstance(table, tables.Hadamard):
+            return right(table, dtype)
         if fault == "crash":
             raise RuntimeError("an illegal\nmemory access")
-        right(x, out, scale * 1.00001)
+        return right(replace(table, scale=table.scale * 1.00001), dtype)
 
     cases = [case for case in check.accuracy_cases() if case.name == "fwht"]
     monkeypatch.setattr(check, "accuracy_cases", lambda: cases)
-    monkeypatch.setattr(backend, "fwht", wrong)
+    monkeypatch.setattr(backend, "kernel", wrong)
     assert cli.main(["check", "--device", where]) == 1
     report = capsys.readouterr().out
     assert f"fwht, forward, float32: {shown}" in report

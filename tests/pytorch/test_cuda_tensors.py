@@ -1,75 +1,213 @@
-"""The torch operations on stand-ins for CUDA tensors."""
+"""CUDA tensors: their devices, streams, memory and graphs."""
 
-from types import SimpleNamespace
+import gc
 
-import ml_dtypes
 import numpy as np
 import pytest
 import torch
 
 import fastjl
-from fastjl.adapters import torch_ops
-from fastjl.adapters.torch_names import name_of
+from fastjl.torch import GradientProjector, Projection
 from tests import virtual_gpu
-from tests.support import assert_close, normal
+from tests.cuda.test_capture import REFUSED
+from tests.factories import FACTORIES, over
+from tests.support import ON_VIRTUAL_GPU, assert_close, normal, run_python
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.script.*")
+WITH_TORCH = f"""{ON_VIRTUAL_GPU}
+torch = virtual_gpu.install_with_torch()
+import numpy as np, fastjl, fastjl.torch
+from tests.support import assert_close
+"""
+# The first runs on addresses alone, and the second on CuPy's views of the tensors.
+both_routes = pytest.mark.parametrize("factor", [None, 2], ids=["plain", "scaled"])
 
 
-class CudaTensor:
-    """What the operations ask of a CUDA tensor, which a CPU build of torch cannot make."""
-
-    is_cpu, layout = False, torch.strided
-
-    def __init__(self, array):
-        self.array, self.shape, self.ndim = array, array.shape, array.ndim
-        self.dtype, self.device = (
-            getattr(torch, array.dtype.name),
-            torch.device("cuda", array.device.id),
-        )
-        self.__dlpack__, self.__dlpack_device__ = array.__dlpack__, array.__dlpack_device__
-
-    def detach(self):
-        return self
-
-    def to(self, dtype):
-        assert dtype == self.dtype
-        return self
+def sors(m, n, factor=None):
+    A = fastjl.sors(m, n, seed=0)
+    return A if factor is None else factor * A
 
 
-@pytest.mark.parametrize("dtype", [np.float16, ml_dtypes.bfloat16])
-def test_the_operations_on_cuda_tensors(virtual, monkeypatch, dtype):
-    if dtype is not np.float16 and not virtual.has_bfloat16:
-        pytest.skip("CuPy has bfloat16 from version 14")
-    cupy, A, X = virtual.xp, fastjl.sketch(20, 300, seed=0), normal((3, 300)).astype(dtype)
-    monkeypatch.setattr(torch.cuda, "current_stream", lambda _: SimpleNamespace(cuda_stream=0))
-    monkeypatch.setattr(torch, "empty", lambda shape, **_: CudaTensor(cupy.empty(shape, "f")))
-    x, name = virtual.put(X), name_of(A)
-    parts = [CudaTensor(x[:, :100]), CudaTensor(x[:, 100:].reshape(3, 2, 100))]
-    assert_close(torch_ops._apply(CudaTensor(x), name, torch.float32).array.get(), A.apply(X))
-    assert_close(torch_ops._apply_parts(parts, name, torch.float32).array.get(), A.apply(X))
+def run_with_torch(code, **environment):
+    return run_python(f"exec({WITH_TORCH!r})\nif True:{code}", **environment)
 
 
-@pytest.mark.parametrize("fails", [False, True])
-def test_a_tensor_call_uses_torchs_stream_and_restores_the_callers(virtual, monkeypatch, fails):
-    cuda, A = virtual.xp.cuda, fastjl.sors(4, 8, seed=0)
-    with cuda.Device(1):
-        torchs, callers = cuda.Stream(), cuda.Stream()
-        x, out = virtual.xp.ones(8), virtual.xp.empty(5 if fails else 4)
-        callers.use()
-    current = SimpleNamespace(cuda_stream=torchs.ptr)
-    monkeypatch.setattr(torch.cuda, "current_stream", lambda device: current)
-    arguments = CudaTensor(x), name_of(A), CudaTensor(out)
+@both_routes
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_on_a_side_stream(factor, dtype, cuda):
+    A, X = sors(8, 40, factor), torch.from_numpy(normal((3, 40))).to(dtype)
+    for _ in range(2):
+        with torch.cuda.stream(torch.cuda.Stream()):
+            result = A.apply(X.to(cuda.place))
+            assert_close(cuda.get(result), A.apply(X.double().numpy()))
+
+
+@both_routes
+def test_gradients(factor, cuda):
+    A, X, Y = sors(8, 40, factor), normal((3, 40)), normal((3, 8))
+    x = cuda.put(X).requires_grad_()
+    parts = [cuda.put(X[:, :30].reshape(3, 5, 6)).requires_grad_(), cuda.put(X[:, 30:])]
+    (whole,) = torch.autograd.grad(A.apply(x), x, cuda.put(Y))
+    (of_part,) = torch.autograd.grad(A.apply_parts(parts), parts[0], cuda.put(Y))
+    assert_close(cuda.get(whole), Y @ A.to_dense())
+    assert_close(cuda.get(of_part).reshape(3, 30), Y @ A.to_dense()[:, :30])
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_parts_of_mixed_types_and_a_16_bit_result(dtype, cuda):
+    A, X = fastjl.sketch(64, 5000, seed=0), torch.from_numpy(normal((3, 5000))).to(dtype)
+    x, expected = X.to(cuda.place), A.apply(X.double().numpy())
+    parts = {"weight": x[:, :4990].unflatten(1, (10, 499)), "bias": x[:, 4990:].float()}
+    assert_close(cuda.get(A.apply_parts(parts)), expected)
+    projected = GradientProjector(5000, 64).project(parts, model_id=0)
+    assert_close(cuda.get(projected), 8 * expected)
+    assert torch.equal(Projection(A)(x).cpu(), A.apply(x).cpu().to(dtype))
+
+
+@pytest.mark.gpu
+def test_sparse_tensors_and_gradcheck_which_need_torchs_own_kernels():
+    A, x = fastjl.sketch(8, 40, seed=0), torch.randn(3, 40, device="cuda")
+    assert_close(A.apply(x.to_sparse()).cpu().numpy(), A.apply(x.cpu().double().numpy()))
+    assert torch.autograd.gradcheck(A.apply, x.double().requires_grad_())
+
+
+@both_routes
+def test_a_call_uses_torchs_stream_and_restores_the_callers(factor, virtual, cupy):
+    A, x, torchs = sors(4, 8, factor), torch.ones(8).to("cuda:1"), torch.cuda.Stream(1)
+    with cupy.cuda.Device(1):
+        (callers := cupy.cuda.Stream()).use()
     try:
-        if fails:
-            with pytest.raises(ValueError, match="out has shape"):
-                torch_ops._apply_into(*arguments)
-        else:
-            with virtual_gpu.recording() as record:
-                torch_ops._apply_into(*arguments)
-            assert {(launch.device, launch.stream) for launch in record.launches} == {
-                (1, torchs.ptr)
-            }
-            assert_close(out.get(), A @ np.ones(8))
-        assert (cuda.Device().id, cuda.get_current_stream(1)) == (0, callers)
+        with torch.cuda.stream(torchs), torch.cuda.device(0), virtual_gpu.recording() as record:
+            results = [A.apply(x), A.apply(x)]
+            assert (cupy.cuda.Device().id, cupy.cuda.get_current_stream(1)) == (0, callers)
+        assert {(each.device, each.stream) for each in record.launches} == {(1, torchs.cuda_stream)}
+        assert_close(results[1].cpu().numpy(), A @ np.ones(8))
     finally:
-        with cuda.Device(1):
-            cuda.Stream.null.use()
+        with cupy.cuda.Device(1):
+            cupy.cuda.Stream.null.use()
+
+
+def test_a_second_gpu_before_the_first_was_used(virtual):
+    """torch then knows GPU 0 as current while CUDA does not, so as not to make a context there."""
+    run_with_torch("""
+        x = torch.randn(3, 40)
+        for A in (fastjl.sors(8, 40, seed=0), 2 * fastjl.sors(8, 40, seed=0)):
+            for _ in range(2):
+                result = A.apply(x.to("cuda:1"))
+                assert result.device.index == 1 and torch.cuda.current_device() == 0
+                assert_close(result.cpu().numpy(), A.apply(x.numpy()))
+        assert not torch._C._cuda_hasPrimaryContext(0)
+    """)
+
+
+def test_cupys_per_thread_default_stream_is_not_torchs(virtual):
+    code = """
+        x = torch.randn(3, 40)
+        with virtual_gpu.recording() as record:
+            for A in (fastjl.sors(8, 40, seed=0), 2 * fastjl.sors(8, 40, seed=0)):
+                assert_close(A.apply(x.cuda()).cpu().numpy(), A.apply(x.numpy()))
+        assert {launch.stream for launch in record.launches} <= {0, 1}  # both are the legacy stream
+    """
+    run_with_torch(code, CUPY_CUDA_PER_THREAD_DEFAULT_STREAM="1")
+
+
+@both_routes
+def test_work_arrays_are_torchs_and_tables_are_not(factor, cuda, cupy):
+    A, x = sors(256, 100_000, factor), cuda.put(normal(100_000, "f"))
+    out, before = cuda.put(np.zeros(256, "f")), torch.cuda.memory_allocated()
+    A.apply(x, out=out)
+    assert torch.cuda.memory_allocated() == before
+    torch.cuda.reset_peak_memory_stats()
+    with cupy.cuda.using_allocator(lambda size: pytest.fail("a work array came from CuPy")):
+        A.apply(x, out=out)
+    assert torch.cuda.max_memory_allocated() > before
+    assert_close(cuda.get(out), A @ cuda.get(x).astype(float))
+
+
+def test_running_out_of_memory_raises_torchs_error(virtual):
+    one = torch.ones(1).cuda()
+    with pytest.raises(torch.OutOfMemoryError, match="Tried to allocate"):  # between the factors
+        fastjl.block_sors(2, 2**36, m1=16, seed=0).C.H.apply(one.expand(2**32))
+    wide = fastjl.sors(1, 2**32, seed=0) @ fastjl.sors(1, 2**32, seed=1).T
+    with pytest.raises(torch.OutOfMemoryError):
+        wide.apply(one.expand(1))
+    with pytest.raises(torch.OutOfMemoryError, match="an operator's tables"):
+        fastjl.sketch(8, 2**36, seed=0).apply(one.expand(2**36))
+    assert sors(1, 1).apply(one).cpu().abs() == 1
+
+
+def test_free_memory_gives_the_tables_back_to_the_device(virtual):
+    run_with_torch("""
+        from tests.virtual_gpu import memory
+        cupy.cuda.set_allocator(cupy.get_default_memory_pool().malloc)  # the tests' never shrinks
+        projector, x = fastjl.torch.GradientProjector(10**6, 512), torch.ones(1, 10**6).cuda()
+        torch.cuda.empty_cache()
+        before = memory.on_device.total_bytes()
+        projector.project(x, model_id=0)
+        assert memory.on_device.total_bytes() > before + 10**6 // 4
+        projector.free_memory()
+        assert memory.on_device.total_bytes() == before
+    """)
+
+
+def replayed(cuda, call, shape):
+    """The result of a graph of `call` on new input, and that input."""
+    x = cuda.put(np.zeros(shape, "f"))
+    call(x)
+    graph = torch.cuda.CUDAGraph()
+    with torch.cuda.graph(graph):
+        result = call(x)
+    del call
+    gc.collect()
+    bystanders = [torch.zeros(64 << size, device=cuda.place) for size in range(12)]
+    x.copy_(torch.from_numpy(X := normal(shape, "f")))
+    graph.replay()
+    assert not any(cuda.get(tensor).any() for tensor in bystanders)
+    return cuda.get(result), X
+
+
+@over([factory for factory in FACTORIES if factory.name not in REFUSED])
+def test_torchs_own_graph_capture(factory, cuda, monkeypatch):
+    monkeypatch.setattr(gc, "collect", lambda: None)  # it would take most of the time
+    A, matrix = factory.make()
+    result, X = replayed(cuda, A.apply, (6, 300))
+    assert_close(result, X @ matrix.T)
+
+
+@both_routes
+@pytest.mark.parametrize("in_parts", [False, True])
+def test_a_graph_outlives_its_operator(factor, in_parts, cuda):
+    def call_of(A):
+        return (lambda x: A.apply_parts(x.split([60_000, 40_000], 1))) if in_parts else A.apply
+
+    result, X = replayed(cuda, call_of(sors(256, 100_000, factor)), (4, 100_000))
+    assert_close(result, sors(256, 100_000, factor).apply(X.astype(float)))
+
+
+@over(FACTORIES)
+def test_what_cannot_be_captured_is_marked_for_the_compiler(factory, cuda):
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    A, x = factory.make()[0], cuda.put(normal((3, 300), "f"))
+    graph = make_fx(lambda x: (A.H.apply(A.apply(x)), A.apply_parts([x])), tracing_mode="fake")(
+        x
+    ).graph
+    ours = [node.target for node in graph.nodes if str(node.target).startswith("fastjl")]
+    marked = [torch.Tag.cudagraph_unsafe in operation.tags for operation in ours]
+    assert marked == [factory.name in REFUSED] * 3
+
+
+@pytest.mark.slow
+def test_reduce_overhead_replays_what_it_can_and_runs_the_rest(virtual, tmp_path):
+    code = """
+        E, G = fastjl.block_sors(32, 3000, seed=0), fastjl.gaussian(16, 32, seed=0)
+        F = fastjl.partial_circulant(64, 3000, seed=0)  # through cuFFT
+        for function, is_replayed in [(lambda x: G.apply(E.apply(x)), True), (F.apply, False)]:
+            compiled = torch.compile(function, mode="reduce-overhead", fullgraph=True)
+            for _ in range(4):
+                x = torch.randn(8, 3000)
+                with virtual_gpu.recording() as record:
+                    assert_close(compiled(x.cuda()).cpu().numpy(), function(x.double().numpy()))
+            assert record.calls["cudaGraphLaunch"] == is_replayed
+    """
+    run_with_torch(code, TORCHINDUCTOR_CACHE_DIR=str(tmp_path))

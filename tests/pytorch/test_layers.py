@@ -159,3 +159,12 @@ def test_scores_in_trak_are_as_good_as_with_a_gaussian_matrix(tmp_path):
     print(f"correlation with unprojected scores: {ours:.3f}, and Gaussian {dense:.3f}")
     assert 0.5 < dense < 0.99  # so that a worse projector could show
     assert ours > dense - 0.01
+
+
+def test_a_pickled_projector_that_holds_its_scaled_operator():
+    """As the first release pickled one that had been used."""
+    projector, gradients = GradientProjector(64, 16, seed=3), torch.ones(2, 64)
+    scaled = 4 * fastjl.sketch(16, 64, seed=3)
+    vars(projector)["_latest"] = {0: scaled}
+    projected = pickle.loads(pickle.dumps(projector)).project(gradients, model_id=0)
+    assert torch.equal(projected, scaled.apply(gradients))

@@ -10,7 +10,6 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.testing import assert_close
 
 import fastjl
-from fastjl.adapters import torch_ops
 from fastjl.adapters.torch_names import name_of, operator_named
 from fastjl.torch import Projection
 from tests.factories import FACTORIES, every_operator, over
@@ -103,9 +102,9 @@ def test_opcheck(factory):
     x = torch.ones(3, 300, dtype=torch.bfloat16)
     parts = [x[:, :100].clone().requires_grad_(), x[:, 100:].unflatten(1, (2, 100))]
     for operation, arguments in [
-        (torch_ops.apply, (x.clone().requires_grad_(), name, dtype)),
-        (torch_ops.apply_parts, (parts, name, dtype)),
-        (torch_ops.apply_into, (x, name, torch.empty(3, B.shape[0], dtype=dtype))),
+        (torch.ops.fastjl.apply.default, (x.clone().requires_grad_(), name, dtype)),
+        (torch.ops.fastjl.apply_parts.default, (parts, name, dtype)),
+        (torch.ops.fastjl.apply_into.default, (x, name, torch.empty(3, B.shape[0], dtype=dtype))),
     ]:
         assert set(torch.library.opcheck(operation, arguments).values()) == {"SUCCESS"}
 

@@ -50,6 +50,9 @@ class Registry:
             del self._starts[bisect.bisect_left(self._starts, begin)]
             return self._by_start.pop(begin)
 
+    def total_bytes(self):
+        return sum(allocation.size for allocation in self._by_start.values())
+
     def find(self, address):
         with devices.lock:
             position = bisect.bisect(self._starts, address)

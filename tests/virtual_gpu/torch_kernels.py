@@ -1,4 +1,4 @@
-"""The few of torch's own kernels that the tests need: copies, casts and fills.
+"""The few of torch's own kernels that the tests need: copies, casts, fills and multiples.
 
 They are machine code, so here torch's CPU kernels do the work, in the stream's order. Any other
 kernel of torch's raises, so that no result can depend on one that did not run.
@@ -61,6 +61,10 @@ def _fill(target, value):
     return _submit("fill", lambda view: view.fill_(value), target)
 
 
+def _multiply(target, factor):
+    return _submit("multiply", lambda view: view.mul_(factor), target)
+
+
 @cache
 def install():
     # torch.compile asks for this even where it makes no Triton kernel, and Triton needs the driver.
@@ -72,6 +76,7 @@ def install():
             "copy_": _copy,
             "_foreach_copy_": _copy_each,
             "fill_.Scalar": _fill,
+            "mul_.Tensor": _multiply,
         }.items():
             library.impl(name, kernel, "CUDA")
     return library
