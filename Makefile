@@ -47,7 +47,7 @@ bench: $(VENV)/.with-bench $(VENV)/.with-dattri
 bench-quick:
 	$(MAKE) bench ARGS="--quick $(ARGS)"
 
-bench-counts: $(VENV)/.with-bench $(VENV)/.with-nvrtc
+bench-counts: $(VENV)/.with-test $(VENV)/.with-nvrtc
 	$(BIN)/python -m benchmarks --device virtual $(ARGS)
 
 bench-suite: $(VENV)/.with-bench

@@ -5,6 +5,7 @@ import json
 import os
 import platform
 import re
+import sys
 from collections.abc import Sequence
 from functools import partial
 from importlib import metadata
@@ -21,7 +22,6 @@ from benchmarks import (
     tables,
     targets,
 )
-from benchmarks.sections import SECTIONS, Section, run_all
 from benchmarks.timing import FULL, QUICK, SMOKE, Record
 
 _PACKAGES = (
@@ -61,6 +61,11 @@ def machine() -> Record:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    given = sys.argv[1:] if arguments is None else arguments
+    if {"virtual", "--device=virtual"} & set(given):
+        counts.virtual_gpu().install_with_torch()
+    from benchmarks.sections import SECTIONS, Section, run_all  # which imports torch
+
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     add = parser.add_argument
     add(
@@ -83,8 +88,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add("--cases", default="", metavar="TEXT", help="only the targets whose name contains this")
     add("--out", type=Path, default=Path("results"), help="the folder to write (default: results)")
     options = parser.parse_args(arguments)
-    if options.device == "virtual":
-        counts.virtual_gpu().install()
     about = machine()
     available: dict[str, Section] = {
         **SECTIONS,
@@ -98,7 +101,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
             parser.error(f"--device cuda needs a GPU: {about['cuda']['reason']}")
         sections = {"cuda": gpu.workloads, "cuda-figure3": gpu.figure3_records}
     elif options.device == "virtual":
-        sections = {"counts": counts.measure, "host-cost": host_cost.measure}
+        sections = {
+            "counts": counts.measure,
+            "part-counts": counts.measure_parts,
+            "host-cost": host_cost.measure,
+        }
     options.out.mkdir(parents=True, exist_ok=True)
     results = run_all(sections, options.effort)
     for name, records in tqdm(results, total=len(sections), unit="section", disable=None):

@@ -1,6 +1,7 @@
 """What the CUDA kernels execute, counted on the virtual GPU. These are counts, not times."""
 
 import importlib
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -11,11 +12,12 @@ import numpy as np
 
 import fastjl
 from benchmarks.timing import Effort, Record, check_close
-from benchmarks.workloads import gaussian_rows
+from benchmarks.workloads import gaussian_rows, lora_shapes, transformer_shapes
 from fastjl.families.walsh_hadamard import walsh_hadamard
 
 N = 2**18
 WARP, SECTOR_BYTES = 32, 32
+_TABLE_KERNELS = "arrange_signs", "random_words"  # only a first call launches these
 
 
 @dataclass(frozen=True)
@@ -110,3 +112,51 @@ def count(case: Case) -> Record:
 
 def measure(effort: Effort) -> Iterator[Record]:
     return map(count, effort.choose(CASES, CASES, CASES[:1]))
+
+
+@dataclass(frozen=True)
+class PartsCase:
+    name: str
+    make: Callable[..., fastjl.Operator]
+    m: int
+    shapes: list[tuple[int, ...]]
+    vectors: int = 1
+    matrix_type: Any = np.float32  # vectors, such as biases, are always float32
+
+
+_GPT2, _LORA = transformer_shapes(768, layers=12), lora_shapes()
+PARTS_CASES = tuple(
+    case
+    for name, make in [("sketch", fastjl.sketch), ("Hadamard", fastjl.sors)]
+    for case in [
+        PartsCase(f"{name}, GPT-2's 148 tensors", make, 4096, _GPT2),
+        PartsCase(f"{name}, its matrices in bfloat16", make, 4096, _GPT2, 1, ml_dtypes.bfloat16),
+        PartsCase(f"{name}, LoRA's 192 tensors", make, 4096, _LORA, vectors=4),
+    ]
+)
+
+
+def count_parts(case: PartsCase) -> Record:
+    """`apply_parts`, beside `apply` on the same numbers in one array."""
+    cupy, edges = virtual_gpu().install(), np.cumsum([math.prod(shape) for shape in case.shapes])
+    A = case.make(case.m, int(edges[-1]), seed=0)
+    host = gaussian_rows(case.vectors, A.shape[1]).astype(case.matrix_type, copy=False)
+
+    def counted(call: Callable[[], Any]) -> Any:
+        with virtual_gpu().recording() as record:
+            check_close(case.name, call().get(), A.apply(host, dtype="d"))
+        return [launch for launch in record.launches if launch.kernel not in _TABLE_KERNELS]
+
+    joined = counted(lambda: A.apply(cupy.asarray(host)))
+    pieces = zip(np.split(host, edges[:-1], axis=1), case.shapes, strict=True)
+    parts = [
+        cupy.asarray(piece.reshape(-1, *shape), case.matrix_type if shape[1:] else "f")
+        for piece, shape in pieces
+    ]
+    apart = counted(lambda: A.apply_parts(parts))
+    mine, its = (sum(each.counts["instructions"] for each in both) for both in (apart, joined))
+    return {"name": case.name, "launches": len(apart), "over_joined": mine / its}
+
+
+def measure_parts(effort: Effort) -> Iterator[Record]:
+    return map(count_parts, effort.choose(PARTS_CASES, PARTS_CASES[2::3], PARTS_CASES[2:3]))

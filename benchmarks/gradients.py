@@ -13,25 +13,13 @@ from trak import projectors as trak
 
 import fastjl
 from benchmarks.timing import Call, Effort, Record, check_close, side_by_side
-from benchmarks.workloads import W5, gaussian_rows
+from benchmarks.workloads import W5, gaussian_rows, transformer_shapes
 from examples.gradients import digits_and_model, per_sample_gradients
 from fastjl.torch import GradientProjector
 
 CPU = torch.device("cpu")
 # A dense projector's time grows with its outputs, and all of W5's would take many minutes.
 PEERS_OUTPUTS_ON_W5, PEERS_BLOCK_ON_W5 = 64, 32
-
-
-def transformer_shapes(width: int, layers: int = 24) -> list[tuple[int, ...]]:
-    """GPT-2's parameters in order. Its medium size has the width 1024, and 292 of them."""
-    norm = [(width,), (width,)]
-
-    def linear(inputs: int, outputs: int) -> list[tuple[int, ...]]:
-        return [(inputs, outputs), (outputs,)]
-
-    attention = [*linear(width, 3 * width), *linear(width, width)]
-    block = [*norm, *attention, *norm, *linear(width, 4 * width), *linear(4 * width, width)]
-    return [(50257, width), (1024, width), *block * layers, *norm]
 
 
 def parts_against_joined(make: Any, m: int, width: int, batch: int) -> dict[str, Call]:

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 import fastjl
-from benchmarks import comparison, failure_rates, figure3, gradients, subspaces, targets
+from benchmarks import comparison, failure_rates, figure3, gradients, subspaces, targets, tensors
 from benchmarks.timing import Effort, Record
 
 Section = Callable[[Effort], Iterator[Record]]
@@ -17,6 +17,7 @@ TIMED: dict[str, Section] = {
     "peers": comparison.measure,
     "growth": comparison.growth,
     "gradients": gradients.measure,
+    "tensors": tensors.measure,
     "figure3": figure3.measure,
 }
 # These take no times, so they can share the machine. The longest come first.

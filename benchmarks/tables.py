@@ -158,13 +158,19 @@ def _ratios(records: list[Record]) -> Iterator[tuple[str, str]]:
 
 def _counts(records: list[Record]) -> Iterator[tuple[str, str]]:
     formats = {
-        "Instructions": "{instructions:.1f}",
-        "Sector bytes": "{sector_bytes:.2f}",
-        "Wavefronts": "{wavefronts:.2f}",
-        "Launches": "{launches}",
+        "instructions": ("Instructions", "{:.1f}"),
+        "over_joined": ("Instructions, over the joined array's", "{:.2f}"),
+        "sector_bytes": ("Sector bytes", "{:.2f}"),
+        "wavefronts": ("Wavefronts", "{:.2f}"),
+        "launches": ("Launches", "{}"),
     }
-    cells = [{**record, "heading": heading} for record in records for heading in formats]
-    table = pivot(cells, _name, lambda r: r["heading"], lambda r: formats[r["heading"]].format(**r))
+    cells = [
+        {"name": record["name"], "heading": heading, "text": text.format(record[key])}
+        for record in records
+        for key, (heading, text) in formats.items()
+        if key in record
+    ]
+    table = pivot(cells, _name, lambda r: r["heading"], lambda r: r["text"])
     yield "Counts on the virtual GPU, not times", table
 
 
@@ -173,6 +179,7 @@ def markdown(section: str, records: list[Record]) -> str:
         "figure3": _figure3,
         "cuda-figure3": _figure3,
         "counts": _counts,
+        "part-counts": _counts,
         "peers": _peers,
         "growth": _peers,
         "failure-rates": _failure_rates,

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -67,6 +67,16 @@ def side_by_side(
             while time.perf_counter() < deadline:
                 samples[name].append(clock(call, repeats))
     return {name: _summary(values) for name, values in samples.items()}
+
+
+def ratios(case: str, calls: Mapping[str, Call], effort: Effort) -> list[Record]:
+    """Each contender's time over the first one's."""
+    timings = side_by_side(calls, effort)
+    first = next(iter(timings.values())).median
+    return [
+        {"case": case, "name": name, "ratio": timing.median / first, "seconds": asdict(timing)}
+        for name, timing in timings.items()
+    ]
 
 
 def _is_short(call: Call, clock: Clock) -> bool:

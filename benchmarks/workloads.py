@@ -60,3 +60,20 @@ W6 = Workload("W6", 256, 2**18, 1024, as_columns=True)
 WORKLOADS = (W1, W2, W3, W4)
 ALL_WORKLOADS = (*WORKLOADS, W5, W6)
 BASES: tuple[Basis, ...] = ("hadamard", "dct", "dft")
+
+
+def transformer_shapes(width: int, layers: int = 24) -> list[tuple[int, ...]]:
+    """GPT-2's parameters in order. Its medium size has the width 1024, and 292 of them."""
+    norm = [(width,), (width,)]
+
+    def linear(inputs: int, outputs: int) -> list[tuple[int, ...]]:
+        return [(inputs, outputs), (outputs,)]
+
+    attention = [*linear(width, 3 * width), *linear(width, width)]
+    block = [*norm, *attention, *norm, *linear(width, 4 * width), *linear(4 * width, width)]
+    return [(50257, width), (1024, width), *block * layers, *norm]
+
+
+def lora_shapes(width: int = 1024, rank: int = 8) -> list[tuple[int, ...]]:
+    """The 192 factors of LoRA on four matrices in each of 24 layers."""
+    return [(rank, width), (width, rank)] * 96

@@ -67,7 +67,8 @@ def test_counts_and_host_cost(virtual, tmp_path, capsys):
     main(["--smoke", "--device", "virtual", "--out", str(tmp_path)])
     assert "| Instructions | Sector bytes |" in capsys.readouterr().out
     assert [record["name"] for record in records_of(tmp_path, "counts")] == ["Hadamard"]
-    assert len(records_of(tmp_path, "host-cost")) == 9
+    assert len(records_of(tmp_path, "part-counts")) == 1
+    assert len(records_of(tmp_path, "host-cost")) == 5 * 5 + 2 * 3
 
 
 @pytest.mark.parametrize("wrong", [1.001, np.nan])

@@ -145,9 +145,11 @@ class Backend(ABC):
             x = (x.view(np.uint16).astype(np.uint32) << np.uint32(16)).view(np.float32)
         return x.astype(dtype, copy=False)
 
-    def row_chunks(self, rows: int, elements_per_row: int) -> Iterator[slice]:
-        step = max(1, self.chunk_elements // elements_per_row)
-        return (slice(first, min(rows, first + step)) for first in range(0, rows, step))
+    def row_chunks(self, rows: int, elements_per_row: int) -> list[slice]:
+        step = self.chunk_elements // elements_per_row or 1
+        if 0 < rows <= step:
+            return [slice(0, rows)]
+        return [slice(first, min(rows, first + step)) for first in range(0, rows, step)]
 
 
 AnyBackend = TypeVar("AnyBackend", bound=Backend)

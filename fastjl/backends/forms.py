@@ -101,6 +101,8 @@ def may_overlap(a: Array, b: Array) -> bool:
     if isinstance(a, np.ndarray):
         return np.may_share_memory(a, b)
     # CuPy's own may_share_memory is False for two separate views of one tensor.
+    if a.flags.c_contiguous and b.flags.c_contiguous:
+        return -b.nbytes < b.data.ptr - a.data.ptr < a.nbytes
     return b.data.ptr - a.data.ptr in overlapping_distances(form_of(a), form_of(b))
 
 

@@ -3,6 +3,7 @@
 from operator import index
 from typing import Any, Literal, TypeAlias, overload
 
+import numpy as np
 from numpy.typing import NDArray
 
 from fastjl import checks
@@ -57,13 +58,19 @@ def fwht(X: Array, axis: int = -1, *, norm: Norm | None = "ortho", out: Array = 
     >>> fastjl.fwht(np.array([1.0, 0, 1, 0]), norm="backward")
     array([2., 2., 0., 0.])
     """
-    norm = "backward" if norm is None else norm
-    if is_symbol(X):
-        return X.tracer.create_proxy("call_function", fwht, (X, axis), {"norm": norm, "out": out})
-    X = as_input(X)
-    n = index(X.shape[checked_axis(axis, tuple(X.shape))])  # torch may trace it as a symbol
-    operator = _TRANSFORMS.get((n, norm)) if type(norm) is str else None
-    return (operator or walsh_hadamard(n, norm)).apply(X, axis, out=out)
+    if type(X) is not np.ndarray:
+        if is_symbol(X):
+            options = {"norm": norm, "out": out}
+            return X.tracer.create_proxy("call_function", fwht, (X, axis), options)
+        X = as_input(X)
+    try:
+        operator = _TRANSFORMS[norm][index(X.shape[axis])]  # torch may trace a length as a symbol
+    except (LookupError, TypeError):
+        operator = None
+    if operator is None:  # these say what is wrong
+        n = X.shape[checked_axis(axis, tuple(X.shape))]
+        operator = walsh_hadamard(n, "backward" if norm is None else norm)
+    return operator.apply(X, axis, out=out)
 
 
 def walsh_hadamard(n: int, norm: Norm) -> Operator:
@@ -75,8 +82,8 @@ def walsh_hadamard(n: int, norm: Norm) -> Operator:
 
 
 # Kept for the sake of their prepared calls. torch.compile could not follow a cache that fills up.
-_TRANSFORMS = {
-    (2**bits, norm): walsh_hadamard(2**bits, norm)
-    for bits in range(checks.MAX_COLUMNS.bit_length())
-    for norm in _EXPONENTS
+_LENGTHS = [2**bits for bits in range(checks.MAX_COLUMNS.bit_length())]
+_TRANSFORMS: dict[Norm | None, dict[int, Operator]] = {
+    norm: {n: walsh_hadamard(n, norm) for n in _LENGTHS} for norm in _EXPONENTS
 }
+_TRANSFORMS[None] = _TRANSFORMS["backward"]

@@ -110,18 +110,15 @@ class RealMap(Map):
     @abstractmethod
     def multiply(self, backend: Backend, x: Array, out: Array, adjoint: bool) -> None: ...
 
-    def forward(self, backend: Backend, x: Array, out: Array) -> None:
-        self._by_parts(backend, x, out, False)
-
-    def adjoint(self, backend: Backend, y: Array, out: Array) -> None:
-        self._by_parts(backend, y, out, True)
-
-    def _by_parts(self, backend: Backend, x: Array, out: Array, adjoint: bool) -> None:
+    def forward(self, backend: Backend, x: Array, out: Array, adjoint: bool = False) -> None:
         if x.dtype.kind == "c":
             self.multiply(backend, x.real, out.real, adjoint)
             self.multiply(backend, x.imag, out.imag, adjoint)
         else:
             self.multiply(backend, x, out, adjoint)
+
+    def adjoint(self, backend: Backend, y: Array, out: Array) -> None:
+        self.forward(backend, y, out, True)
 
 
 class KernelMap(RealMap):

@@ -66,7 +66,7 @@ def fill(backend: Backend, linear: Map, x: Array, out: Array, is_new: bool, axis
     """For checked arguments, within `Backend.run`."""
     target = out if axis == out.ndim - 1 else backend.xp.moveaxis(out, axis, -1)
     if is_16_bit(out.dtype):
-        _apply_rounded(backend, linear, x, axis, target, is_sparse(x))
+        _apply_rounded(backend, linear, x, axis, target, is_new, is_sparse(x))
     else:
         _apply(backend, linear, x, axis, target, is_new, is_sparse(x))
 
@@ -88,20 +88,20 @@ def _apply(
     if sparse:
         linear.forward_sparse(backend, points, result.reshape(-1, linear.m))
     else:
-        _fill(backend, linear, points, result)
+        fill_directly(backend, linear, points, result)
     if not direct:
         target[...] = result
 
 
 def _apply_rounded(
-    backend: Backend, linear: Map, x: Array, axis: int, target: Array, sparse: bool
+    backend: Backend, linear: Map, x: Array, axis: int, target: Array, is_new: bool, sparse: bool
 ) -> None:
     """For a 16-bit `target`. Only a few points at a time are held in float32, where possible."""
     chunks = [slice(None)]
     if not sparse:
-        x, axis = backend.xp.moveaxis(x, axis, -1), x.ndim - 1
-        if axis and (is_same_view(x, target) or not may_overlap(x, target)):
-            chunks = list(backend.row_chunks(len(target), target.size // len(target)))
+        x, axis = x if axis == x.ndim - 1 else backend.xp.moveaxis(x, axis, -1), x.ndim - 1
+        if axis and (is_new or not may_overlap(x, target) or is_same_view(x, target)):
+            chunks = backend.row_chunks(len(target), target.size // len(target))
     for chunk in chunks:
         sums = backend.xp.empty(target[chunk].shape, FLOAT32)
         _apply(backend, linear, x if sparse else x[chunk], axis, sums, True, sparse)
@@ -122,7 +122,8 @@ def as_csr(points: Array, result: Array) -> SparseArray:
     return rows if rows.dtype == dtype else rows.astype(dtype)
 
 
-def _fill(backend: Backend, linear: Map, points: Array, result: Array) -> None:
+def fill_directly(backend: Backend, linear: Map, points: Array, result: Array, *_: bool) -> None:
+    """`fill` along the last axis, for a `result` that the map may write."""
     if points.ndim == 2:
         linear.forward(backend, points, result)
     elif points.ndim == 1:
@@ -131,10 +132,10 @@ def _fill(backend: Backend, linear: Map, points: Array, result: Array) -> None:
         linear.forward(backend, points.reshape(-1, linear.n), result.reshape(-1, linear.m))
     elif 32 * math.prod(points.shape[1:]) >= backend.chunk_elements:
         for index in range(points.shape[0]):
-            _fill(backend, linear, points[index], result[index])
+            fill_directly(backend, linear, points[index], result[index])
     else:  # many small slabs: copying a few at a time beats a call for each
         for part in backend.row_chunks(points.shape[0], 8 * math.prod(points.shape[1:])):
-            _fill(backend, linear, backend.xp.ascontiguousarray(points[part]), result[part])
+            fill_directly(backend, linear, backend.xp.ascontiguousarray(points[part]), result[part])
 
 
 def _can_write(linear: Map, points: Array, target: Array, sparse: bool) -> bool:

@@ -72,8 +72,7 @@ class Call:
     ) -> None:
         """`out` is the caller's with one point in each row, or else a new result's form."""
         is_real = all(form.dtype.kind != "c" for form in inputs)
-        has_own_type = not is_16_bit(self.dtype) and (self.dtype.kind == "c") == linear.is_complex
-        if not (is_real and has_own_type and out and out.shape[0]):
+        if not (is_real and _is_own_type(linear, self.dtype, inputs) and out and out.shape[0]):
             return
         is_aligned = out.misalignment % precision_of(out.dtype).itemsize == 0
         is_contiguous = out.merged_stride(slice(None)) == out.dtype.itemsize
@@ -82,12 +81,20 @@ class Call:
             self._overlapping = [overlapping_distances(form, out) for form in inputs]
 
 
+def _is_own_type(linear: Map, dtype: DType, inputs: Sequence[ArrayForm]) -> bool:
+    """Whether the map's results have that type without being rounded or made complex."""
+    is_complex = linear.is_complex or any(form.dtype.kind == "c" for form in inputs)
+    return not is_16_bit(dtype) and (dtype.kind == "c") == is_complex
+
+
 def for_array(
     linear: Map, backend: Backend, given: ArrayForm, axis: int, dtype: DType, out: ArrayForm | None
 ) -> Call:
     """For checked arguments. `dtype` is the result's."""
     shape = batching.result_shape(linear, given.shape, axis)
-    call = Call(backend, partial(batching.fill, axis=axis), shape, axis, dtype)
+    is_plain = not out and axis == len(shape) - 1 and _is_own_type(linear, dtype, [given])
+    fill = batching.fill_directly if is_plain else partial(batching.fill, axis=axis)
+    call = Call(backend, fill, shape, axis, dtype)  # type: ignore[arg-type]
     if points := given.as_points(axis):
         new = ArrayForm.contiguous((points.shape[0], linear.m), dtype)
         target = out.as_points(axis) if out else new

@@ -64,3 +64,13 @@ def test_within_budget(case, virtual):
     assert min(2, wavefronts) <= counted["wavefronts"] <= wavefronts
     published = tables.markdown("counts", [counted]).split("\n")[4]
     assert published in (ROOT / "docs" / "gpu.md").read_text(), "update it from make bench-counts"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", counts.PARTS_CASES, ids=lambda case: case.name)
+def test_parts_within_budget(case, virtual):
+    counted = counts.count_parts(case)
+    assert 2 <= counted["launches"] <= 4
+    assert 0.9 < counted["over_joined"] <= 1.2
+    published = tables.markdown("part-counts", [counted]).split("\n")[4]
+    assert published in (ROOT / "docs" / "gpu.md").read_text(), "update it from make bench-counts"

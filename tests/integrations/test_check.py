@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from fastjl import cli
-from fastjl.backends import backend_for, tables, cpu
+from fastjl.backends import backend_for, cpu, tables
 from fastjl.backends.cuda import kernels
 from fastjl.cli import check
 from tests import virtual_gpu

@@ -124,16 +124,17 @@ def test_work_arrays_are_torchs_and_tables_are_not(factor, cuda, cupy):
     assert_close(cuda.get(out), A @ cuda.get(x).astype(float))
 
 
-def test_running_out_of_memory_raises_torchs_error(virtual):
-    one = torch.ones(1).cuda()
-    with pytest.raises(torch.OutOfMemoryError, match="Tried to allocate"):  # between the factors
-        fastjl.block_sors(2, 2**36, m1=16, seed=0).C.H.apply(one.expand(2**32))
-    wide = fastjl.sors(1, 2**32, seed=0) @ fastjl.sors(1, 2**32, seed=1).T
-    with pytest.raises(torch.OutOfMemoryError):
-        wide.apply(one.expand(1))
+@both_routes
+def test_running_out_of_memory_raises_torchs_error(factor, virtual, monkeypatch):
+    B, one = sors(1, 2**19), torch.ones(1).cuda()
+    A, x = sors(1, 2**19, factor) @ B.T, one.expand(64, 1)  # 128 MB lie between the factors
+    torch.cuda.empty_cache()
+    monkeypatch.setattr(virtual_gpu.devices, "MEMORY_BYTES", 2**26)
+    with pytest.raises(torch.OutOfMemoryError, match="Tried to allocate"):
+        A.apply(x)
     with pytest.raises(torch.OutOfMemoryError, match="an operator's tables"):
-        fastjl.sketch(8, 2**36, seed=0).apply(one.expand(2**36))
-    assert sors(1, 1).apply(one).cpu().abs() == 1
+        fastjl.sketch(8, 2**34, seed=0).apply(one.expand(2**34))
+    assert_close(virtual.get(A.apply(x[:1])), A.apply(np.ones((1, 1))))
 
 
 def test_free_memory_gives_the_tables_back_to_the_device(virtual):

@@ -49,6 +49,7 @@ def install():
     return cupy
 
 
+@cache
 def install_with_torch():
     """Imports PyTorch's CUDA build on the same devices, and returns it."""
     install()

@@ -158,6 +158,10 @@ def cudaFree(pointer, *_):
     runtime.free(pointer)
 
 
+def cudaPointerGetAttributes(attributes, pointer, *_):
+    _put(attributes, runtime.pointerGetMemoryType(pointer), c_int)  # its first field
+
+
 def cudaMemGetInfo(free, total, *_):
     for address, value in zip((free, total), runtime.memGetInfo(), strict=True):
         _put(address, value)

@@ -70,7 +70,7 @@ def in_row_chunks(
     work_per_row: int,
 ) -> Prepared:
     """Keeps the work array small. plan(count) takes that many rows, from advanced(x, first) on."""
-    chunks = list(backend.row_chunks(out.shape[0], work_per_row))
+    chunks = backend.row_chunks(out.shape[0], work_per_row)
     by_count = {count: plan(count) for count in {rows.stop - rows.start for rows in chunks}}
 
     def chunk(first: int, step: Prepared) -> Prepared:

@@ -1,0 +1,28 @@
+"""Makes and reads tensors as `Device` of tests/conftest.py does arrays."""
+
+import ml_dtypes
+import numpy as np
+import torch
+
+
+class TensorDevice:
+    xp, has_bfloat16 = torch, True
+
+    def __init__(self, place):
+        self.place = torch.device(place)
+
+    def put(self, values):
+        values = np.array(values, order="K")
+        if values.dtype == ml_dtypes.bfloat16:
+            return torch.from_numpy(values.view(np.int16)).view(torch.bfloat16).to(self.place)
+        return torch.from_numpy(values.view(values.dtype.str)).to(self.place)
+
+    def get(self, values):
+        assert type(values) is torch.Tensor and values.device == self.place
+        return values.detach().cpu().numpy()
+
+    def view(self, base, take):
+        """A tensor cannot run backwards, so such a view is a copy."""
+        if min(take(base).strides) < 0:
+            return self.put(take(base))
+        return take(self.put(base))
