@@ -1,6 +1,7 @@
 """The back end on the compiled CPU kernels."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -131,6 +132,9 @@ class _DenseProduct:
     def adjoint(self, y: Array, out: Array, bfloat16: bool) -> None:
         self.engine.matmul(y, self.transposed.T, out, bfloat16)
 
+    def prepare(self, x: Layout, out: Layout, adjoint: bool) -> Any:
+        return self.engine.prepare_matmul(x, self.transposed.T if adjoint else self.transposed, out)
+
 
 class _Compiled(Kernel):
     def __init__(
@@ -147,9 +151,7 @@ class _Compiled(Kernel):
         self.kernel.adjoint(bits, out, bfloat16)
 
     def prepare(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Prepared | None:
-        multiply = self.kernel.adjoint if adjoint else self.kernel.forward
-        source, target = _layout(given), _layout(out)
-        return Prepared(lambda x, out, _work, _stream: multiply((source, x), (target, out), False))
+        return Prepared(self.kernel.prepare(_layout(given), _layout(out), adjoint).run)
 
 
 class _OnContiguousPoints(_Compiled):
@@ -196,10 +198,7 @@ class _Hadamard(Kernel):
     adjoint = forward
 
     def prepare(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Prepared:
-        fwht, scale, source, target = self.engine.fwht, self.scale, _layout(given), _layout(out)
-        return Prepared(
-            lambda x, out, _work, _stream: fwht((source, x), (target, out), scale, False)
-        )
+        return Prepared(self.engine.prepare_fwht(_layout(given), _layout(out), self.scale).run)
 
 
 class _ShuffledHadamard(Kernel):

@@ -158,14 +158,17 @@ class Product(Map):
         x: SparseArray,
         out: Array,
     ) -> None:
-        middle = out if self.left.works_in_place else None
-        for rows in backend.row_chunks(x.shape[0], self.right.m):
-            count = rows.stop - rows.start
-            if middle is None:
-                middle = backend.xp.empty((count, self.right.m), self.right.output_dtype(x, out))
-            between = out[rows] if middle is out else middle[:count]
-            first_step(backend, x[rows], between)
-            self.left.forward(backend, between, out[rows])
+        chunks, middle = backend.row_chunks(len(out), self.right.m), None
+        for points, target in [(x, out)] if len(chunks) == 1 else ((x[c], out[c]) for c in chunks):
+            if self.left.works_in_place:
+                between = target
+            elif middle is None:
+                shape, dtype = (len(target), self.right.m), self.right.output_dtype(x, out)
+                between = middle = backend.xp.empty(shape, dtype)
+            else:
+                between = middle[: len(target)]
+            first_step(backend, points, between)
+            self.left.forward(backend, between, target)
 
     def columns(self, start: int, stop: int) -> Map:
         right = columns_of(self.right, start, stop)

@@ -28,7 +28,7 @@ inline void parse_format(Matrix& matrix, const char* format) {
   else throw nanobind::type_error("expected an array of real numbers");
 }
 
-// A matrix but for its address, which a prepared call describes once.
+// A matrix's shape, strides and type.
 struct Layout {
   Matrix matrix{};
 
@@ -37,38 +37,6 @@ struct Layout {
     matrix.row_stride = rows > 1 ? row_stride : 0;
     matrix.column_stride = columns > 1 ? column_stride : item_size;
     parse_format(matrix, format);
-  }
-};
-
-// Holds an array's memory for one call. A vector counts as one row.
-//
-// In place of an array it takes (layout, array) or (layout, address). The caller then vouches that
-// the memory has that layout, and may be written if it is to be.
-class Buffer {
- public:
-  enum Access { read, read_bfloat16, write };
-
-  explicit Buffer(nanobind::handle array, Access access = read) {
-    if (PyTuple_CheckExact(array.ptr()) && PyTuple_GET_SIZE(array.ptr()) == 2) {
-      PyObject* const memory = PyTuple_GET_ITEM(array.ptr(), 1);
-      matrix = nanobind::cast<const Layout&>(nanobind::handle(PyTuple_GET_ITEM(array.ptr(), 0))).matrix;
-      void* const address = PyLong_Check(memory) ? PyLong_AsVoidPtr(memory) : held_.take(memory, PyBUF_STRIDES).buf;
-      if (!address) throw nanobind::value_error("the array has no memory");
-      matrix.data = static_cast<char*>(address);
-      return;
-    }
-    const Py_buffer& view = held_.take(array.ptr(), access == write ? PyBUF_RECORDS : PyBUF_RECORDS_RO);
-    if (view.ndim != 1 && view.ndim != 2) throw nanobind::value_error("expected one or two dimensions");
-    const int last = view.ndim - 1;
-    const i64 columns = view.shape[last], step = view.strides ? view.strides[last] : view.itemsize;
-    const i64 row_stride = view.strides ? view.strides[0] : columns * step;
-    const char* const format = view.format ? view.format : "B";
-    matrix = Layout(last ? view.shape[0] : 1, columns, row_stride, step, view.itemsize, format).matrix;
-    matrix.data = static_cast<char*>(view.buf);
-    if (access == read_bfloat16) {
-      expect_kind(Kind::u16);
-      matrix.kind = Kind::bf16;
-    }
   }
 
   void expect_kind(Kind kind) const {
@@ -88,6 +56,42 @@ class Buffer {
       throw nanobind::value_error("expected aligned, contiguous rows");
   }
 
+ protected:
+  Layout() = default;
+};
+
+// An array's memory, kept in place for as long as this lives.
+struct Held {
+  Py_buffer view;
+
+  Held(nanobind::handle array, int flags) {
+    if (PyObject_GetBuffer(array.ptr(), &view, flags) != 0) throw nanobind::python_error();
+  }
+  Held(const Held&) = delete;
+  ~Held() { PyBuffer_Release(&view); }
+};
+
+// Holds an array's memory for one call. A vector counts as one row.
+class Buffer : public Layout {
+ public:
+  enum Access { read, read_bfloat16, write };
+
+  explicit Buffer(nanobind::handle array, Access access = read)
+      : held_(array, access == write ? PyBUF_RECORDS : PyBUF_RECORDS_RO) {
+    const Py_buffer& view = held_.view;
+    if (view.ndim != 1 && view.ndim != 2) throw nanobind::value_error("expected one or two dimensions");
+    const int last = view.ndim - 1;
+    const i64 columns = view.shape[last], step = view.strides ? view.strides[last] : view.itemsize;
+    const i64 row_stride = view.strides ? view.strides[0] : columns * step;
+    const char* const format = view.format ? view.format : "B";
+    matrix = Layout(last ? view.shape[0] : 1, columns, row_stride, step, view.itemsize, format).matrix;
+    matrix.data = static_cast<char*>(view.buf);
+    if (access == read_bfloat16) {
+      expect_kind(Kind::u16);
+      matrix.kind = Kind::bf16;
+    }
+  }
+
   // A private copy, so that nothing can change a table once it has been checked.
   template <class T>
   std::vector<T> copy(Kind kind) const {
@@ -101,21 +105,7 @@ class Buffer {
     return values;
   }
 
-  Matrix matrix{};
-
  private:
-  struct Held {
-    Py_buffer view;
-    Held() { view.obj = nullptr; }
-    Held(const Held&) = delete;
-    ~Held() { PyBuffer_Release(&view); }
-
-    const Py_buffer& take(PyObject* array, int flags) {
-      if (PyObject_GetBuffer(array, &view, flags) != 0) throw nanobind::python_error();
-      return view;
-    }
-  };
-
   Held held_;
 };
 

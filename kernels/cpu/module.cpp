@@ -1,5 +1,5 @@
-// The Python bindings. Every argument is checked here, so no call can reach outside the memory that
-// its arrays, or their layouts, describe.
+// The Python bindings. Every array is checked here, so that no call can reach outside it. Only
+// `Prepared` trusts its caller.
 #include <nanobind/nanobind.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/tuple.h>
@@ -10,6 +10,7 @@
 #include <algorithm>
 #include <deque>
 #include <exception>
+#include <functional>
 #include <optional>
 
 #include "buffer.h"
@@ -78,6 +79,30 @@ void philox_blocks(u64 key_low, u64 key_high, u64 label, u64 part, nb::handle bl
   });
 }
 
+// A product for two layouts, which were checked once. Whoever runs it vouches that the memory has
+// them, and may be written.
+struct Prepared {
+  Matrix from, to;
+  std::function<void(const Matrix&, const Matrix&)> kernel;
+
+  // Each is an address, or an array that stands for one. No kernel here needs a work array or a stream.
+  void run(nb::handle x, nb::handle out, nb::handle, nb::handle) const {
+    std::optional<Held> input, output;
+    Matrix source = from, target = to;
+    source.data = address_of(x, input);
+    target.data = out.is(x) ? source.data : address_of(out, output);
+    without_gil([&] { kernel(source, target); });
+  }
+
+  static char* address_of(nb::handle memory, std::optional<Held>& held) {
+    PyObject* const object = memory.ptr();
+    void* const address =
+        PyLong_Check(object) ? PyLong_AsVoidPtr(object) : held.emplace(memory, PyBUF_STRIDES).view.buf;
+    if (!address) throw nb::value_error("the array has no memory");
+    return static_cast<char*>(address);
+  }
+};
+
 // The kernels of one instruction set in one precision.
 struct Engine {
   const Target* target = nullptr;
@@ -93,15 +118,28 @@ struct Engine {
     kind = item_size == 4 ? Kind::f32 : Kind::f64;
   }
 
+  void expect_rows(const Layout& from, i64 x_columns, const Layout& to, i64 out_columns) const {
+    from.expect_shape(from.matrix.rows, x_columns);
+    to.expect_shape(from.matrix.rows, out_columns);
+    to.expect_kind(kind);
+  }
+
   // Runs kernel(x, out) after checking that they hold as many rows, of these lengths.
   template <class Kernel>
   void map_rows(nb::handle x, i64 x_columns, bool bfloat16, nb::handle out, i64 out_columns,
                 const Kernel& kernel) const {
     const Buffer from(x, reading(bfloat16)), to(out, Buffer::write);
-    from.expect_shape(from.matrix.rows, x_columns);
-    to.expect_shape(from.matrix.rows, out_columns);
-    to.expect_kind(kind);
+    expect_rows(from, x_columns, to, out_columns);
     if (from.matrix.rows > 0) without_gil([&] { kernel(from.matrix, to.matrix); });
+  }
+
+  // The same check, for later runs of forward or adjoint(view, x, out). The matrix has the shape (m, n).
+  template <class View, class Kernel>
+  Prepared prepare_rows(const View& view, i64 m, i64 n, Kernel forward, Kernel backward, const Layout& from,
+                        const Layout& to, bool adjoint) const {
+    expect_rows(from, adjoint ? m : n, to, adjoint ? n : m);
+    const Kernel kernel = adjoint ? backward : forward;
+    return {from.matrix, to.matrix, [&view, kernel](const Matrix& x, const Matrix& out) { kernel(view, x, out); }};
   }
 
   // The same for a list of (first column, array, is bfloat16), with columns counted as in the input.
@@ -124,14 +162,28 @@ struct Engine {
     if (to.matrix.rows > 0) without_gil([&] { kernel({list.data(), i64(list.size()), to.matrix.rows}, to.matrix); });
   }
 
-  void fwht(nb::handle x, nb::handle out, double scale, bool bfloat16) const {
-    const Buffer from(x, reading(bfloat16)), to(out, Buffer::write);
+  Prepared prepare_fwht(const Layout& from, const Layout& to, double scale) const {
     const i64 n = from.matrix.columns;
     if (n < 1 || (n & (n - 1))) throw nb::value_error("the length must be a power of two");
-    to.expect_shape(from.matrix.rows, n);
-    to.expect_kind(kind);
+    expect_rows(from, n, to, n);
     to.expect_contiguous_rows();
-    without_gil([&] { kernels->fwht(from.matrix, to.matrix, scale); });
+    const auto fwht = kernels->fwht;
+    return {from.matrix, to.matrix, [fwht, scale](const Matrix& x, const Matrix& out) { fwht(x, out, scale); }};
+  }
+
+  void fwht(nb::handle x, nb::handle out, double scale, bool bfloat16) const {
+    const Buffer from(x, reading(bfloat16)), to(out, Buffer::write);
+    const Prepared prepared = prepare_fwht(from, to, scale);
+    without_gil([&] { prepared.kernel(from.matrix, to.matrix); });
+  }
+
+  // The result keeps `b` alive.
+  Prepared prepare_matmul(const Layout& from, nb::handle b, const Layout& to) const {
+    const Matrix right = Buffer(b).matrix;
+    if (right.columns < 1) throw nb::value_error("the matrix has no columns");
+    expect_rows(from, right.rows, to, right.columns);
+    const auto matmul = kernels->matmul;
+    return {from.matrix, to.matrix, [matmul, right](const Matrix& x, const Matrix& out) { matmul(x, right, out); }};
   }
 
   void matmul(nb::handle x, nb::handle b, nb::handle out, bool bfloat16) const {
@@ -192,6 +244,12 @@ struct SampledTransform {
     const Sampling& view = plan.view;
     engine.map_rows(y, view.blocks * view.outputs, bfloat16, out, view.stop - view.start,
                     [&](const Matrix& from, const Matrix& to) { engine.kernels->sample_adjoint(view, from, to); });
+  }
+
+  Prepared prepare(const Layout& from, const Layout& to, bool adjoint) const {
+    const Sampling& view = plan.view;
+    return engine.prepare_rows(view, view.blocks * view.outputs, view.stop - view.start, engine.kernels->sample,
+                               engine.kernels->sample_adjoint, from, to, adjoint);
   }
 };
 
@@ -264,6 +322,12 @@ struct SketchTransform {
     engine.map_rows(y, view.outputs, bfloat16, out, view.stop - view.start,
                     [&](const Matrix& from, const Matrix& to) { engine.kernels->sketch_adjoint(view, from, to); });
   }
+
+  Prepared prepare(const Layout& from, const Layout& to, bool adjoint) const {
+    const Sketch& view = plan->view;
+    return engine.prepare_rows(view, view.outputs, view.stop - view.start, engine.kernels->sketch,
+                               engine.kernels->sketch_adjoint, from, to, adjoint);
+  }
 };
 
 struct SparseMatrix {
@@ -307,6 +371,11 @@ struct SparseMatrix {
     engine.map_rows(y, view.rows, bfloat16, out, view.columns,
                     [&](const Matrix& from, const Matrix& to) { engine.kernels->gather(view, from, to); });
   }
+
+  Prepared prepare(const Layout& from, const Layout& to, bool adjoint) const {
+    return engine.prepare_rows(view, view.rows, view.columns, engine.kernels->scatter, engine.kernels->gather, from, to,
+                               adjoint);
+  }
 };
 
 }  // namespace
@@ -325,9 +394,13 @@ NB_MODULE(_native, module) {
   });
   module.def("philox_blocks", philox_blocks);
   nb::class_<Layout>(module, "Layout").def(nb::init<i64, i64, i64, i64, int, const char*>());
+  nb::class_<Prepared>(module, "Prepared")
+      .def("run", &Prepared::run, nb::arg(), nb::arg(), nb::arg(), nb::arg().none());
   nb::class_<Engine>(module, "Engine")
       .def(nb::init<const std::string&, int>())
       .def("fwht", &Engine::fwht)
+      .def("prepare_fwht", &Engine::prepare_fwht)
+      .def("prepare_matmul", &Engine::prepare_matmul, nb::keep_alive<0, 3>())
       .def("matmul", &Engine::matmul)
       .def("copy", &Engine::copy)
       .def("normals", &Engine::normals)
@@ -336,6 +409,7 @@ NB_MODULE(_native, module) {
       .def(nb::init<const Engine&, const std::string&, i64, i64, i64, nb::handle, nb::handle, double>())
       .def("forward", &SampledTransform::forward)
       .def("forward_parts", &SampledTransform::forward_parts)
+      .def("prepare", &SampledTransform::prepare, nb::keep_alive<0, 1>())
       .def("adjoint", &SampledTransform::adjoint);
   nb::class_<ShuffledHadamard>(module, "ShuffledHadamard")
       .def(nb::init<const Engine&, i64, i64, nb::handle, nb::handle>())
@@ -345,10 +419,12 @@ NB_MODULE(_native, module) {
       .def(nb::init<const Engine&, i64, i64, i64, i64, nb::handle, nb::handle, u64, u64, u64, u64>())
       .def("forward", &SketchTransform::forward)
       .def("forward_parts", &SketchTransform::forward_parts)
+      .def("prepare", &SketchTransform::prepare, nb::keep_alive<0, 1>())
       .def("adjoint", &SketchTransform::adjoint);
   nb::class_<SparseMatrix>(module, "SparseMatrix")
       .def(nb::init<const Engine&, i64, i64, nb::handle, nb::handle>())
       .def(nb::init<const Engine&, i64, i64, i64, i64, u64, u64, u64, u64>())
       .def("forward", &SparseMatrix::forward)
+      .def("prepare", &SparseMatrix::prepare, nb::keep_alive<0, 1>())
       .def("adjoint", &SparseMatrix::adjoint);
 }
