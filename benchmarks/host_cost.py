@@ -12,6 +12,8 @@ from benchmarks.timing import Call, Effort, Record, ratios
 from benchmarks.workloads import transformer_shapes
 from fastjl.backends.cuda import kernels
 
+_BARE = "one bare RawKernel"
+
 
 def _bare_launch(cupy: Any, call: Call) -> Call:
     """The first kernel of `call`, as a plain RawKernel with the same arguments."""
@@ -26,7 +28,8 @@ def _bare_launch(cupy: Any, call: Call) -> Call:
 
 
 def _stubbed_ratios(case: str, calls: dict[str, Call], effort: Effort) -> list[Record]:
-    with virtual_gpu().stubbed(warm_up=lambda: [call() for call in calls.values()]):
+    ours = [call for name, call in calls.items() if name != _BARE]  # its addresses are stale
+    with virtual_gpu().stubbed(warm_up=lambda: [call() for call in ours]):
         return ratios(case, calls, effort)
 
 
@@ -46,7 +49,7 @@ def measure(effort: Effort) -> Iterator[Record]:
             "out=": partial(A.apply, x, out=matvec()),
             "tensor": partial(A.matvec, tensor),
             "requires_grad": partial(A.matvec, tensor.detach().requires_grad_()),
-            "one bare RawKernel": _bare_launch(cupy, matvec),
+            _BARE: _bare_launch(cupy, matvec),
         }
         yield from _stubbed_ratios(case, calls, effort)
 

@@ -1,12 +1,13 @@
 """Describes dense tensors to prepared calls, and allocates their results and work arrays."""
 
-from functools import reduce
-from operator import attrgetter, methodcaller, or_
+from functools import partial, reduce
+from operator import attrgetter, or_
 from types import SimpleNamespace
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch._C._dynamo.guards import _empty_strided_cpu
 
 from fastjl.adapters import torch_checks
 from fastjl.adapters.torch_memory import backend_on, dense_view, form_of, numpy_dtype, working_on
@@ -18,7 +19,7 @@ from fastjl.operators import calls
 from fastjl.operators.batching import check_apart_from_itself
 from fastjl.operators.parts import GivenParts
 
-_facts_of = attrgetter("shape", "dtype", "device")
+_dtype_of = attrgetter("dtype")
 
 
 class TensorCall:
@@ -28,19 +29,22 @@ class TensorCall:
         self.call, self.axis, self.device = call, axis, first.device
         self.rounded = None if dtype == summed_in(dtype) else dtype
         self.index = None if first.is_cpu else first.device.index
-        options = {} if summed_in(dtype) == first.dtype else {"dtype": summed_in(dtype)}
-        self.new_result = methodcaller("new_empty", *call.new_shape, **options)
-        if call.new_axes:  # autograd would forbid changing a view in place
-            like = torch.empty(call.new_shape, device="meta").permute(call.new_axes)
-            self.new_result = methodcaller(
-                "new_empty_strided", like.shape, like.stride(), **options
+        # Strides, and not a transposed view, which autograd would forbid changing in place.
+        like = torch.empty(call.new_shape, device="meta")
+        like = like.permute(call.new_axes) if call.new_axes else like
+        layout, working = (tuple(like.shape), like.stride()), summed_in(dtype)
+        if first.is_cpu:  # as torch.compile's own code allocates, in a third of the time
+            self.new_result = partial(_empty_strided_cpu, *layout, working)
+        else:
+            self.new_result = partial(
+                torch.empty_strided, *layout, dtype=working, device=self.device
             )
 
     def run(self, linear: Map, given: Any, addresses: Any, out: Tensor | None) -> Tensor:
         """On one tensor and its address, or on a list of each."""
         call, is_list = self.call, type(given) is list
-        first, is_new = given[0] if is_list else given, out is None or self.rounded
-        sums: Tensor = self.new_result(first) if is_new else out  # type: ignore[assignment]
+        is_new = out is None or self.rounded
+        sums: Tensor = self.new_result() if is_new else out  # type: ignore[assignment]
         target = sums.data_ptr()
         if not call.run or (
             not is_new and call.overlaps(addresses if is_list else (addresses,), target)
@@ -48,19 +52,22 @@ class TensorCall:
             with working_on(self.device):
                 views = [*map(dense_view, given)] if is_list else dense_view(given)
                 call.on_arrays(linear, views, dense_view(sums, writable=True))
+        elif self.index is None and not call.work_bytes:
+            call.run(addresses, target, 0, None)
         else:
-            work = first.new_empty(call.work_bytes, dtype=torch.uint8) if call.work_bytes else None
-            arguments = addresses, target, 0 if work is None else work.data_ptr()
-            if self.index is None:
-                call.run(*arguments, None)
-            else:
-                self._launch(arguments)
+            self._run_with_work(addresses, target)
         if not self.rounded:
             return sums
         return sums.to(self.rounded) if out is None else out.copy_(sums)
 
-    def _launch(self, arguments: tuple[Any, int, int]) -> None:
+    def _run_with_work(self, addresses: Any, target: int) -> None:
         call: Any = self.call
+        size = call.work_bytes
+        work = torch.empty(size, dtype=torch.uint8, device=self.device) if size else None
+        arguments = addresses, target, 0 if work is None else work.data_ptr()
+        if self.index is None:
+            call.run(*arguments, None)
+            return
         runtime = call.backend.xp.cuda.runtime
         stream = SimpleNamespace(ptr=torch._C._cuda_getCurrentRawStream(self.index))
         if runtime.getDevice() == self.index:
@@ -80,7 +87,7 @@ def for_tensor(
     linear: Map, X: Tensor, address: int, axis: int | None, out: Any, dtype: Any
 ) -> TensorCall:
     target = out if out is None else _described(out)
-    key = _facts_of(X), X.stride(), address % 16, axis, dtype, target, cpu.chosen
+    key = X.shape, X.stride(), X.dtype, X.device, address % 16, axis, dtype, target, cpu.chosen
     if found := linear.calls.get(key):
         return found
     axis, dtype = torch_checks.for_tensor(linear, X, axis, out, dtype)
@@ -99,14 +106,12 @@ def for_parts(
     dtype: Any,
 ) -> TensorCall:
     """`tensors` are the values of `parts`, whose names errors will use."""
-    forms = tuple(map(_facts_of, tensors)), tuple(map(Tensor.stride, tensors))
-    key = (
-        forms,
-        reduce(or_, addresses) % 16,
-        dtype,
-        out if out is None else _described(out),
-        cpu.chosen,
-    )
+    # Each fact that is read from hundreds of tensors takes as long as a whole call on one.
+    shapes, types = tuple(map(Tensor.size, tensors)), tuple(map(_dtype_of, tensors))
+    strides = all(map(Tensor.is_contiguous, tensors)) or tuple(map(Tensor.stride, tensors))
+    devices = tensors[0].device, tuple(map(Tensor.get_device, tensors))
+    target = out if out is None else _described(out)
+    key = shapes, types, strides, devices, reduce(or_, addresses) % 16, dtype, target, cpu.chosen
     if found := linear.calls.get(key):
         return found
     _, dtype = torch_checks.for_parts(linear, parts, out, dtype)
@@ -117,7 +122,7 @@ def for_parts(
 
 
 def _described(out: Tensor) -> object:
-    return _facts_of(out), out.stride(), out.data_ptr() % 16
+    return out.shape, out.stride(), out.dtype, out.device, out.data_ptr() % 16
 
 
 def _target_form(out: Tensor | None) -> ArrayForm | None:

@@ -15,7 +15,7 @@ _FIELDS = 5  # of a `Part`, in 64-bit words
 _BATCH = 98  # the parts that fit the 4 KB of a kernel's arguments
 _BATCH_TYPE = np.dtype(f"V{8 * _FIELDS * (_BATCH + 1)}")
 _STRETCH = 2048  # the columns that a thread block copies
-_MOST_GRID_ROWS = 65535
+_WAVES = 4  # of thread blocks, whose work is uneven. More would only repeat their search for a part
 
 
 class TileGrid(NamedTuple):
@@ -79,4 +79,5 @@ class Gathering:
         listed[self._addresses] = addresses
         for batch, blocks in self._batches:
             arguments = copies, sources, rows, *self._sizes, listed[batch].view(_BATCH_TYPE)
-            self._kernel.launch((blocks, min(rows, _MOST_GRID_ROWS)), arguments, stream)
+            row_groups = min(rows, -(-_WAVES * self._kernel.resident_blocks // blocks))
+            self._kernel.launch((blocks, row_groups), arguments, stream)
