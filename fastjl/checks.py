@@ -13,10 +13,11 @@ Word = TypeVar("Word", bound=str)
 
 MAX_ROWS = 2**28
 MAX_COLUMNS = 2**48
+_BOOLEANS = bool, np.bool_  # torch.compile 2.8 cannot trace `|` on these
 
 
 def integer(name: str, value: object, low: int = 1, high: int | None = None) -> int:
-    if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Integral):
+    if isinstance(value, _BOOLEANS) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, got {described(value)}")
     result = operator.index(value)
     if result < low:

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C._dynamo.guards import _empty_strided_cpu
+from torch._C._dynamo.guards import _empty_strided_cpu  # type: ignore[attr-defined]
 
 from fastjl.adapters import torch_checks
 from fastjl.adapters.torch_memory import backend_on, dense_view, form_of, numpy_dtype, working_on

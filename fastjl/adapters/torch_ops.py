@@ -130,7 +130,7 @@ for _suffix, _tags in {"": [], "_uncaptured": _UNCAPTURED}.items():
         (f"apply_parts{_suffix}(Tensor[] parts", _apply_parts, _new_batch, _batched_parts),
     ):
         _schema = f"{_start}, str operator, ScalarType dtype) -> Tensor"
-        _operation = _define(_schema, _kernel, _shapes_only, *_tags)  # type: ignore[arg-type]
+        _operation = _define(_schema, _kernel, _shapes_only, *_tags)
         _library.impl(_operation, recording(_operation, _kernel is _apply_parts), "Autograd")
         torch.library.register_vmap(_operation, _batched, lib=_library)
 

@@ -69,6 +69,7 @@ class Backend(ABC):
     """A handful of primitives on two-dimensional arrays that hold one point per row."""
 
     xp: ModuleType  # numpy or cupy
+    device = -1  # CUDA's number for it, if it is a GPU
     chunk_elements: int  # what an intermediate array should stay under
 
     @abstractmethod

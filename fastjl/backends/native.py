@@ -71,8 +71,8 @@ class NativeBackend(NumpyBackend):
             case Sketch():
                 draw = table.draw()
                 sizes = table.shape.lanes, table.m, table.columns.start, table.columns.stop
-                drawn = draw.sources, draw.members.ravel(), *draw.records.identity
-                return _Fused(SketchTransform(engine, *sizes, *drawn))
+                drawn = draw.sources, draw.members.ravel()
+                return _Fused(SketchTransform(engine, *sizes, *drawn, *draw.records.identity))
             case tables.Hadamard(scale, None):
                 return _Hadamard(self, engine, scale)
             case tables.Hadamard(scale, tables.Shuffle() as shuffle):
@@ -118,8 +118,9 @@ def _readable(x: Array) -> tuple[Array, bool]:
 
 def _layout(form: ArrayForm) -> Layout:
     """The buffer protocol's own code for the type, or its name for the one type that has none."""
-    kind = "bfloat16" if form.dtype.kind == "V" else memoryview(np.empty(1, form.dtype)).format
-    return Layout(*form.shape, *form.strides, form.dtype.itemsize, kind)
+    kind = "bfloat16" if form.dtype.kind == "V" else np.empty(1, form.dtype).data.format
+    (rows, columns), (row_stride, stride) = form.shape, form.strides
+    return Layout(rows, columns, row_stride, stride, form.dtype.itemsize, kind)
 
 
 class _DenseProduct:
@@ -195,7 +196,8 @@ class _Hadamard(Kernel):
             self.engine.fwht(bits[rows], work, self.scale, bfloat16)
             out[rows] = work
 
-    adjoint = forward
+    def adjoint(self, y: Array, out: Array) -> None:
+        self.forward(y, out)
 
     def prepare(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Prepared:
         return Prepared(self.engine.prepare_fwht(_layout(given), _layout(out), self.scale).run)

@@ -95,7 +95,8 @@ class _Hadamard(Kernel):
                 pairs[:, 1] = difference
             out[rows] = work
 
-    adjoint = forward
+    def adjoint(self, y: Array, out: Array) -> None:
+        self.forward(y, out)
 
 
 class _Shuffled(Kernel):

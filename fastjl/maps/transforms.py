@@ -81,6 +81,8 @@ class _Sampled(Divisible):
 
 
 class _SampledReal(_Sampled, KernelMap):
+    table: tables.Sampling
+
     def forward_sparse(self, backend: Backend, x: SparseArray, out: Array) -> None:
         table = self.table
         by_entries = table.basis == "hadamard" and len(table.blocks) == 1

@@ -94,7 +94,7 @@ def for_array(
     shape = batching.result_shape(linear, given.shape, axis)
     is_plain = not out and axis == len(shape) - 1 and _is_own_type(linear, dtype, [given])
     fill = batching.fill_directly if is_plain else partial(batching.fill, axis=axis)
-    call = Call(backend, fill, shape, axis, dtype)  # type: ignore[arg-type]
+    call = Call(backend, fill, shape, axis, dtype)
     if points := given.as_points(axis):
         new = ArrayForm.contiguous((points.shape[0], linear.m), dtype)
         target = out.as_points(axis) if out else new

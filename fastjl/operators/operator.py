@@ -26,10 +26,10 @@ from fastjl.operators import file_format
 from fastjl.operators.batching import checked_axis
 from fastjl.operators.frames import check_size_for_pandas
 from fastjl.operators.inputs import ADAPTERS, adapter_name, as_input, is_linear_operator
-from fastjl.operators.parts import as_parts, values_of
+from fastjl.operators.parts import as_parts
 from fastjl.operators.recipes import FORMAT_VERSION, Recipe, restore
 from fastjl.operators.scipy_base import ScipyBase
-from fastjl.operators.tracing import is_symbol, recorded, symbol_among, token_for
+from fastjl.operators.tracing import first_of, is_symbol, recorded, symbol_among, token_for
 
 MAX_DENSE_ENTRIES = 2**28
 
@@ -76,8 +76,9 @@ class Operator(ScipyBase):
         parts = (part for part in recipe.parameters.values() if isinstance(part, Operator))
         seeds = {part.seed for part in parts}
         seed = recipe.parameters.get("seed", seeds.pop() if len(seeds) == 1 else None)
-        vars(self).update(_recipe=recipe, _map=linear, shape=(linear.m, linear.n), seed=seed)
-        vars(self).update(_token=token_for(self))
+        members = {"_recipe": recipe, "_map": linear, "shape": (linear.m, linear.n), "seed": seed}
+        for name, value in {**members, "_token": token_for(self)}.items():
+            object.__setattr__(self, name, value)  # torch.compile 2.8 cannot trace `vars`
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(f"cannot set {name!r}: operators are immutable")
@@ -189,7 +190,7 @@ class Operator(ScipyBase):
         if (symbol := symbol_among(parts)) is not None:
             return recorded(symbol, "apply_parts", self, parts, out=out, dtype=dtype)
         given = as_parts(parts)
-        first = next(iter(values_of(given)), None)
+        first = first_of(given)
         return sys.modules[adapter_name(type(first))].apply_parts(self, given, out, dtype)
 
     @overload
@@ -459,8 +460,9 @@ class Operator(ScipyBase):
         return self._scaled(factor) if is_number else self.__rmatmul__(factor)
 
     def _scaled(self, factor: Any) -> "Operator":
-        value = complex(factor)
-        return scaled(self, value.real, None if isinstance(factor, numbers.Real) else value.imag)
+        if isinstance(factor, numbers.Real):
+            return scaled(self, float(factor), None)
+        return scaled(self, float(factor.real), float(factor.imag))
 
     def __truediv__(self, divisor: complex) -> "Operator":
         if not isinstance(divisor, numbers.Complex):
@@ -508,17 +510,18 @@ def checked_operator(name: str, value: object) -> Operator:
     return value
 
 
-# Operators that are made of operators. Each function's name is a kind in saved files.
+# Operators that are made of operators. Each function's name is a kind in saved files. They
+# spell out their parameters, because torch.compile 2.8 cannot trace `locals`.
 
 
 def adjoint(of: Operator) -> Operator:
-    return Operator(Recipe.of(adjoint, locals()), Adjoint(checked_operator("of", of)._map))
+    return Operator(Recipe.of(adjoint, {"of": of}), Adjoint(checked_operator("of", of)._map))
 
 
 def transpose(of: Operator) -> Operator:
     flipped = Adjoint(checked_operator("of", of)._map)
     linear = Conjugate(flipped) if flipped.is_complex else flipped
-    return Operator(Recipe.of(transpose, locals()), linear)
+    return Operator(Recipe.of(transpose, {"of": of}), linear)
 
 
 def columns(of: Operator, start: int, stop: int) -> Operator:
@@ -526,7 +529,7 @@ def columns(of: Operator, start: int, stop: int) -> Operator:
     start = checks.integer("start", start, 0, n - 1)
     stop = checks.integer("stop", stop, start + 1, n)
     linear = of._map if stop - start == n else columns_of(of._map, start, stop)
-    return Operator(Recipe.of(columns, locals()), linear)
+    return Operator(Recipe.of(columns, {"of": of, "start": start, "stop": stop}), linear)
 
 
 def product(left: Operator, right: Operator) -> Operator:
@@ -535,19 +538,27 @@ def product(left: Operator, right: Operator) -> Operator:
             f"cannot multiply shapes {left.shape} and {right.shape}: "
             f"expected the second to have {left.shape[1]} rows"
         )
-    return Operator(Recipe.of(product, locals()), Product(left._map, right._map))
+    return Operator(
+        Recipe.of(product, {"left": left, "right": right}), Product(left._map, right._map)
+    )
 
 
 def added(left: Operator, right: Operator) -> Operator:
     if checked_operator("left", left).shape != checked_operator("right", right).shape:
         raise ValueError(f"cannot add shapes {left.shape} and {right.shape}: expected equal ones")
-    return Operator(Recipe.of(added, locals()), Sum(left._map, right._map))
+    return Operator(Recipe.of(added, {"left": left, "right": right}), Sum(left._map, right._map))
 
 
 def scaled(of: Operator, real: float, imag: float | None) -> Operator:
-    factor = complex(real, imag or 0)
-    if not (math.isfinite(factor.real) and math.isfinite(factor.imag)):
-        raise ValueError(f"the factor must be finite, got {real if imag is None else factor}")
-    real, imag = factor.real, None if imag is None else factor.imag
-    scaling = Scaling(checked_operator("of", of).shape[0], real if imag is None else factor)
-    return Operator(Recipe.of(scaled, locals()), Product(scaling, of._map))
+    if not (math.isfinite(real) and math.isfinite(imag or 0)):
+        raise ValueError(
+            f"the factor must be finite, got {real if imag is None else complex(real, imag)}"
+        )
+    real, imag = float(real), None if imag is None else float(imag or 0)
+    factor = (
+        real if imag is None else complex(real, imag)
+    )  # torch.compile 2.8 cannot trace this one
+    scaling = Scaling(checked_operator("of", of).shape[0], factor)
+    return Operator(
+        Recipe.of(scaled, {"of": of, "real": real, "imag": imag}), Product(scaling, of._map)
+    )

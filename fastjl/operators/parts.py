@@ -37,7 +37,7 @@ def checked_parts(parts: GivenParts, n: int) -> list[Array]:
     arrays: list[Array] = []
     batch = total = 0
     for name, value in named:
-        is_like_the_first = bool(arrays) and type(value) is type(arrays[0])  # hundreds usually are
+        is_like_the_first = len(arrays) > 0 and type(value) is type(arrays[0])  # as most are
         array = value if is_like_the_first else _checked_array(name, value, arrays[:1])
         shape = array.shape
         if not shape:

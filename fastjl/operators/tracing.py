@@ -2,7 +2,7 @@
 
 import itertools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
@@ -28,6 +28,8 @@ def constant_when_compiled(function: Function) -> Function:
     This is the mark that `torch.compiler.assume_constant_result` sets.
     """
     vars(function)["_dynamo_marked_constant"] = True
+    # torch 2.5 stores the result in a global of this name, which must not be the function's own.
+    function.__code__ = function.__code__.replace(co_name=f"{function.__name__}_constant")
     return function
 
 
@@ -42,10 +44,17 @@ def _is_proxy_class(kind: type) -> bool:
     return module is not None and issubclass(kind, module.Proxy)
 
 
+def first_of(parts: Any) -> Any:
+    """The first value, or None. torch.compile 2.8 cannot trace `next` with a default."""
+    for part in parts.values() if isinstance(parts, Mapping) else parts:
+        return part
+    return None
+
+
 def symbol_among(parts: object) -> Any:
     """The parts themselves or the first of them, if that is a symbol. Otherwise None."""
     if isinstance(parts, (dict, list, tuple)):  # torch.compile cannot trace `|` on these
-        parts = next(iter(parts.values() if isinstance(parts, dict) else parts), None)
+        parts = first_of(parts)
     return parts if is_symbol(parts) else None
 
 

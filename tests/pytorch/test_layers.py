@@ -25,7 +25,7 @@ X = torch.from_numpy(normal((3, 300), "f"))
 def through_a_file(state):
     file = io.BytesIO()
     torch.save(state, file)
-    return torch.load(io.BytesIO(file.getvalue()))  # weights_only
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float32, torch.float64])
@@ -60,7 +60,7 @@ def test_a_stored_state_opens():
 
 def test_a_compiled_layer_follows_a_loaded_state():
     saved, layer = Projection(fastjl.sketch(20, 300)), Projection(fastjl.sketch(20, 300))
-    compiled = torch.compile(layer, fullgraph=True, backend="eager")
+    compiled = torch.compile(layer, fullgraph=torch.__version__ >= "2.8", backend="eager")
     compiled(X)
     layer.load_state_dict(saved.state_dict())
     assert torch.equal(compiled(X), saved(X))

@@ -68,7 +68,9 @@ def test_the_callers_tensor_is_left_as_it_was():
     lazy, out = torch._lazy_clone(x), torch.empty(2, 4)
     results = [A.apply(lazy), A.apply_parts([lazy]), A.apply(lazy, out=out)]
     fastjl.distortion(A, plain := torch.eye(10))
-    assert torch._C._is_cow_tensor(lazy) and lazy._version == 0
+    assert lazy._version == 0
+    # Older torch gives Python only a pointer to write through, for which the clone copies itself.
+    assert torch._C._is_cow_tensor(lazy) == hasattr(torch.Tensor, "const_data_ptr")
     for tensor in (lazy, plain, *results):
         assert tensor.resize_(1000).untyped_storage().resizable()
 

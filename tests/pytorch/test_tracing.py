@@ -20,7 +20,11 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore:.*torch.jit.(script|trace).*",
     "ignore:.*(get_attr Node|does not reference an nn.Module).*",
     "ignore:.*LeafSpec.*",
+    "ignore:The .grad attribute of a Tensor that is not a leaf:UserWarning:torch._subclasses.meta_utils",
 )
+IN_ONE_GRAPH = (
+    torch.__version__ >= "2.8"
+)  # before that, torch.compile breaks its graph at our calls
 A = fastjl.sketch(8, 64, seed=0)
 M, H = torch.from_numpy(A.to_dense()), torch.from_numpy(fastjl.fwht(np.eye(64)))
 X = torch.from_numpy(normal((3, 64)))
@@ -32,7 +36,7 @@ def _nothing_compiled():
 
 
 def compiled(function, **options):
-    return torch.compile(function, fullgraph=True, backend="aot_eager", **options)
+    return torch.compile(function, fullgraph=IN_ONE_GRAPH, backend="aot_eager", **options)
 
 
 def energy(linear):
@@ -67,6 +71,8 @@ CALLS = {
 @pytest.mark.parametrize("transform", TRANSFORMS)
 @pytest.mark.parametrize("call", CALLS)
 def test_as_a_built_in_product(call, transform):
+    if " over " in transform and torch.__version__ < "2.6":
+        pytest.skip("torch 2.5 cannot nest vmap round any custom operation")
     ours, matrix = CALLS[call]
     assert_close(TRANSFORMS[transform](ours), of_the_dense_product(transform, matrix))
 
@@ -84,14 +90,14 @@ def test_every_operator_compiles_exports_and_linearizes(factory):
     B, matrix = factory.make()
     x = torch.from_numpy(normal((3, 300)))
     expected = torch.from_numpy(x.numpy() @ matrix.T)
-    assert_close(torch.compile(B.apply, fullgraph=True, backend="eager")(x), expected)
+    assert_close(torch.compile(B.apply, fullgraph=IN_ONE_GRAPH, backend="eager")(x), expected)
     assert_close(func.linearize(B.apply, x)[1](x), expected)
 
     class Model(torch.nn.Module):
         def forward(self, x):
             return x @ B.T
 
-    assert_close(torch.export.export(Model(), (0 * x,)).module()(x), expected)
+    assert_close(torch.export.export(Model(), (0 * x,), strict=False).module()(x), expected)
     assert operator_named(name_of(B)).shape == B.shape
 
 
@@ -133,7 +139,7 @@ def test_matmul_splits_the_graph_and_is_right():
     assert_close(both(H), dense @ H + 2 * H @ dense)
 
 
-@pytest.mark.parametrize("strict", [False, True])
+@pytest.mark.parametrize("strict", [False, True] if IN_ONE_GRAPH else [False])
 def test_export_with_any_batch(strict):
     batch = [{0: torch.export.Dim("batch")}]
     program = torch.export.export(Projection(A), (X,), strict=strict, dynamic_shapes=batch)
@@ -145,13 +151,13 @@ def test_export_with_any_batch(strict):
 
 @pytest.mark.slow
 def test_a_new_process_compiles_a_first_call_and_runs_a_saved_program(tmp_path):
-    program = torch.export.export(Projection(2 * A.T @ A), (X,))
+    program = torch.export.export(Projection(2 * A.T @ A), (X,), strict=False)
     torch.export.save(program, tmp_path / "program.pt2")
     code = """
         import sys, torch, fastjl
         A, x = fastjl.sketch(8, 64, seed=0), torch.randn(3, 64).double().requires_grad_()
         M = torch.from_numpy(A.to_dense())
-        y = torch.compile(lambda x: A.apply(x.sin()).cos(), fullgraph=True)(x)
+        y = torch.compile(lambda x: A.apply(x.sin()).cos(), fullgraph=torch.__version__ >= "2.8")(x)
         expected = (x.sin() @ M.T).cos()
         torch.testing.assert_close(y, expected)
         torch.testing.assert_close(*(torch.autograd.grad(z.sum(), x) for z in (y, expected)))
@@ -184,5 +190,6 @@ def test_an_operator_of_very_many_parts():
 
 
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")  # about our check of the length
+@pytest.mark.skipif(not hasattr(torch.jit, "trace"), reason="torch 2.16 has none")
 def test_jit_trace():
     assert_close(torch.jit.trace(lambda x: A.apply(x), 0 * X)(X), X @ M.T)

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -120,7 +120,7 @@ def source(chosen: Variant) -> str:
 
 def struct(fields: tuple[int, ...], dtype: type = np.int64) -> NDArray[np.void]:
     """A struct whose fields have one type. CuPy passes a host array of one element by value."""
-    values = np.array(fields, dtype)
+    values: NDArray[Any] = np.array(fields, dtype)
     return values.view(f"V{values.nbytes}")  # named fields would make each launch slower
 
 

@@ -23,7 +23,7 @@ class TileGrid(NamedTuple):
 
     first_column: int  # zero or less
     size: int  # a power of two
-    count: int
+    tiles: int
 
 
 def kinds_among(*dtypes: DType) -> int:
@@ -67,7 +67,7 @@ class Gathering:
             for i, blocks in enumerate(np.diff(first_blocks))
             if blocks
         ]
-        types = {"Copied": c_type(dtype), "COPIED_KIND": kind_of(dtype)}
+        types: dict[str, int | str] = {"Copied": c_type(dtype), "COPIED_KIND": kind_of(dtype)}
         types["KINDS"] = kinds_among(dtype, *(part.dtype for part in parts))
         chosen = variant("gather_parts", np.dtype("f"), 0, BATCH=_BATCH, STRETCH=_STRETCH, **types)
         self._kernel = backend.launch.compiled(chosen)

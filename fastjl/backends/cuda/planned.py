@@ -106,7 +106,7 @@ class PartsKernel(PlannedKernel[AnyTable]):
                 step = self._plan(joined.with_rows(count), target, False, kinds)
             else:
                 step = self._plan(ArrayForm.contiguous((count, n), dtype), target, False)
-            copies = grid.count * SOURCE_BYTES if grid else 0  # places in the work array
+            copies = grid.tiles * SOURCE_BYTES if grid else 0  # places in the work array
             rest = copies + -(-count * gathering.columns * dtype.itemsize // 16) * 16
 
             def run(addresses: list[int], out: int, work: int, stream: object) -> None:
