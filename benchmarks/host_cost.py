@@ -8,7 +8,7 @@ from unittest import mock
 
 import fastjl
 from benchmarks.counts import virtual_gpu
-from benchmarks.timing import Call, Effort, Record, ratios
+from benchmarks.timing import SHORT_TURNS, Call, Effort, Record, ratios
 from benchmarks.workloads import transformer_shapes
 from fastjl.backends.cuda import kernels
 
@@ -30,7 +30,7 @@ def _bare_launch(cupy: Any, call: Call) -> Call:
 def _stubbed_ratios(case: str, calls: dict[str, Call], effort: Effort) -> list[Record]:
     ours = [call for name, call in calls.items() if name != _BARE]  # its addresses are stale
     with virtual_gpu().stubbed(warm_up=lambda: [call() for call in ours]):
-        return ratios(case, calls, effort)
+        return ratios(case, calls, effort.choose(SHORT_TURNS, effort, effort))
 
 
 def measure(effort: Effort) -> Iterator[Record]:

@@ -26,6 +26,7 @@ class Effort:
 
 FULL = Effort("full", 5, 0.1, 0.15)
 QUICK = Effort("quick", 1, 0.02, 0.02)
+SHORT_TURNS = Effort("short turns", 500, 0.001, 0)  # no threads to settle, and drift dominates
 SMOKE = Effort("smoke", 1, 0, 0)
 
 
@@ -53,7 +54,7 @@ def side_by_side(
     samples: dict[str, list[float]] = {name: [] for name in calls}
     latest = dict.fromkeys(calls, 0.0)
     if effort is FULL and all(_is_short(call, clock) for call in calls.values()):
-        effort = Effort("short turns", 500, 0.001, 0)  # no threads to settle, and drift dominates
+        effort = SHORT_TURNS
     for turn in range(effort.turns):
         for name, call in calls.items():
             if turn >= 3 and latest[name] > 1:  # three samples of a long call will do
