@@ -13,8 +13,8 @@ TOOLKITS = {
     "13": (["nvidia-cuda-nvrtc==13.0.*", "nvidia-cuda-runtime==13.0.*"], "cu13"),
 }
 TOOLS = ["pytest", "pytest-xdist", "hypothesis", "ml_dtypes"]
-SUITES = ["contract", "sors", "fwht", "families", "sparse_input", "properties", "threads"]
-CUDA_SUITES = ["kernels", "plans", "streams", "capture", "dlpack", "cupyx"]
+SUITES = ["calls", "contract", "sors", "fwht", "families", "sparse_input", "properties", "threads"]
+CUDA_SUITES = ["kernels", "plans", "streams", "capture", "dlpack", "cupyx", "parts", "dense"]
 
 
 def run(major, oldest, pytest_options):

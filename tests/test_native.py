@@ -132,3 +132,19 @@ def test_tables_are_checked_and_copied():
 def test_an_uninitialised_object_is_refused():
     with pytest.raises(TypeError):
         _native.Engine.__new__(_native.Engine).read_all(np.ones(1, "f"))
+
+
+def test_layouts_are_checked_when_a_product_is_prepared():
+    engine, rows, signs = _native.Engine("baseline", 4), np.array([0, 5]), np.zeros(8, np.uint8)
+    kernel = _native.SampledTransform(engine, "hadamard", 8, 0, 8, rows, signs, 1.0)
+    long, short = _native.Layout(1, 8, 0, 4, 4, "f"), _native.Layout(1, 2, 0, 4, 4, "f")
+    with pytest.raises(ValueError, match="expected shape"):
+        kernel.prepare(long, short, True)
+    with pytest.raises(TypeError, match="wrong element type"):
+        kernel.prepare(long, _native.Layout(1, 2, 0, 8, 8, "d"), False)
+    prepared, x, out = kernel.prepare(long, short, False), np.ones(8, "f"), np.empty(2, "f")
+    del kernel  # which the product keeps alive
+    prepared.run(x.ctypes.data, out, 0, None)
+    assert out.tolist() == [8, 0]
+    with pytest.raises(ValueError, match="no memory"):
+        prepared.run(0, out, 0, None)

@@ -13,7 +13,8 @@ KERNEL sketch_adjoint(const Real* all_sums, char* out, const u32* records, Sourc
   first_signs.load(record, 0, lanes, task.lane);
   second_signs.load(record, 1, lanes, task.lane);
   const auto read = [&](int b) { return second_signs.applied(sums[b * lanes + shifted[b]], b); };
-  transform_lane(read, [&](int first, const Real* v) {
+  const auto load = [&](int first, Real* v) { load_lane(read, first, v); };
+  transform_lane(load, [&](int first, const Real* v) {
   UNROLL for (int i = 0; i < AT_ONCE; ++i) {
       const u32 place = sources.keys[first + i] ^ task.lane;
       if (window.holds(place)) *(Real*)window.at(place) = first_signs.applied(v[i], first + i);

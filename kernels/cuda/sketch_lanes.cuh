@@ -34,15 +34,21 @@ struct Task {
 // 128 doubles do not fit the registers. Then each half of the results takes a pass over the lane.
 constexpr int AT_ONCE = ROWS * sizeof(Real) > 512 ? ROWS / 2 : ROWS;
 
-// H times read(0), read(1) and so on. write(first, v) takes AT_ONCE results from row `first` on.
-template <class Read, class Write>
-DEVICE void transform_lane(Read read, Write write) {
+// Takes read(0), read(1) and so on. For half of the results, it also does the level that picks that half.
+template <class Read>
+DEVICE void load_lane(Read read, int first, Real* v) {
+  UNROLL for (int a = 0; a < AT_ONCE; ++a) {
+    v[a] = read(a);
+    if constexpr (AT_ONCE < ROWS) v[a] += first ? -read(a + AT_ONCE) : read(a + AT_ONCE);
+  }
+}
+
+// H times a lane. load(first, v) calls `load_lane`, and write(first, v) takes AT_ONCE results from row `first` on.
+template <class Load, class Write>
+DEVICE void transform_lane(Load load, Write write) {
   UNROLL for (int first = 0; first < ROWS; first += AT_ONCE) {
     Real v[AT_ONCE];
-    UNROLL for (int a = 0; a < AT_ONCE; ++a) {
-      v[a] = read(a);
-      if constexpr (AT_ONCE < ROWS) v[a] += first ? -read(a + AT_ONCE) : read(a + AT_ONCE);
-    }
+    load(first, v);
     transform<AT_ONCE>(v);
     write(first, v);
   }

@@ -14,14 +14,17 @@ KERNEL sketch_wide(char* x, Real* copies, const u32* records, Sources sources, L
   LaneSigns first_signs, second_signs;
   first_signs.load(record, 0, lanes, task.lane);
   second_signs.load(record, 1, lanes, task.lane);
-  window.with_reader<Input>([&](auto number) {
-    const auto read = [&](int a) {
-      const u32 place = sources.keys[a] ^ task.lane;
-      return first_signs.applied(window.holds(place) ? (Real)number(place) : 0, a);
-    };
-    transform_lane(read, [&](int first, const Real* v) {
-      const ShiftedLanes shifted(record, lanes, task.lane);
-      add_rows<AT_ONCE>(v, first, second_signs, [&](int b) { return sums + (i64)(b * lanes + shifted[b]) * step; });
+  const auto load = [&](int first, Real* v) {
+    window.with_reader<Input>([&](auto number) {
+      const auto read = [&](int a) {
+        const u32 place = sources.keys[a] ^ task.lane;
+        return first_signs.applied(window.holds(place) ? (Real)number(place) : 0, a);
+      };
+      load_lane(read, first, v);
     });
+  };
+  transform_lane(load, [&](int first, const Real* v) {
+    const ShiftedLanes shifted(record, lanes, task.lane);
+    add_rows<AT_ONCE>(v, first, second_signs, [&](int b) { return sums + (i64)(b * lanes + shifted[b]) * step; });
   });
 }

@@ -18,7 +18,8 @@ def compiled(source, architecture, method="cubin"):
     from cupy.cuda.compiler import _NVRTCProgram
 
     target = f"-arch={'sm' if method == 'cubin' else 'compute'}_{architecture}"
-    options = (*assemble_cupy_compiler_options(kernels.OPTIONS), "-ftz=true", target)
+    added_by_cupy = "-ftz=true", "--device-as-default-execution-space"
+    options = (*assemble_cupy_compiler_options(kernels.OPTIONS), *added_by_cupy, target)
     log = io.StringIO()
     program = _NVRTCProgram(source, "fastjl.cu", method=method)
     code, _ = program.compile((*options, "--ptxas-options=-v", "--no-cache"), log)

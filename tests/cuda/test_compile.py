@@ -120,6 +120,23 @@ def test_the_next_tile_loads_during_the_arithmetic(
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("make", "load", "loads_per_tile", "operations"),
+    # ptxas puts the first pass where the thread waits to hear where the tile is.
+    [(fastjl.sors, r"LDG\.E\.128", 16, 384), (fastjl.sketch, r"LDG\.E ", 16, 160)],
+)
+def test_the_next_tile_of_a_part_loads_during_the_arithmetic(
+    make, load, loads_per_tile, operations
+):
+    cupy = virtual_gpu.install()
+    with planning_only() as asked:
+        make(1024, 2**18).apply_parts([cupy.empty((8, 2**17), "f")] * 2)
+    (main,) = (variant for variant in asked if variant.shared_bytes)
+    overlaps = machine_code.arithmetic_in_flight(check_machine_code(main, 80), load)
+    assert sum(overlap >= operations for overlap in overlaps) >= loads_per_tile
+
+
+@pytest.mark.slow
 def test_a_late_load_would_show():
     source = kernels.source(main_variant("Hadamard")).replace("LOADS_EARLY 1", "LOADS_EARLY 0")
     cubin, _ = machine_code.compiled(source, 80)

@@ -8,6 +8,7 @@ import pytest
 
 FILES = [
     "contract",
+    "calls",
     "sketch",
     "parts",
     "sors",

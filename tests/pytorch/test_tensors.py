@@ -179,3 +179,25 @@ def test_other_dlpack_arrays_work_or_are_refused_by_name():
     for other in (Exported(x, 10), Exported(x.bfloat16(), 1)):
         with pytest.raises(TypeError, match=r"test_tensors\.Exported"):
             A @ other
+
+
+def test_a_repeated_call_follows_autograd_and_lazy_views():
+    A, z = fastjl.sors(4, 8, seed=0), torch.randn(3, 8, dtype=torch.complex128)
+    matrix = torch.from_numpy(A.to_dense())
+    for x in (z.imag, z.conj().imag, z, z.conj()):
+        torch.testing.assert_close(A.apply(x), x @ matrix.T.to(x.dtype))
+    x = torch.ones(8, 3, dtype=torch.float64)
+    assert not A.apply(x, 0).requires_grad
+    result = A.apply(x.requires_grad_(), 0).mul_(2)
+    torch.testing.assert_close(torch.autograd.grad(result.sum(), x)[0][:, 0], 2 * matrix.sum(0))
+    with torch.inference_mode():
+        out = torch.empty(4, 3, dtype=torch.float64)
+        torch.testing.assert_close(A.apply(x, 0, out=out), matrix @ x)
+
+
+def test_the_profiler_sees_a_call():
+    A, x = fastjl.sors(4, 8, seed=0), torch.ones(8)
+    A.apply(x)
+    with torch.autograd.profiler.profile(use_kineto=False) as profile:
+        A.apply(x)
+    assert "fastjl::apply" in {event.name for event in profile.function_events}
