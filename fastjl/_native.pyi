@@ -78,6 +78,9 @@ class ShuffledHadamard:
     def forward(
         self, x: NDArray[Any], out: NDArray[Any], scale: float, bfloat16: bool, /
     ) -> None: ...
+    def prepare_then_sample(
+        self, sampling: SampledTransform, x: Layout, out: Layout, scale: float, /
+    ) -> Prepared: ...
     def then_sample(
         self,
         sampling: SampledTransform,

@@ -33,7 +33,7 @@ class TensorCall:
         like = torch.empty(call.new_shape, device="meta")
         like = like.permute(call.new_axes) if call.new_axes else like
         layout, working = (tuple(like.shape), like.stride()), summed_in(dtype)
-        if first.is_cpu:  # as torch.compile's own code allocates, in a third of the time
+        if first.is_cpu:  # as torch.compile's own code allocates, in half the time
             self.new_result = partial(_empty_strided_cpu, *layout, working)
         else:
             self.new_result = partial(
@@ -55,12 +55,13 @@ class TensorCall:
         elif self.index is None and not call.work_bytes:
             call.run(addresses, target, 0, None)
         else:
-            self._run_with_work(addresses, target)
+            self._launch(addresses, target)
         if not self.rounded:
             return sums
         return sums.to(self.rounded) if out is None else out.copy_(sums)
 
-    def _run_with_work(self, addresses: Any, target: int) -> None:
+    def _launch(self, addresses: Any, target: int) -> None:
+        """With a work array if it needs one, and on a GPU in torch's current stream."""
         call: Any = self.call
         size = call.work_bytes
         work = torch.empty(size, dtype=torch.uint8, device=self.device) if size else None

@@ -41,7 +41,7 @@ class Kernel(ABC):
     def forward(self, x: Array, out: Array) -> None: ...
 
     def adjoint(self, y: Array, out: Array) -> None:
-        """Only a shuffled transform has none: its map takes the two factors in turn."""
+        """Only the kernels of further rounds have none: their map takes its factors in turn."""
         raise NotImplementedError
 
     def prepare(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Prepared | None:
@@ -60,8 +60,8 @@ class Kernel(ABC):
         """`prepare` for matrices with contiguous rows, which side by side are the input."""
         return None
 
-    def followed_by(self, second: "Kernel") -> Callable[[Array, Array], None] | None:
-        """Both kernels' `forward`, if one pass does that."""
+    def followed_by(self, second: "Kernel") -> "Kernel | None":
+        """The `forward` of both, if one pass does that."""
         return None
 
 

@@ -31,6 +31,10 @@ class ArrayForm(NamedTuple):
         first = sum(reach for reach in reaches if reach < 0)
         return range(first, sum(reaches) - first + self.dtype.itemsize)
 
+    @property
+    def points_are_columns(self) -> bool:
+        return self.shape[0] > 1 and 0 < abs(self.strides[0]) < abs(self.strides[1])
+
     def with_rows(self, count: int) -> "ArrayForm":
         return self._replace(shape=(count, *self.shape[1:]))
 
@@ -72,10 +76,9 @@ class ArrayForm(NamedTuple):
 
     def rows_within(self, span: int) -> int:
         """Where points are columns, how many lie in `span` bytes, as a power of two. Else 1."""
-        row_stride, column_stride = map(abs, self.strides)
-        if not 0 < row_stride < column_stride:
+        if not self.points_are_columns:
             return 1
-        return 1 << (min(self.shape[0], max(1, span // row_stride)) - 1).bit_length()
+        return 1 << (min(self.shape[0], max(1, span // abs(self.strides[0]))) - 1).bit_length()
 
 
 def address_of(x: Array) -> int:

@@ -1,6 +1,6 @@
 """The back end on the compiled CPU kernels."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -167,7 +167,7 @@ class _OnContiguousPoints(_Compiled):
             super().forward(points, out[rows])
 
     def prepare(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Prepared | None:
-        has_columns = not adjoint and given.rows_within(2**62) > 1
+        has_columns = not adjoint and given.points_are_columns
         return None if has_columns else super().prepare(given, out, adjoint)
 
 
@@ -219,13 +219,22 @@ class _ShuffledHadamard(Kernel):
         bits, bfloat16 = _readable(x)
         self.kernel.forward(bits, out, self.scale, bfloat16)
 
-    def followed_by(self, second: Kernel) -> Callable[[Array, Array], None] | None:
+    def followed_by(self, second: Kernel) -> Kernel | None:
         sampling = getattr(second, "kernel", None)
-        if not (self.is_one_window and isinstance(sampling, SampledTransform)):
+        is_fused = self.is_one_window and isinstance(sampling, SampledTransform)
+        return _TwoRounds(self.kernel, sampling, self.scale) if is_fused else None
+
+
+class _TwoRounds(Kernel):
+    def __init__(self, first: ShuffledHadamard, second: Any, scale: float) -> None:
+        self.first, self.second, self.scale = first, second, scale
+
+    def forward(self, x: Array, out: Array) -> None:
+        bits, bfloat16 = _readable(x)
+        self.first.then_sample(self.second, bits, out, self.scale, bfloat16)
+
+    def prepare(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Prepared | None:
+        if adjoint or given.points_are_columns:
             return None
-
-        def both(x: Array, out: Array) -> None:
-            bits, bfloat16 = _readable(x)
-            self.kernel.then_sample(sampling, bits, out, self.scale, bfloat16)
-
-        return both
+        layouts = _layout(given), _layout(out)
+        return Prepared(self.first.prepare_then_sample(self.second, *layouts, self.scale).run)

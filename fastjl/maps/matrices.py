@@ -33,9 +33,10 @@ class Matrix(Divisible, KernelMap):
         return Matrix(replace(self.table, columns=self.table.columns[start:stop]))
 
     def forward_parts(self, backend: Backend, parts: Parts, out: Array) -> None:
-        """Beside stored entries a joined point is small, and tables for each part would not be."""
+        """A batch that is small enough to join needs no tables for each part."""
         is_stored = backend.kernel(self.table, precision_of(out.dtype)).keeps_entries
-        (Map if is_stored else Divisible).forward_parts(self, backend, parts, out)
+        is_joined = is_stored and len(out) * self.n <= backend.chunk_elements
+        (Map if is_joined else Divisible).forward_parts(self, backend, parts, out)
 
 
 def independent_entries(

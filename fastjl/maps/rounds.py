@@ -1,8 +1,8 @@
 """SORS with further rounds in front: each a shuffle and a whole transform."""
 
 from fastjl.backends import tables
-from fastjl.backends.base import Backend, Prepared
-from fastjl.backends.dtypes import Array
+from fastjl.backends.base import Backend, Kernel, Prepared
+from fastjl.backends.dtypes import Array, DType
 from fastjl.backends.forms import ArrayForm
 from fastjl.maps.algebra import Adjoint, Product, chain
 from fastjl.maps.base import Map
@@ -19,17 +19,27 @@ class Rounds(Product):
         super().__init__(sampled(table), chain(*stages))
         self.table = table
 
+    def _fused(self, backend: Backend, dtype: DType) -> Kernel | None:
+        if not isinstance(self.right, _ShuffledHadamard):
+            return None
+        return backend.kernel(self.right.table, dtype).followed_by(
+            backend.kernel(self.table, dtype)
+        )
+
     def forward(self, backend: Backend, x: Array, out: Array) -> None:
-        first, fused = self.right, None
-        if isinstance(first, _ShuffledHadamard) and x.dtype.kind != "c":
-            fused = backend.kernel(first.table, out.dtype).followed_by(
-                backend.kernel(self.table, out.dtype)
-            )
+        fused = self._fused(backend, out.dtype) if out.dtype.kind != "c" else None
         for rows, points in backend.contiguous_points(x, out.dtype):
             if fused:
-                fused(points, out[rows])
+                fused.forward(points, out[rows])
             else:
                 super().forward(backend, points, out[rows])
+
+    def prepare(
+        self, backend: Backend, given: ArrayForm, adjoint: bool, out: ArrayForm
+    ) -> Prepared | None:
+        if fused := self._fused(backend, out.dtype):
+            return fused.prepare(given, out, adjoint)
+        return super().prepare(backend, given, adjoint, out)
 
 
 class _ShuffledHadamard(Product):

@@ -279,14 +279,22 @@ struct ShuffledHadamard {
     });
   }
 
-  void then_sample(const SampledTransform& next, nb::handle x, nb::handle out, double scale, bool bfloat16) const {
+  // Both rounds in one pass. The result keeps `next` alive.
+  Prepared prepare_then_sample(const SampledTransform& next, const Layout& from, const Layout& to, double scale) const {
     const Sampling& plan = next.plan.view;
     require(next.engine.kernels == engine.kernels && plan.basis == Basis::hadamard && plan.size == view.window &&
                 plan.start == 0 && plan.stop == view.size && view.size == view.window,
             "both rounds must be one Hadamard window, on the same engine");
-    engine.map_rows(x, view.inputs, bfloat16, out, plan.outputs, [&](const Matrix& from, const Matrix& to) {
-      engine.kernels->shuffled_sample(view, plan, from, to, scale);
-    });
+    engine.expect_rows(from, view.inputs, to, plan.outputs);
+    return {from.matrix, to.matrix, [this, &plan, scale](const Matrix& x, const Matrix& out) {
+              engine.kernels->shuffled_sample(view, plan, x, out, scale);
+            }};
+  }
+
+  void then_sample(const SampledTransform& next, nb::handle x, nb::handle out, double scale, bool bfloat16) const {
+    const Buffer from(x, reading(bfloat16)), to(out, Buffer::write);
+    const Prepared prepared = prepare_then_sample(next, from, to, scale);
+    if (from.matrix.rows > 0) without_gil([&] { prepared.kernel(from.matrix, to.matrix); });
   }
 };
 
@@ -414,6 +422,8 @@ NB_MODULE(_native, module) {
   nb::class_<ShuffledHadamard>(module, "ShuffledHadamard")
       .def(nb::init<const Engine&, i64, i64, nb::handle, nb::handle>())
       .def("forward", &ShuffledHadamard::forward)
+      .def("prepare_then_sample", &ShuffledHadamard::prepare_then_sample, nb::keep_alive<0, 1>(),
+           nb::keep_alive<0, 2>())
       .def("then_sample", &ShuffledHadamard::then_sample);
   nb::class_<SketchTransform>(module, "SketchTransform")
       .def(nb::init<const Engine&, i64, i64, i64, i64, nb::handle, nb::handle, u64, u64, u64, u64>())

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore:.*torch.jit.(script|trace).*",
     "ignore:.*(get_attr Node|does not reference an nn.Module).*",
     "ignore:.*LeafSpec.*",
-    "ignore:The .grad attribute of a Tensor that is not a leaf:UserWarning:torch._subclasses.meta_utils",
+    "ignore:The .grad attribute of a Tensor:UserWarning:torch._subclasses.meta_utils",
 )
 IN_ONE_GRAPH = (
     torch.__version__ >= "2.8"

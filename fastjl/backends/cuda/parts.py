@@ -51,7 +51,9 @@ class Gathering:
         for part in (lead, *parts, trail):
             listed.append((0, part.strides[0], first, skipped, block | kind_of(part.dtype) << 32))
             end, first_tile = first + part.shape[1], -(-first // size)
-            stays = part is not lead and part is not trail and may_stay(part, first + origin)
+            stays = (
+                grid and part is not lead and part is not trail and may_stay(part, first + origin)
+            )
             staying = max(0, end // size - first_tile) if stays else 0
             work = max(part.shape[1] - staying * size, -(-end // size) - first_tile)
             first, skipped, block = end, skipped + staying, block - (-work // _STRETCH)

@@ -81,23 +81,11 @@ class PartsKernel(PlannedKernel[AnyTable]):
         dtype = parts[0].dtype if len(dtypes) == 1 else self.dtype
         rows, n = out.shape[0], sum(part.shape[1] for part in parts)
         joined = ArrayForm((rows, n + -n % 16), (0, dtype.itemsize), dtype)
-        grid, width = self._tile_grid(joined)
-        # Adapters look only at whether all addresses are aligned.
-        is_aligned = not any(part.misalignment for part in parts)
-
-        def may_stay(part: ArrayForm, first: int) -> bool:
-            rows_align = rows == 1 or part.strides[0] % 16 == 0
-            return width == 1 or (is_aligned and rows_align and first % width == 0)
-
-        gathering = Gathering(self.backend, parts, dtype, *((grid, may_stay) if grid else ()))
-        if grid and width > 1:
-            regardless = Gathering(self.backend, parts, dtype, grid, lambda *_: True)
-            if gathering.columns - regardless.columns > _MOST_COPIED_SHARE * n:
-                joined = joined._replace(misalignment=1)
-                grid, width = self._tile_grid(joined)
-                gathering = Gathering(
-                    self.backend, parts, dtype, *((grid, may_stay) if grid else ())
-                )
+        grid, gathering = self._gathering(parts, joined)
+        _, least = self._gathering(parts, unpacked := joined._replace(misalignment=1))
+        if gathering.columns - least.columns > _MOST_COPIED_SHARE * n:
+            joined = unpacked
+            grid, gathering = self._gathering(parts, joined)
 
         def plan(count: int) -> Prepared:
             target = out.with_rows(count)
@@ -120,3 +108,16 @@ class PartsKernel(PlannedKernel[AnyTable]):
 
         work_per_row = max(gathering.columns, grid.size if grid else 0)
         return in_row_chunks(self.backend, plan, advanced, out, work_per_row)
+
+    def _gathering(
+        self, parts: list[ArrayForm], joined: ArrayForm
+    ) -> tuple[TileGrid | None, Gathering]:
+        """For the kernel that would read `joined`. A part with misaligned packets is copied."""
+        grid, width = self._tile_grid(joined)
+        is_aligned = not any(part.misalignment for part in parts)  # all that adapters look at
+
+        def may_stay(part: ArrayForm, first: int) -> bool:
+            rows_align = joined.shape[0] == 1 or part.strides[0] % 16 == 0
+            return width == 1 or (is_aligned and rows_align and first % width == 0)
+
+        return grid, Gathering(self.backend, parts, joined.dtype, grid, may_stay)
