@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from fastjl.backends.dtypes import Array, DType, ForeignOperator, SparseArray, is_bfloat16
 from fastjl.backends.forms import ArrayForm, flattened
-from fastjl.backends.tables import Table
+from fastjl.backends.tables import Columns, Table
 
 Result = TypeVar("Result")
 
@@ -34,8 +34,6 @@ class Kernel(ABC):
     Input may have any accepted real type and any strides. `out` has that precision, does not
     overlap the input, and may be strided.
     """
-
-    keeps_entries = True  # and does not generate them anew in each call
 
     @abstractmethod
     def forward(self, x: Array, out: Array) -> None: ...
@@ -125,6 +123,10 @@ class Backend(ABC):
 
     @abstractmethod
     def _new_kernel(self, table: Table, dtype: DType) -> Kernel: ...
+
+    def keeps(self, table: Columns) -> bool:
+        """Whether its entries are built once, and not anew in each call."""
+        return table.stored
 
     def contiguous_points(self, x: Array, like: DType) -> Iterator[tuple[slice, Array]]:
         """Stretches of x's rows, for a kernel that takes one point at a time.

@@ -25,13 +25,13 @@ def in_tiles(backend: Backend, table: Columns, dtype: DType, build: Build, step:
 
 class _ColumnTiles(Kernel):
     def __init__(self, backend: Backend, table: Columns, build: Build, step: int) -> None:
-        self.backend, self.build, self.keeps_entries = backend, build, table.stored
+        self.backend, self.build = backend, build
         self.table = replace(table)  # holds the tiles. The original holds us
         self.tiles = [slice(first, first + step) for first in range(0, len(table.columns), step)]
 
     def _kernel(self, held: slice, dtype: DType) -> Kernel:
         columns = self.table.columns[held]
-        if self.keeps_entries:
+        if self.table.stored:
             return self.table.derived(columns, self.build, columns, dtype)
         return self.build(self.table, columns, dtype)
 

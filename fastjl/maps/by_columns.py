@@ -6,8 +6,8 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from fastjl.backends.base import Backend, Prepared
-from fastjl.backends.dtypes import Array, precision_of
+from fastjl.backends.base import Backend, Kernel, Prepared
+from fastjl.backends.dtypes import Array, DType
 from fastjl.backends.forms import ArrayForm, flattened, has_flat_rows
 from fastjl.backends.plans import planned
 from fastjl.backends.tables import Table
@@ -27,21 +27,28 @@ class Divisible(Map):
     @abstractmethod
     def columns(self, start: int, stop: int) -> Map: ...
 
+    def _parts_kernel(self, backend: Backend, dtype: DType) -> Kernel | None:
+        """None spares the tables of the whole map where no kernel could read parts with them."""
+        return backend.kernel(self.table, dtype)
+
+    def _keeps_tables(self, backend: Backend) -> bool:
+        return True
+
     def forward_parts(self, backend: Backend, parts: Parts, out: Array) -> None:
-        kernel = backend.kernel(self.table, precision_of(out.dtype))
+        kernel = self._parts_kernel(backend, out.dtype) if out.dtype.kind != "c" else None
         together, apart = [], {}
         for columns, array in zip(parts.columns, parts.arrays, strict=True):
-            if out.dtype.kind != "c" and kernel.reads_part(array):
+            if kernel and kernel.reads_part(array):
                 together.append((columns.start, array))
             else:
                 apart[columns] = array
-        if together:
+        if kernel and together:
             kernel.forward_parts(together, out)
         else:
             out[...] = 0
         if apart:
             maps: Iterable[Map] = (self.columns(each.start, each.stop) for each in apart)
-            if kernel.keeps_entries:  # otherwise one at a time
+            if self._keeps_tables(backend):  # otherwise one at a time
                 maps = planned(self._shared_columns, tuple(apart), key=self.table)
             _add_each(backend, maps, apart.values(), out)
 
@@ -53,11 +60,8 @@ class Divisible(Map):
     def prepare_parts(
         self, backend: Backend, parts: tuple[ArrayForm, ...], out: ArrayForm
     ) -> Prepared | None:
-        return (
-            None
-            if self.is_complex
-            else backend.kernel(self.table, out.dtype).prepare_parts(parts, out)
-        )
+        kernel = self._parts_kernel(backend, out.dtype)
+        return kernel.prepare_parts(parts, out) if kernel else None
 
 
 def _add_each(backend: Backend, maps: Iterable[Map], arrays: Iterable[Array], out: Array) -> None:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from fastjl import checks
 from fastjl.backends import tables
 from fastjl.backends.base import Backend
-from fastjl.backends.dtypes import Array, SparseArray, precision_of
+from fastjl.backends.dtypes import Array, DType, SparseArray
 from fastjl.maps.base import KernelMap, Map, RealMap
 from fastjl.maps.by_columns import Divisible
 from fastjl.maps.parts import Parts
@@ -32,10 +32,15 @@ class Matrix(Divisible, KernelMap):
     def columns(self, start: int, stop: int) -> Map:
         return Matrix(replace(self.table, columns=self.table.columns[start:stop]))
 
+    def _parts_kernel(self, backend: Backend, dtype: DType) -> None:
+        return None
+
+    def _keeps_tables(self, backend: Backend) -> bool:
+        return backend.keeps(self.table)
+
     def forward_parts(self, backend: Backend, parts: Parts, out: Array) -> None:
         """A batch that is small enough to join needs no tables for each part."""
-        is_stored = backend.kernel(self.table, precision_of(out.dtype)).keeps_entries
-        is_joined = is_stored and len(out) * self.n <= backend.chunk_elements
+        is_joined = backend.keeps(self.table) and len(out) * self.n <= backend.chunk_elements
         (Map if is_joined else Divisible).forward_parts(self, backend, parts, out)
 
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 from typing import Literal, TypeAlias, get_args
 
 from fastjl.backends import tables
-from fastjl.backends.base import Backend, Prepared
-from fastjl.backends.dtypes import Array, SparseArray, precision_of
+from fastjl.backends.base import Backend, Kernel, Prepared
+from fastjl.backends.dtypes import Array, DType, SparseArray, precision_of
 from fastjl.backends.forms import ArrayForm
 from fastjl.maps import sparse_input
 from fastjl.maps.algebra import Padding, Product
@@ -74,6 +74,9 @@ class _Sampled(Divisible):
     def columns_at_once(self) -> int:
         """A range of columns of a DCT or DFT costs every block that it meets."""
         return 1 if self.table.basis == "hadamard" else self.table.size
+
+    def _parts_kernel(self, backend: Backend, dtype: DType) -> Kernel | None:
+        return backend.kernel(self.table, dtype) if self.has_cheap_columns else None
 
     def forward_parts(self, backend: Backend, parts: Parts, out: Array) -> None:
         is_divisible = self.has_cheap_columns or len(self.table.blocks) > len(parts.arrays)

@@ -555,9 +555,8 @@ def scaled(of: Operator, real: float, imag: float | None) -> Operator:
             f"the factor must be finite, got {real if imag is None else complex(real, imag)}"
         )
     real, imag = float(real), None if imag is None else float(imag or 0)
-    factor = (
-        real if imag is None else complex(real, imag)
-    )  # torch.compile 2.8 cannot trace this one
+    # torch.compile 2.8 cannot trace `complex`, so a real factor goes without.
+    factor = real if imag is None else complex(real, imag)
     scaling = Scaling(checked_operator("of", of).shape[0], factor)
     return Operator(
         Recipe.of(scaled, {"of": of, "real": real, "imag": imag}), Product(scaling, of._map)

@@ -3,6 +3,7 @@
 Importing it also registers the operations that a saved `torch.export` program needs.
 """
 
+from fastjl.adapters import torch_ops  # noqa: F401  Registers the operations of saved programs.
 from fastjl.torch.gradient_projector import GradientProjector
 from fastjl.torch.projection import Projection
 

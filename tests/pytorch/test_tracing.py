@@ -167,6 +167,10 @@ def test_a_new_process_compiles_a_first_call_and_runs_a_saved_program(tmp_path):
     run_python(code, tmp_path / "program.pt2", TORCHINDUCTOR_CACHE_DIR=str(tmp_path))
 
 
+def test_importing_the_module_is_enough_for_a_saved_program():
+    run_python("import torch, fastjl.torch; torch.ops.fastjl.apply, torch.ops.fastjl.apply_parts")
+
+
 def test_the_form_of_a_name_is_kept():
     name = '["adjoint", 1, {"of": ["sketch", 1, {"m": 8, "n": 64, "seed": 77}]}]'
     assert repr(operator_named(name)) == "adjoint(of=sketch(m=8, n=64, seed=77))"

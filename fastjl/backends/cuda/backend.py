@@ -37,6 +37,9 @@ class CudaBackend(CudaDevice):
         self.launch("read_all", x.dtype, blocks, x, np.int64(x.size), sums)
         return sums
 
+    def keeps(self, table: tables.Columns) -> bool:
+        return table.stored or not isinstance(table, tables.RandomDense)
+
     def gather(self, parts: list[Array], out: Array) -> None:
         if out.dtype.kind == "c" or not all(map(has_flat_rows, parts)):
             super().gather(parts, out)
