@@ -76,9 +76,12 @@ class Operator(ScipyBase):
         parts = (part for part in recipe.parameters.values() if isinstance(part, Operator))
         seeds = {part.seed for part in parts}
         seed = recipe.parameters.get("seed", seeds.pop() if len(seeds) == 1 else None)
-        members = {"_recipe": recipe, "_map": linear, "shape": (linear.m, linear.n), "seed": seed}
-        for name, value in {**members, "_token": token_for(self)}.items():
-            object.__setattr__(self, name, value)  # torch.compile 2.8 cannot trace `vars`
+        # Not through `vars`, which torch.compile 2.8 cannot trace.
+        object.__setattr__(self, "_recipe", recipe)
+        object.__setattr__(self, "_map", linear)
+        object.__setattr__(self, "_token", token_for(self))
+        object.__setattr__(self, "shape", (linear.m, linear.n))
+        object.__setattr__(self, "seed", seed)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(f"cannot set {name!r}: operators are immutable")
@@ -515,13 +518,13 @@ def checked_operator(name: str, value: object) -> Operator:
 
 
 def adjoint(of: Operator) -> Operator:
-    return Operator(Recipe.of(adjoint, {"of": of}), Adjoint(checked_operator("of", of)._map))
+    return Operator(Recipe("adjoint", {"of": of}), Adjoint(checked_operator("of", of)._map))
 
 
 def transpose(of: Operator) -> Operator:
     flipped = Adjoint(checked_operator("of", of)._map)
     linear = Conjugate(flipped) if flipped.is_complex else flipped
-    return Operator(Recipe.of(transpose, {"of": of}), linear)
+    return Operator(Recipe("transpose", {"of": of}), linear)
 
 
 def columns(of: Operator, start: int, stop: int) -> Operator:
@@ -529,7 +532,7 @@ def columns(of: Operator, start: int, stop: int) -> Operator:
     start = checks.integer("start", start, 0, n - 1)
     stop = checks.integer("stop", stop, start + 1, n)
     linear = of._map if stop - start == n else columns_of(of._map, start, stop)
-    return Operator(Recipe.of(columns, {"of": of, "start": start, "stop": stop}), linear)
+    return Operator(Recipe("columns", {"of": of, "start": start, "stop": stop}), linear)
 
 
 def product(left: Operator, right: Operator) -> Operator:
@@ -539,14 +542,14 @@ def product(left: Operator, right: Operator) -> Operator:
             f"expected the second to have {left.shape[1]} rows"
         )
     return Operator(
-        Recipe.of(product, {"left": left, "right": right}), Product(left._map, right._map)
+        Recipe("product", {"left": left, "right": right}), Product(left._map, right._map)
     )
 
 
 def added(left: Operator, right: Operator) -> Operator:
     if checked_operator("left", left).shape != checked_operator("right", right).shape:
         raise ValueError(f"cannot add shapes {left.shape} and {right.shape}: expected equal ones")
-    return Operator(Recipe.of(added, {"left": left, "right": right}), Sum(left._map, right._map))
+    return Operator(Recipe("added", {"left": left, "right": right}), Sum(left._map, right._map))
 
 
 def scaled(of: Operator, real: float, imag: float | None) -> Operator:
@@ -559,5 +562,5 @@ def scaled(of: Operator, real: float, imag: float | None) -> Operator:
     factor = real if imag is None else complex(real, imag)
     scaling = Scaling(checked_operator("of", of).shape[0], factor)
     return Operator(
-        Recipe.of(scaled, {"of": of, "real": real, "imag": imag}), Product(scaling, of._map)
+        Recipe("scaled", {"of": of, "real": real, "imag": imag}), Product(scaling, of._map)
     )
