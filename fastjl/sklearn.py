@@ -245,8 +245,14 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             warnings.warn(message, DataDimensionalityWarning, stacklevel=3)
 
     def __dir__(self) -> list[str]:
-        """Notebooks read every listed attribute to show an estimator, and these two are costly."""
-        return sorted(set(super().__dir__()) - {"components_", "inverse_components_"})
+        """Notebooks read every listed attribute to show an estimator, and these two are costly.
+
+        So does scikit-learn's own `__dir__`, which therefore must not see them.
+        """
+        names = set(object.__dir__(self)) - {"components_", "inverse_components_"}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)  # of its deprecated attributes
+            return sorted(name for name in names if hasattr(self, name))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -60,10 +60,19 @@ def test_dependent_rows_warn_and_the_advice_is_exact():
     assert_close(model.inverse_transform(model.transform(X)), X)
 
 
-def test_a_notebook_shows_it_without_building_the_matrix(monkeypatch):
-    model = FastRandomProjection(512).fit(np.ones((1, 2**20), "f"))
-    monkeypatch.delattr(fastjl.Operator, "to_dense")
+def test_a_notebook_shows_a_model_whose_matrix_is_too_large_to_build():
+    model = FastRandomProjection(512).fit(scipy.sparse.eye(3, 2**20, format="csr"))
     assert "FastRandomProjection" in model._repr_html_()
+
+
+def test_a_notebook_builds_no_matrix_that_it_could(monkeypatch):
+    """The calls are counted: scikit-learn would swallow an AttributeError."""
+    model, built = FastRandomProjection(4).fit(np.ones((1, 10))), []
+    to_dense = fastjl.Operator.to_dense
+    monkeypatch.setattr(fastjl.Operator, "to_dense", lambda A: built.append(A) or to_dense(A))
+    assert "FastRandomProjection" in model._repr_html_() and "operator_" in dir(model)
+    assert not built
+    assert model.components_.shape == (4, 10) and built
 
 
 @pytest.mark.parametrize(("m", "method"), [(8, "sors"), (8, "block_sors"), (50, "sketch")])
