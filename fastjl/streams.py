@@ -5,15 +5,23 @@ Every seed's matrix follows from this file, so no result of it may ever change.
 
 import numbers
 import secrets
+import sys
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fastjl import checks, extension
 
-Seed: TypeAlias = int | np.integer[Any] | np.random.Generator | np.random.RandomState | None
+
+class TorchGenerator(Protocol):
+    def initial_seed(self) -> int: ...
+
+
+Seed: TypeAlias = (
+    int | np.integer[Any] | np.random.Generator | np.random.RandomState | TorchGenerator | None
+)
 Indices: TypeAlias = "range | NDArray[np.int64]"
 
 _DRAWN_SEED_BITS = 53  # survives JSON tools that hold numbers as doubles
@@ -26,6 +34,8 @@ def resolve_seed(seed: Seed) -> int:
         return secrets.randbits(_DRAWN_SEED_BITS)
     if isinstance(seed, np.random.Generator | np.random.RandomState):
         return int.from_bytes(seed.bytes(8), "little") >> (64 - _DRAWN_SEED_BITS)
+    if (torch := sys.modules.get("torch")) and isinstance(seed, torch.Generator):
+        return int(torch.randint(2**_DRAWN_SEED_BITS, (), generator=seed, device=seed.device))
     if not isinstance(seed, numbers.Integral):
         raise TypeError(
             "seed must be an integer, None, a Generator or a RandomState, "

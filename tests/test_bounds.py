@@ -117,3 +117,14 @@ def test_a_thousand_dimensions():
 def test_refusals(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_min_dim_takes_a_whole_number_written_as_a_float():
+    assert (
+        fastjl.min_dim(1e6, 0.1)
+        == fastjl.min_dim(np.float32(1e6), 0.1)
+        == fastjl.min_dim(10**6, 0.1)
+    )
+    for wrong in (2.5, np.inf, np.nan):
+        with pytest.raises(TypeError, match="n_points must be an integer"):
+            fastjl.min_dim(wrong, 0.1)

@@ -6,17 +6,19 @@ probability is capped at 1; `log=True` gives its natural logarithm, which cannot
 
 import math
 
+import numpy as np
+
 from fastjl import checks
 from fastjl.bounds.estimate import check_counts, check_fractions, with_python_numbers
 
 
-def min_dim(n_points: int, eps: float, failure_prob: float = 0.01) -> int:
+def min_dim(n_points: float, eps: float, failure_prob: float = 0.01) -> int:
     """Find how many rows a Gaussian matrix needs to keep all distances between some points.
 
     Parameters
     ----------
-    n_points : int
-        The number of points.
+    n_points : int or float
+        The number of points. A float must be whole, as 1e6 is.
     eps : float
         The largest distortion of a squared distance, between 0 and 1.
     failure_prob : float
@@ -41,6 +43,8 @@ def min_dim(n_points: int, eps: float, failure_prob: float = 0.01) -> int:
     """
     from scipy.special import chdtr, chdtrc
 
+    if isinstance(n_points, float | np.floating) and float(n_points).is_integer():
+        n_points = int(n_points)
     n_points = checks.integer("n_points", n_points, 1, 10**50)
     eps = checks.real("eps", eps, 1e-6, 1, closed="[")
     failure_prob = checks.real("failure_prob", failure_prob, 1e-200, 1, closed="[")

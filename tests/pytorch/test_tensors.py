@@ -201,3 +201,10 @@ def test_the_profiler_sees_a_call():
     with torch.autograd.profiler.profile(use_kineto=False) as profile:
         A.apply(x)
     assert "fastjl::apply" in {event.name for event in profile.function_events}
+
+
+def test_a_torch_generator_gives_a_seed_and_moves_on():
+    generator = torch.Generator().manual_seed(5)
+    first, second = (fastjl.sketch(4, 10, seed=generator).seed for _ in range(2))
+    again = fastjl.sors(4, 10, seed=generator.manual_seed(5)).seed
+    assert type(first) is int and again == first != second
