@@ -27,7 +27,8 @@ _SPARSE_FORMATS = ["csr", "csc"]
 class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
     """A transformer that shrinks samples while keeping their distances.
 
-    It is `GaussianRandomProjection` with a fastjl operator in place of the stored matrix.
+    It is `GaussianRandomProjection` or `SparseRandomProjection`, with a fastjl operator in place
+    of the stored matrix.
 
     Parameters
     ----------
@@ -44,6 +45,10 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         Prepares `inverse_transform` in `fit`, rather than on first use.
     random_state : int, RandomState, Generator or None
         An integer is the operator's seed.
+    density : float or "auto"
+        Taken for `SparseRandomProjection`'s sake, and not used: no matrix is stored.
+    dense_output : bool
+        False returns a sparse matrix for sparse samples, though few of its entries are zero.
 
     Attributes
     ----------
@@ -62,6 +67,10 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     (5, 16)
     """
 
+    # For pickles that lack them.
+    density: float | str = "auto"
+    dense_output = True
+
     def __init__(
         self,
         n_components: int | str = "auto",
@@ -71,6 +80,8 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         method_params: dict[str, Any] | None = None,
         compute_inverse_components: bool = False,
         random_state: Seed = None,
+        density: float | str = "auto",
+        dense_output: bool = True,
     ) -> None:
         self.n_components = n_components
         self.eps = eps
@@ -78,6 +89,8 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         self.method_params = method_params
         self.compute_inverse_components = compute_inverse_components
         self.random_state = random_state
+        self.density = density
+        self.dense_output = dense_output
 
     def fit(self, X: Array, y: object = None) -> "FastRandomProjection":
         """Choose the operator for data of this shape.
@@ -116,7 +129,7 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         """
         X = self._validated(X, reset=True)
         self._choose_operator(X)
-        return self._check_finite(X, self.operator_.apply(X))
+        return self._embedded(X)
 
     def transform(self, X: Array) -> Array:
         """Embed samples with the fitted operator.
@@ -133,7 +146,7 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         """
         check_is_fitted(self, "operator_")
         X = self._validated(X, reset=False)
-        return self._check_finite(X, self.operator_.apply(X))
+        return self._embedded(X)
 
     def inverse_transform(self, X: Array) -> Array:
         """Find the shortest vectors that have these embeddings.
@@ -186,6 +199,10 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             self, X, reset=reset, ensure_all_finite=False, accept_sparse=_SPARSE_FORMATS
         )
         return X if X.dtype.kind in "biu" or X.dtype.char in "efd" else X.astype(np.float64)
+
+    def _embedded(self, X: Array) -> Array:
+        embedded = self._check_finite(X, self.operator_.apply(X))
+        return type(X)(embedded).tocsr() if is_sparse(X) and not self.dense_output else embedded
 
     def _check_finite(self, X: Array, embedded: Array) -> Array:
         """NaN and infinity reach the result, which is far quicker to search than the input."""

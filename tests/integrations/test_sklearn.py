@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,7 @@ from sklearn.datasets import load_sample_images
 from sklearn.exceptions import DataDimensionalityWarning
 from sklearn.feature_extraction.image import extract_patches_2d
 from sklearn.neighbors import NearestNeighbors
-from sklearn.random_projection import GaussianRandomProjection
+from sklearn.random_projection import GaussianRandomProjection, SparseRandomProjection
 
 import fastjl
 from fastjl.sklearn import FastRandomProjection
@@ -157,3 +159,25 @@ def test_neighbour_recall_on_photographs_matches_a_gaussian_matrix():
 
     truth = neighbours(X)
     assert recall(FastRandomProjection) > recall(GaussianRandomProjection) - 0.01 > 0.7
+
+
+@pytest.mark.parametrize("dense_output", [False, True])
+def test_it_takes_the_place_of_sparse_random_projection(dense_output):
+    X = scipy.sparse.random(5, 40, 0.2, "csr", random_state=0)
+    theirs = SparseRandomProjection(8, density=0.5, dense_output=dense_output, random_state=0)
+    ours = FastRandomProjection(**theirs.get_params())
+    expected = FastRandomProjection(8, random_state=0).fit_transform(X)
+    for given in (X, X.toarray()):
+        for result in (ours.fit_transform(given), ours.transform(given)):
+            is_sparse = scipy.sparse.issparse(result)
+            assert is_sparse == scipy.sparse.issparse(theirs.fit_transform(given))
+            assert_close(result.toarray() if is_sparse else result, expected)
+
+
+def test_a_model_that_was_pickled_without_those_parameters():
+    X = scipy.sparse.eye(3, 40, format="csr")
+    model = FastRandomProjection(8, random_state=0).fit(X)
+    expected = model.transform(X)
+    del model.density, model.dense_output
+    loaded = pickle.loads(pickle.dumps(model))
+    assert np.array_equal(loaded.transform(X), expected) and loaded.get_params()["dense_output"]
