@@ -1,6 +1,6 @@
 """Multiplies by a matrix of explicit entries, a range of its columns at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -27,7 +27,10 @@ class _ColumnTiles(Kernel):
     def __init__(self, backend: Backend, table: Columns, build: Build, step: int) -> None:
         self.backend, self.build = backend, build
         self.table = replace(table)  # holds the tiles. The original holds us
-        self.tiles = [slice(first, first + step) for first in range(0, len(table.columns), step)]
+        self.starts = range(0, len(table.columns), step)
+
+    def _tiles(self) -> Iterator[slice]:
+        return (slice(first, first + self.starts.step) for first in self.starts)
 
     def _kernel(self, held: slice, dtype: DType) -> Kernel:
         columns = self.table.columns[held]
@@ -37,9 +40,9 @@ class _ColumnTiles(Kernel):
 
     def forward(self, x: Array, out: Array) -> None:
         xp, total, partial = self.backend.xp, out, None
-        if len(self.tiles) > _MOST_TILES_PER_SUM:
+        if len(self.starts) > _MOST_TILES_PER_SUM:
             total = xp.zeros(out.shape, np.float64)
-        for held in self.tiles:
+        for held in self._tiles():
             if held.start == 0 and total is out:
                 self._kernel(held, out.dtype).forward(x[:, held], out)
             else:
@@ -50,5 +53,5 @@ class _ColumnTiles(Kernel):
             out[...] = total
 
     def adjoint(self, y: Array, out: Array) -> None:
-        for held in self.tiles:
+        for held in self._tiles():
             self._kernel(held, out.dtype).adjoint(y, out[:, held])

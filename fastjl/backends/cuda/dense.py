@@ -27,9 +27,7 @@ class Product(NamedTuple):
     term_stride: int  # in the matrix, in entries
     output_stride: int
     team: int  # the threads that share an output
-    team_is_a_warp: (
-        bool  # where terms lie side by side. Elsewhere neighbours take neighbouring outputs
-    )
+    team_is_a_warp: bool  # where terms lie side by side. Otherwise neighbours differ in output
     terms_per_split: int
     point_groups: int  # thread blocks along each
     output_groups: int

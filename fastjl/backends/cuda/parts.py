@@ -7,7 +7,7 @@ import numpy as np
 
 from fastjl.backends.cuda.device import CudaDevice
 from fastjl.backends.cuda.kernels import c_type, kind_of, variant
-from fastjl.backends.dtypes import DType
+from fastjl.backends.dtypes import FLOAT32, DType
 from fastjl.backends.forms import ArrayForm
 
 SOURCE_BYTES = 16  # of a `TileSource`
@@ -24,10 +24,6 @@ class TileGrid(NamedTuple):
     first_column: int  # zero or less
     size: int  # a power of two
     tiles: int
-
-
-def kinds_among(*dtypes: DType) -> int:
-    return sum({1 << kind_of(dtype) for dtype in dtypes})
 
 
 class Gathering:
@@ -69,9 +65,10 @@ class Gathering:
             for i, blocks in enumerate(np.diff(first_blocks))
             if blocks
         ]
+        self.kinds = sum({1 << kind_of(part.dtype) for part in (lead, *parts)})  # as in parts.cuh
         types: dict[str, int | str] = {"Copied": c_type(dtype), "COPIED_KIND": kind_of(dtype)}
-        types["KINDS"] = kinds_among(dtype, *(part.dtype for part in parts))
-        chosen = variant("gather_parts", np.dtype("f"), 0, BATCH=_BATCH, STRETCH=_STRETCH, **types)
+        types["KINDS"] = self.kinds
+        chosen = variant("gather_parts", FLOAT32, 0, BATCH=_BATCH, STRETCH=_STRETCH, **types)
         self._kernel = backend.launch.compiled(chosen)
 
     def __call__(

@@ -9,7 +9,7 @@ from fastjl.backends import tables
 from fastjl.backends.base import Kernel, Prepared
 from fastjl.backends.cuda.device import CudaDevice
 from fastjl.backends.cuda.launch import in_row_chunks
-from fastjl.backends.cuda.parts import SOURCE_BYTES, Gathering, TileGrid, kinds_among
+from fastjl.backends.cuda.parts import SOURCE_BYTES, Gathering, TileGrid
 from fastjl.backends.dtypes import Array, DType
 from fastjl.backends.forms import ArrayForm, flattened, form_of, has_flat_rows
 from fastjl.backends.plans import planned
@@ -82,16 +82,15 @@ class PartsKernel(PlannedKernel[AnyTable]):
         rows, n = out.shape[0], sum(part.shape[1] for part in parts)
         joined = ArrayForm((rows, n + -n % 16), (0, dtype.itemsize), dtype)
         grid, gathering = self._gathering(parts, joined)
-        _, least = self._gathering(parts, unpacked := joined._replace(misalignment=1))
+        unpacked = joined._replace(misalignment=1)
+        unpacked_grid, least = self._gathering(parts, unpacked)
         if gathering.columns - least.columns > _MOST_COPIED_SHARE * n:
-            joined = unpacked
-            grid, gathering = self._gathering(parts, joined)
+            joined, grid, gathering = unpacked, unpacked_grid, least
 
         def plan(count: int) -> Prepared:
             target = out.with_rows(count)
             if grid:
-                kinds = kinds_among(dtype, *dtypes)
-                step = self._plan(joined.with_rows(count), target, False, kinds)
+                step = self._plan(joined.with_rows(count), target, False, gathering.kinds)
             else:
                 step = self._plan(ArrayForm.contiguous((count, n), dtype), target, False)
             copies = grid.tiles * SOURCE_BYTES if grid else 0  # places in the work array
