@@ -24,8 +24,6 @@ def apply(operator: Operator, X: Array, axis: int | None, out: Array, dtype: Any
     call = linear.calls.get(key) or linear.remember(
         key, checked_for_array(linear, X, axis, out, dtype)
     )
-    if out is not None and call.run and call.overlaps((address,), out.data.ptr):
-        return call.on_arrays(linear, X, out)
     return _run(call, linear, X, address, out)
 
 
@@ -39,8 +37,6 @@ def apply_parts(operator: Operator, parts: GivenParts, out: Array, dtype: Any) -
     if not (call := linear.calls.get(key)):
         checked = checked_for_parts(linear, checked_parts(parts, linear.n), out, dtype)
         call = linear.remember(key, checked)
-    if out is not None and call.run and call.overlaps(addresses, out.data.ptr):
-        return call.on_arrays(linear, arrays, out)
     return _run(call, linear, arrays, addresses, out)
 
 
@@ -59,6 +55,8 @@ def _run(call: Call, linear: Map, given: Array, addresses: int | list[int], out:
         out = cupy.ndarray(call.new_shape, call.dtype)
         if call.new_axes:
             out = out.transpose(call.new_axes)
+    elif call.overlaps(addresses, out.data.ptr):
+        return call.on_arrays(linear, given, out)
     work = cupy.cuda.alloc(call.work_bytes) if call.work_bytes else None
     call.run(addresses, out.data.ptr, 0 if work is None else work.ptr, stream)
     return out

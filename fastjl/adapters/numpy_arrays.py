@@ -22,19 +22,16 @@ def apply(operator: Operator, X: Array, axis: int | None, out: Array, dtype: Any
     call = linear.calls.get(key) or linear.remember(
         key, checked_for_array(linear, X, axis, out, dtype)
     )
-    if call.run is None:
+    if (run := call.run) is None:
         return call.on_arrays(linear, X, out)
     if out is None:
         out = np.empty(call.new_shape, call.dtype)
         if call.new_axes:
             out = out.transpose(call.new_axes)
-    elif not (out is X and call.works_in_place) and np.may_share_memory(X, out):
+    elif not call.works_in_place if out is X else np.may_share_memory(X, out):
         return call.on_arrays(linear, X, out)
-    if call.work_bytes:
-        work = np.empty(call.work_bytes, np.uint8)
-        call.run(X, out, work.ctypes.data, None)
-    else:
-        call.run(X, out, 0, None)
+    work = np.empty(call.work_bytes, np.uint8) if call.work_bytes else None
+    run(X, out, 0 if work is None else work.ctypes.data, None)
     return out
 
 

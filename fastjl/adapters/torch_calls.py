@@ -42,15 +42,12 @@ class TensorCall:
 
     def run(self, linear: Map, given: Any, addresses: Any, out: Tensor | None) -> Tensor:
         """On one tensor and its address, or on a list of each."""
-        call, is_list = self.call, type(given) is list
-        is_new = out is None or self.rounded
+        call, is_new = self.call, out is None or self.rounded
         sums: Tensor = self.new_result() if is_new else out  # type: ignore[assignment]
         target = sums.data_ptr()
-        if not call.run or (
-            not is_new and call.overlaps(addresses if is_list else (addresses,), target)
-        ):
+        if not call.run or (not is_new and call.overlaps(addresses, target)):
             with working_on(self.device):
-                views = [*map(dense_view, given)] if is_list else dense_view(given)
+                views = [*map(dense_view, given)] if type(given) is list else dense_view(given)
                 call.on_arrays(linear, views, dense_view(sums, writable=True))
         elif self.index is None and not call.work_bytes:
             call.run(addresses, target, 0, None)

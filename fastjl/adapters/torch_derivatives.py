@@ -37,7 +37,7 @@ def _shaped(gradient: Tensor, shape: torch.Size, dtype: torch.dtype) -> Tensor:
     return (gradient if dtype.is_complex else gradient.real).reshape(shape).to(dtype)
 
 
-class Prepared(_Linear):
+class DirectCall(_Linear):
     """For a call that does not pass through the dispatcher."""
 
     @staticmethod

@@ -21,7 +21,7 @@ from torch.autograd import forward_ad
 from torch.compiler import is_dynamo_compiling
 
 from fastjl.adapters import torch_calls, torch_checks, torch_ops
-from fastjl.adapters.torch_derivatives import Prepared
+from fastjl.adapters.torch_derivatives import DirectCall
 from fastjl.adapters.torch_memory import address_to_read, dense_view, sparse_rows
 from fastjl.adapters.torch_names import name_of, operator_named
 from fastjl.backends.dtypes import Array
@@ -40,7 +40,7 @@ def apply(operator: Operator, X: Tensor, axis: int | None, out: Any, dtype: Any)
         return _through_torch(operator, X, axis, out, dtype)
     call = torch_calls.for_tensor(operator._map, X, address, axis, out, dtype)
     if records:
-        return Prepared.apply((operator, call, address), X)  # type: ignore[attr-defined]
+        return DirectCall.apply((operator, call, address), X)  # type: ignore[attr-defined]
     if out is not None:
         torch.autograd.graph.increment_version(out)
     return call.run(operator._map, X, address, out)
@@ -55,7 +55,7 @@ def apply_parts(operator: Operator, parts: GivenParts, out: Any, dtype: Any) -> 
         return _parts_through_torch(operator, parts, out, dtype)
     call = torch_calls.for_parts(operator._map, parts, tensors, addresses, out, dtype)
     if records:
-        return Prepared.apply((operator, call, addresses), *tensors)  # type: ignore[attr-defined]
+        return DirectCall.apply((operator, call, addresses), *tensors)  # type: ignore[attr-defined]
     if out is not None:
         torch.autograd.graph.increment_version(out)
     return call.run(operator._map, tensors, addresses, out)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastjl.backends.bits import power_from
 from fastjl.backends.dtypes import Array, DType
 
 SECTOR_BYTES = 32  # the least that a load on a GPU moves
@@ -78,7 +79,7 @@ class ArrayForm(NamedTuple):
         """Where points are columns, how many lie in `span` bytes, as a power of two. Else 1."""
         if not self.points_are_columns:
             return 1
-        return 1 << (min(self.shape[0], max(1, span // abs(self.strides[0]))) - 1).bit_length()
+        return power_from(min(self.shape[0], max(1, span // abs(self.strides[0]))))
 
 
 def address_of(x: Array) -> int:
@@ -90,8 +91,8 @@ def form_of(x: Array) -> ArrayForm:
 
 
 def is_same_view(a: Array, b: Array) -> bool:
-    first, second = ((x.shape, x.dtype, address_of(x), form_of(x).long_axes()) for x in (a, b))
-    return first == second
+    is_alike = a.shape == b.shape and a.dtype == b.dtype and address_of(a) == address_of(b)
+    return is_alike and form_of(a).long_axes() == form_of(b).long_axes()
 
 
 def overlapping_distances(a: ArrayForm, b: ArrayForm) -> range:

@@ -17,7 +17,7 @@ from fastjl.backends import tables
 from fastjl.backends.base import Kernel, Prepared
 from fastjl.backends.column_tiles import in_tiles
 from fastjl.backends.dtypes import FLOAT32, FLOAT64, Array, DType, precision_of
-from fastjl.backends.forms import ArrayForm, has_flat_rows
+from fastjl.backends.forms import ArrayForm, form_of, has_flat_rows
 from fastjl.backends.numpy_backend import NumpyBackend
 from fastjl.backends.sketch_table import Sketch
 
@@ -47,7 +47,7 @@ class NativeBackend(NumpyBackend):
     def contiguous_points(self, x: Array, like: DType) -> Iterator[tuple[slice, Array]]:
         count, n = x.shape
         step = min(count, _MOST_COPIED_POINTS, _MOST_COPIED_ELEMENTS // n)
-        if step < 2 or x.dtype.kind == "c" or not 0 < abs(x.strides[0]) < abs(x.strides[1]):
+        if step < 2 or x.dtype.kind == "c" or not form_of(x).points_are_columns:
             yield slice(None), x
             return
         bits, bfloat16 = _readable(x)

@@ -1,5 +1,6 @@
 """The full Walsh-Hadamard transform."""
 
+import sys
 from operator import index
 from typing import Any, Literal, TypeAlias, overload
 
@@ -10,7 +11,7 @@ from fastjl import checks
 from fastjl.backends.dtypes import Array, OnGpu
 from fastjl.maps.transforms import Hadamard
 from fastjl.operators.batching import checked_axis
-from fastjl.operators.inputs import as_input
+from fastjl.operators.inputs import adapter_name, as_input
 from fastjl.operators.operator import Operator
 from fastjl.operators.recipes import Recipe
 from fastjl.operators.tracing import is_symbol
@@ -67,10 +68,10 @@ def fwht(X: Array, axis: int = -1, *, norm: Norm | None = "ortho", out: Array = 
         operator = _TRANSFORMS[norm][index(X.shape[axis])]  # torch may trace a length as a symbol
     except (LookupError, TypeError):
         operator = None
-    if operator is None:  # these say what is wrong
-        n = X.shape[checked_axis(axis, tuple(X.shape))]
-        operator = walsh_hadamard(n, "backward" if norm is None else norm)
-    return operator.apply(X, axis, out=out)
+    if operator is None or type(axis) is not int:  # these say what is wrong
+        axis = checked_axis(axis, tuple(X.shape))
+        operator = operator or walsh_hadamard(X.shape[axis], "backward" if norm is None else norm)
+    return sys.modules[adapter_name(type(X))].apply(operator, X, axis, out, None)
 
 
 def walsh_hadamard(n: int, norm: Norm) -> Operator:

@@ -79,6 +79,7 @@ class Scaling(Map):
     def __init__(self, size: int, factor: complex) -> None:
         self.m = self.n = size
         self.factor, self.is_complex = factor, isinstance(factor, complex)
+        self.works_in_place = not self.is_complex
 
     def forward(self, backend: Backend, x: Array, out: Array) -> None:
         backend.xp.multiply(backend.cast(x, out.dtype), out.dtype.type(self.factor), out=out)

@@ -39,8 +39,9 @@ class Call:
         self._overlapping: list[range] = []
         self._plans: plans.Plans = {}
 
-    def overlaps(self, addresses: Sequence[int], out: int) -> bool:
-        """Whether `out` is in the way of the input at those addresses."""
+    def overlaps(self, given: int | list[int], out: int) -> bool:
+        """Whether `out` is in the way of the input at that address, or of the parts at those."""
+        addresses = given if isinstance(given, list) else (given,)
         for address, distances in zip(addresses, self._overlapping, strict=True):
             if out - address in distances:
                 return not (self.works_in_place and out == address)

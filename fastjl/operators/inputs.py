@@ -24,12 +24,17 @@ _adapter_names: dict[type, str] = {}
 @constant_when_compiled
 def adapter_name(kind: type) -> str:
     """Its adapter's key in `sys.modules`, where torch.compile too can look it up."""
-    if name := _adapter_names.get(kind):
-        return name
+    try:
+        return _adapter_names[kind]
+    except KeyError:
+        return _adapter_names.setdefault(kind, _imported_adapter(kind))
+
+
+def _imported_adapter(kind: type) -> str:
     names = [f"{base.__module__.partition('.')[0]}.{base.__name__}" for base in kind.__mro__]
     # Subclasses of NumPy's array, such as masked ones, have to be looked at first.
     known = (n for n in names if n in ADAPTERS and (n != "numpy.ndarray" or kind is np.ndarray))
-    return _adapter_names.setdefault(kind, importlib.import_module(ADAPTERS[next(known)]).__name__)
+    return importlib.import_module(ADAPTERS[next(known)]).__name__
 
 
 def family_of(x: object) -> str | None:

@@ -154,4 +154,4 @@ def test_too_many_tiles_are_refused(virtual):
     with pytest.raises(ValueError, match="split the batch"):
         fastjl.sors(1, 2**21).apply(x)
     with pytest.raises(ValueError, match="split the batch"):
-        kernels.Launcher(virtual.xp)("read_all", x.dtype, 2**31)
+        kernels.blocks_for(2**31 * kernels.THREADS)

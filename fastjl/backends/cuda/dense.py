@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fastjl.backends.base import Prepared, StoredProduct
+from fastjl.backends.bits import power_from
 from fastjl.backends.cuda import capture
 from fastjl.backends.cuda.device import CudaDevice
 from fastjl.backends.cuda.kernels import THREADS, blocks_for, c_type, layout_of, struct, variant
-from fastjl.backends.cuda.plan import MOST_STEPS_PER_SUM, power_from
+from fastjl.backends.cuda.plan import MOST_STEPS_PER_SUM
 from fastjl.backends.dtypes import Array
 from fastjl.backends.forms import ArrayForm, form_of
 
@@ -56,7 +57,7 @@ class DenseProduct(StoredProduct[CudaDevice]):
         product = struct(Product(*shape, team, is_a_warp, team * steps, *groups))
         partial = ArrayForm.contiguous((points, splits * outputs), real)
         source, target, between = layout_of(x), layout_of(out), layout_of(partial)
-        grid = (groups[0] * groups[1] * splits,)
+        grid = (blocks_for(groups[0] * groups[1] * splits * THREADS),)
         if splits == 1:
             return Prepared(
                 lambda x, out, _, stream: kernel.launch(

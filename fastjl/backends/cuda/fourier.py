@@ -2,13 +2,14 @@
 
 from fastjl.backends import tables
 from fastjl.backends.base import Kernel, Prepared
+from fastjl.backends.bits import power_from
 from fastjl.backends.cuda import fourier_general, fourier_tables
 from fastjl.backends.cuda.device import CudaDevice
 from fastjl.backends.cuda.entries import arranged_signs, as_struct
 from fastjl.backends.cuda.fourier_tile import Tile, possible_tiles
 from fastjl.backends.cuda.kernels import Variant, c_type, variant
 from fastjl.backends.cuda.launch import tiled_launch
-from fastjl.backends.cuda.plan import Outputs, Strides, Tiling, power_from
+from fastjl.backends.cuda.plan import Outputs, Strides, Tiling
 from fastjl.backends.cuda.planned import PlannedKernel
 from fastjl.backends.cuda.registers import fits_registers, resident_blocks_for
 from fastjl.backends.cuda.whole import WholeSampling

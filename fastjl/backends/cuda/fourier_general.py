@@ -77,7 +77,9 @@ class GeneralSampling(Kernel):
         compiled = self.backend.launch.compiled(variant(kernel, self.dtype, 0, **settings))
         filling = min(steps, max(1, compiled.resident_blocks // groups))
         splits = max(filling, -(-steps // MOST_STEPS_PER_SUM))
-        return self.geometry._replace(units=units, splits=splits), groups * splits
+        return self.geometry._replace(units=units, splits=splits), blocks_for(
+            groups * splits * THREADS
+        )
 
     def _arguments(self, x: Array, out: Array, geometry: Geometry) -> tuple[object, ...]:
         return *with_layout(x), *with_layout(out), struct(geometry), self.scale, *self.tables

@@ -27,9 +27,8 @@ class WholeHadamard(PlannedKernel[tables.Hadamard]):
     def __init__(self, backend: CudaDevice, table: tables.Hadamard, dtype: DType) -> None:
         super().__init__(backend, table, dtype)
         self._shuffles = table.shuffle is not None
-        self._sources: Array = (
-            0  # for each column of the transform's input: where, and a sign or zero
-        )
+        # For each column of the transform's input: where it comes from, and its sign or zero.
+        self._sources: Array = 0
         if table.shuffle:
             sources, signs = table.shuffle.build(table.shuffle.columns)
             self._sources = backend.upload(

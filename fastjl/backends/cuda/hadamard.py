@@ -8,12 +8,13 @@ import numpy as np
 
 from fastjl.backends import tables
 from fastjl.backends.base import Prepared
+from fastjl.backends.bits import power_from
 from fastjl.backends.cuda import hadamard_tables
 from fastjl.backends.cuda.entries import arranged_signs, as_struct
 from fastjl.backends.cuda.hadamard_tile import KEPT_CHOICES, Tile, possible_tiles
 from fastjl.backends.cuda.launch import one_after_another, tiled_launch
 from fastjl.backends.cuda.parts import TileGrid
-from fastjl.backends.cuda.plan import Outputs, Strides, power_from
+from fastjl.backends.cuda.plan import Outputs, Strides
 from fastjl.backends.cuda.planned import PartsKernel
 from fastjl.backends.dtypes import Array
 from fastjl.backends.forms import CACHE_LINE_BYTES, SECTOR_BYTES, ArrayForm

@@ -134,7 +134,10 @@ def with_layout(x: Array) -> tuple[Array, NDArray[np.void]]:
 
 
 def blocks_for(threads: int) -> int:
-    return -(-threads // THREADS)
+    blocks = -(-threads // THREADS)
+    if blocks > _MOST_BLOCKS:
+        raise ValueError(f"this call needs {blocks} thread blocks; split the batch")
+    return blocks
 
 
 class Compiled:
@@ -173,6 +176,4 @@ class Launcher:
         self, kernel: str, real: DType, blocks: int, *arguments: object, **settings: int | str
     ) -> None:
         """For the kernels that need no plan."""
-        if blocks > _MOST_BLOCKS:
-            raise ValueError(f"this call needs {blocks} thread blocks; split the batch")
         self.compiled(variant(kernel, real, 0, **settings)).launch((blocks,), arguments, None)

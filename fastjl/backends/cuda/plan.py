@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from fastjl.backends.bits import power_from
+
 _MOST_TILES = 2**31 - 1
 MOST_STEPS_PER_SUM = 1024  # bounds the rounding error of a running sum
 _TOLERATED_IDLE = 0.06  # of the blocks' time, to spare the traffic and the launch that pieces take
@@ -57,11 +59,6 @@ class Strides(NamedTuple):
     column: int
     packet: int = 0  # from one of a thread's packets to the next
     is_regular: int = 0  # whether that is the same for all of them
-
-
-def power_from(value: int) -> int:
-    """The least power of two from `value` up."""
-    return 1 << (value - 1).bit_length()
 
 
 def _divides_evenly(count: int, blocks: int) -> bool:
