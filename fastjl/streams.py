@@ -6,6 +6,7 @@ Every seed's matrix follows from this file, so no result of it may ever change.
 import numbers
 import secrets
 import sys
+from collections import deque
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
@@ -28,10 +29,14 @@ _DRAWN_SEED_BITS = 53  # survives JSON tools that hold numbers as doubles
 _LOW_HALF = np.uint64(2**32 - 1)
 _HALF = np.uint64(32)
 
+# The latest for `seed=None`, which no other process can have drawn too.
+drawn_seeds: deque[int] = deque(maxlen=4096)
+
 
 def resolve_seed(seed: Seed) -> int:
     if seed is None:
-        return secrets.randbits(_DRAWN_SEED_BITS)
+        drawn_seeds.append(drawn := secrets.randbits(_DRAWN_SEED_BITS))
+        return drawn
     if isinstance(seed, np.random.Generator | np.random.RandomState):
         return int.from_bytes(seed.bytes(8), "little") >> (64 - _DRAWN_SEED_BITS)
     if (torch := sys.modules.get("torch")) and isinstance(seed, torch.Generator):

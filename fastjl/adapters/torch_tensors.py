@@ -76,7 +76,9 @@ def _is_watched() -> bool:
 def _plain_address(x: Tensor) -> int:
     """0 unless the tensor's values are simply in memory there."""
     try:
-        return address_to_read(x) if type(x) in _PLAIN_TYPES and not x.is_neg() else 0
+        return (
+            address_to_read(x) if type(x) in _PLAIN_TYPES and not (x.is_neg() or x.is_nested) else 0
+        )
     except RuntimeError:  # it is sparse, or wraps another tensor
         return 0
 
@@ -103,6 +105,8 @@ def _compiled_where_possible(function: Callable[..., Tensor]) -> Callable[..., T
 
 @_compiled_where_possible
 def _through_torch(operator: Operator, X: Tensor, axis: int | None, out: Any, dtype: Any) -> Tensor:
+    if X.is_nested:
+        return _nested(operator, X, axis, out, dtype)
     axis, dtype = torch_checks.for_tensor(operator._map, X, axis, out, dtype)
     is_last = axis == X.ndim - 1
     points = X if is_last else _transposable(X).transpose(axis, -1)
@@ -111,6 +115,23 @@ def _through_torch(operator: Operator, X: Tensor, axis: int | None, out: Any, dt
         return result if is_last else result.transpose(axis, -1)
     torch.ops.fastjl.apply_into(points, name_of(operator), out.transpose(axis, -1))
     return out
+
+
+def _nested(operator: Operator, X: Any, axis: int | None, out: Any, dtype: Any) -> Tensor:
+    """As for `torch.nn.Linear`, the vectors lie along the last axis, and all have one length."""
+    is_jagged = X.layout == torch.jagged
+    is_last = axis in (None, -1, X.ndim - 1) and not (is_jagged and X._ragged_idx == X.ndim - 1)
+    if out is not None or not is_last:
+        raise ValueError(
+            "a nested tensor is embedded without out=, along a last axis of one length"
+        )
+    if not is_jagged:
+        return torch.nested.as_nested_tensor([operator.apply(x, dtype=dtype) for x in X.unbind()])
+    values = operator.apply(X.values(), dtype=dtype)
+    known = {"min_seqlen": X._maybe_min_seqlen, "max_seqlen": X._maybe_max_seqlen}
+    return torch.nested.nested_tensor_from_jagged(
+        values, X.offsets(), X.lengths(), X._ragged_idx, **known
+    )
 
 
 @_compiled_where_possible

@@ -55,7 +55,9 @@ def test_a_stored_state_opens():
     state = torch.tensor(list((FIXTURES / "sketch.saved.json").read_bytes()), dtype=torch.uint8)
     layer.load_state_dict({"_extra_state": state.bfloat16()})
     assert_pinned(layer.operator, "sketch")
-    assert torch.equal(layer.state_dict()["_extra_state"], state)
+    assert torch.equal(layer.get_extra_state(), state)
+    bits = layer.state_dict()["_extra_state"].numpy().astype(np.uint8)
+    assert np.packbits(bits).tobytes() == bytes(state.tolist()).ljust(512)
 
 
 def test_a_compiled_layer_follows_a_loaded_state():
