@@ -18,7 +18,9 @@ from fastjl.backends import backend_for, is_on_gpu, is_sparse
 from fastjl.backends.dtypes import Array
 from fastjl.families.kinds import construct
 from fastjl.families.sors import sors
-from fastjl.operators.inputs import on_host
+from fastjl.operators.inputs import on_host, refuse_masked
+from fastjl.stored.blocks import Stored, StoredArray
+from fastjl.stored.libraries import as_stored
 from fastjl.streams import Seed
 
 _SPARSE_FORMATS = ["csr", "csc"]
@@ -98,7 +100,7 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         Parameters
         ----------
         X : array or sparse matrix
-            Of shape (n_samples, n_features), from NumPy, SciPy or CuPy.
+            Of shape (n_samples, n_features), from NumPy, SciPy, CuPy, Dask or a file.
         y : None
             Ignored.
 
@@ -118,7 +120,7 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         Parameters
         ----------
         X : array or sparse matrix
-            Of shape (n_samples, n_features), from NumPy, SciPy or CuPy.
+            Of shape (n_samples, n_features), from NumPy, SciPy, CuPy, Dask or a file.
         y : None
             Ignored.
 
@@ -137,7 +139,7 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         Parameters
         ----------
         X : array or sparse matrix
-            Of shape (n_samples, n_features), from NumPy, SciPy or CuPy.
+            Of shape (n_samples, n_features), from NumPy, SciPy, CuPy, Dask or a file.
 
         Returns
         -------
@@ -191,10 +193,16 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         return np.asarray(inverse, self._fitted_dtype)
 
     def _validated(self, X: Array, reset: bool) -> Array:
-        if is_on_gpu(X):
-            if X.ndim != 2 or X.dtype.kind == "c" or 0 in X.shape:
+        if isinstance(stored := as_stored(X), StoredArray):
+            stored = stored.as_written()
+        if is_streamed := stored is not None and stored.dtype.kind != "O":
+            X = stored
+        if is_streamed or is_on_gpu(X):
+            if len(X.shape) != 2 or X.dtype.kind == "c" or 0 in X.shape:
                 raise ValueError(f"expected real samples in rows, got {X.dtype} of shape {X.shape}")
             return validate_data(self, X, reset=reset, skip_check_array=True)
+        if isinstance(X, list | np.ma.MaskedArray):  # scikit-learn would drop the masks
+            refuse_masked(X)
         X = validate_data(
             self, X, reset=reset, ensure_all_finite=False, accept_sparse=_SPARSE_FORMATS
         )
@@ -208,6 +216,8 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         """NaN and infinity reach the result, which is far quicker to search than the input."""
         backend = backend_for(embedded)
         if not backend.run(lambda: bool(backend.xp.isfinite(embedded).all())):
+            if isinstance(X, Stored):
+                raise ValueError("Input X contains NaN or infinity, or values too large to embed")
             assert_all_finite(on_host(X), input_name="X", estimator_name=type(self).__name__)
             raise ValueError(f"Input X holds values too large to embed in {embedded.dtype}")
         return embedded

@@ -6,6 +6,7 @@ from scipy.sparse import csr_array
 
 import fastjl
 from fastjl.families.kinds import FAMILIES
+from tests.support import run_python
 
 REQUIRED = {"block_diagonal": {"blocks": 1}, "orthonormal_system": {"system": "chebyshev"}}
 A = fastjl.sors(4, 10, seed=0)
@@ -106,3 +107,14 @@ def test_a_bad_out_is_refused_before_any_write():
         with pytest.raises(error, match=message):
             A.apply(np.ones((2, 10)), out=out)
         assert not memory.any()
+
+
+@pytest.mark.parametrize("make", ["sketch", "sors"])
+def test_tables_that_do_not_fit_are_named(make):
+    code = f"""
+        import resource, numpy as np, fastjl
+        resource.setrlimit(resource.RLIMIT_DATA, (2**34, 2**34))  # in case memory is overcommitted
+        fastjl.{make}(64, 2**40) @ np.broadcast_to(np.float32(1), 2**40)
+    """
+    last = run_python(code, check=False).stderr.splitlines()[-1]
+    assert last.startswith("MemoryError") and "tables" in last and "A.columns" in last

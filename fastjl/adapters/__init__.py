@@ -7,8 +7,8 @@ _MODULES = {
     "cupy.ndarray": "cupy_arrays",
     "torch.Tensor": "torch_tensors",
     "dask.Array": "dask_arrays",
-    "h5py.Dataset": "stored_arrays",
-    "zarr.Array": "stored_arrays",
+    "fastjl.StoredArray": "stored_arrays",
+    "fastjl.StoredRows": "stored_arrays",
     "builtins.object": "other_arrays",
 }
 

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -10,24 +11,27 @@ from numpy.typing import DTypeLike
 
 from fastjl.backends import is_cupy
 from fastjl.backends.dtypes import Array, DType, wanted_dtype
-from fastjl.operators.batching import axis_to_map, working_dtype
+from fastjl.operators.batching import axis_to_map, checked_axis, working_dtype
+from fastjl.operators.inputs import on_host
 from fastjl.operators.operator import Operator
-from fastjl.operators.parts import GivenParts, checked_parts
+from fastjl.operators.parts import GivenParts, checked_parts, values_of
+
+_CURE = "call compute_chunk_sizes() first"
 
 
 def apply(
     operator: Operator, X: da.Array, axis: int | None, out: object, dtype: "DTypeLike | None"
 ) -> da.Array:
+    if math.isnan(X.shape[checked_axis(-1 if axis is None else axis, X.shape)]):
+        raise ValueError(f"got shape {X.shape}, so the vectors' length is unknown; {_CURE}")
     axis = axis_to_map(operator._map, X.shape, axis)
-    if out is not None:
-        raise TypeError("out= cannot be used with a Dask array, whose result is lazy")
+    _refuse_out(out)
     rounded, result = working_dtype(X.dtype, operator.dtype.kind == "c", wanted_dtype(dtype))
     X = X if axis == X.ndim - 1 else da.moveaxis(X, axis, -1)
     lengths = np.array(X.chunks[-1])
     _warn_if_chunks_are_costly(operator, lengths, axis)
     starts = da.from_array(np.cumsum(lengths) - lengths, chunks=1)
     indices = tuple(range(X.ndim))
-    meta = X._meta if is_cupy(X._meta) else np.empty(0)
     # As a task of its own, the operator is unpickled once per worker and keeps its tables.
     shared = delayed(operator, pure=True, traverse=False)
     partials = da.blockwise(
@@ -38,7 +42,7 @@ def apply(
         adjust_chunks={indices[-1]: 1},
         align_arrays=False,
         dtype=result,
-        meta=np.empty_like(meta, result, shape=(0,) * (X.ndim + 1)),
+        meta=_empty_like(X, result, X.ndim + 1),
     )
     sums = partials.sum(axis=-2) if len(lengths) > 1 else partials[..., 0, :]
     return da.moveaxis(sums.astype(rounded), -1, axis)
@@ -48,21 +52,81 @@ def apply_parts(
     operator: Operator, parts: GivenParts, out: object, dtype: "DTypeLike | None"
 ) -> da.Array:
     """Joining Dask arrays copies nothing."""
+    if any(math.isnan(part.size) for part in values_of(parts) if isinstance(part, da.Array)):
+        _refuse_out(out)
+        return _parts_by_chunks(operator, values_of(parts), dtype)
     arrays = checked_parts(parts, operator.shape[1])
     flat = [part.reshape(len(part), math.prod(part.shape[1:])) for part in arrays]
     return apply(operator, da.concatenate(flat, axis=1), 1, out, dtype)
 
 
+def _parts_by_chunks(operator: Operator, parts: list[da.Array], dtype: Any) -> da.Array:
+    """Where the batch's chunks have unknown sizes, as after a filter, they must be alike."""
+    if not all(isinstance(part, da.Array) and part.ndim for part in parts):
+        raise TypeError("expected Dask arrays of the shape (batch, ...), like the first part")
+    has_known_rows = not any(math.isnan(math.prod(part.shape[1:])) for part in parts)
+    if not has_known_rows or len({part.numblocks[0] for part in parts}) > 1:
+        raise ValueError(f"the parts' chunks have unknown sizes, and cannot be matched; {_CURE}")
+    empty = [np.empty((0, *part.shape[1:]), part.dtype) for part in parts]
+    result = operator.apply_parts(empty, dtype=dtype).dtype
+    shared = delayed(operator, pure=True, traverse=False)
+    labelled: list[Any] = []
+    for number, part in enumerate(parts):
+        labelled += part, ("batch", *(f"{number}.{axis}" for axis in range(1, part.ndim)))
+    return da.blockwise(
+        _project_parts,
+        ("batch", "result"),
+        *(shared, None, result, None, *labelled),
+        new_axes={"result": operator.shape[0]},
+        concatenate=True,
+        align_arrays=False,
+        meta=_empty_like(parts[0], result, 2),
+    )
+
+
+def _project_parts(operator: Operator, dtype: DType, *chunks: Array) -> Array:
+    if len({chunk.shape[0] for chunk in chunks}) > 1:
+        raise ValueError(f"the parts' chunks hold different numbers of points; {_CURE}")
+    return operator.apply_parts(chunks, dtype=dtype)
+
+
+def computed(operator: Operator, X: da.Array, axis: int, dtype: DType) -> Array:
+    """For a caller that returns NumPy arrays, and whose user has no say in the chunks."""
+    if _times_the_work(operator, np.array(X.chunks[axis])) >= 2:
+        X = X.rechunk(dict.fromkeys(range(X.ndim), "auto") | _cheap_chunks(operator, axis))
+    return on_host(apply(operator, X, axis, None, dtype).compute())
+
+
+def _refuse_out(out: object) -> None:
+    if out is not None:
+        raise TypeError("out= cannot be used with a Dask array, whose result is lazy")
+
+
+def _empty_like(X: da.Array, dtype: DType, rank: int) -> Array:
+    return np.empty_like(X._meta if is_cupy(X._meta) else np.empty(0), dtype, shape=(0,) * rank)
+
+
+def _columns_at_once(operator: Operator) -> int:
+    return min(operator._map.columns_at_once, operator.shape[1])
+
+
+def _times_the_work(operator: Operator, lengths: Array) -> float:
+    costs = np.maximum(lengths[lengths > 0], float(_columns_at_once(operator)))
+    return float(costs.sum() / operator.shape[1])
+
+
+def _cheap_chunks(operator: Operator, axis: int) -> dict[int, int]:
+    at_once = _columns_at_once(operator)
+    return {axis: -1 if at_once == operator.shape[1] else at_once}
+
+
 def _warn_if_chunks_are_costly(operator: Operator, lengths: Array, axis: int) -> None:
-    n = operator.shape[1]
-    at_once = min(operator._map.columns_at_once, n)
-    times = np.maximum(lengths[lengths > 0], float(at_once)).sum() / n
-    if times >= 2:
-        cure = {axis: -1 if at_once == n else at_once}
+    if (times := _times_the_work(operator, lengths)) >= 2:
         warnings.warn(
-            f"each chunk along axis {axis} costs this operator as much as {at_once} columns, so "
-            f"these chunks take about {times:.0f} times the work. Use X.rechunk({cure}), or else "
-            "sketch or one round of Hadamard sors, whose chunks cost only their own length",
+            f"each chunk along axis {axis} costs this operator as much as "
+            f"{_columns_at_once(operator)} columns, so these chunks take about {times:.0f} times "
+            f"the work. Use X.rechunk({_cheap_chunks(operator, axis)}), or else sketch or one "
+            "round of Hadamard sors, whose chunks cost only their own length",
             RuntimeWarning,
             stacklevel=4,
         )

@@ -1,7 +1,8 @@
-"""Takes sparse arrays, torch.fx's symbols, and whatever NumPy can make an array of."""
+"""Takes sparse arrays, torch.fx's symbols, stored arrays, and whatever NumPy makes an array of."""
 
 from typing import Any
 
+from fastjl.adapters import stored_arrays
 from fastjl.backends import backend_for, is_sparse
 from fastjl.backends.dtypes import Array
 from fastjl.operators.calls import checked_for_array, checked_for_parts
@@ -9,6 +10,7 @@ from fastjl.operators.inputs import as_input
 from fastjl.operators.operator import Operator
 from fastjl.operators.parts import GivenParts, checked_parts
 from fastjl.operators.tracing import is_symbol, recorded
+from fastjl.stored.blocks import Stored
 
 
 def apply(operator: Operator, X: Array, axis: int | None, out: Array, dtype: Any) -> Array:
@@ -28,6 +30,8 @@ def apply(operator: Operator, X: Array, axis: int | None, out: Array, dtype: Any
 
 def apply_parts(operator: Operator, parts: GivenParts, out: Array, dtype: Any) -> Array:
     linear, arrays = operator._map, checked_parts(parts, operator.shape[1])
+    if any(isinstance(array, Stored) for array in arrays):
+        return stored_arrays.apply_parts(operator, arrays, out, dtype)
     key = tuple(map(_described, arrays)), dtype, _described(out)
     call = linear.calls.get(key) or linear.remember(
         key, checked_for_parts(linear, arrays, out, dtype)

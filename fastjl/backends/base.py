@@ -119,7 +119,16 @@ class Backend(ABC):
 
     def kernel(self, table: Table, dtype: DType) -> Kernel:
         """What multiplies by the table's matrix in that precision. The table keeps it."""
-        return table.derived((self, dtype), self._new_kernel, dtype)
+        try:
+            return table.derived((self, dtype), self._new_kernel, dtype)
+        except MemoryError as error:
+            if self.device >= 0:  # CuPy's own says how much, and callers catch it by its type
+                raise
+            raise MemoryError(
+                "no room for this operator's tables, which grow with the vectors' length. Embed a "
+                "range of columns at a time with A.columns(start, stop), as a Dask array does, "
+                "and add up the results"
+            ) from error
 
     @abstractmethod
     def _new_kernel(self, table: Table, dtype: DType) -> Kernel: ...

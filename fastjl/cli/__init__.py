@@ -4,10 +4,12 @@ import argparse
 import json
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 
 from fastjl.backends import info
 from fastjl.cli.check import run_checks
 from fastjl.cli.embed import embed
+from fastjl.cli.readers import FORMATS
 from fastjl.cli.stopping import Terminated, stoppable
 from fastjl.families.kinds import FAMILIES
 
@@ -29,7 +31,7 @@ def _parser() -> argparse.ArgumentParser:
     checking = commands.add_parser("check", help="test the kernels against NumPy, and time them")
     checking.add_argument("--device", default="cpu", help=_DEVICES)
     add = commands.add_parser("embed", help="embed the rows of a file").add_argument
-    add("source", metavar="IN", help="a .npy, .npz (dense or sparse), .safetensors or HDF5 file")
+    add("source", metavar="IN", help=f"{FORMATS}, dense or sparse")
     add("target", metavar="OUT", help="the .npy to write; the operator goes to OUT.operator.json")
     add("--dim", type=int, metavar="M", help="the embedding's length")
     add("--method", choices=FAMILIES, metavar="NAME", help=f"{', '.join(FAMILIES)} (default: sors)")
@@ -45,7 +47,11 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--operator", metavar="FILE", help="use this saved operator, so that results are comparable"
     )
-    add("--key", metavar="NAME", help="which array to read, where IN holds several")
+    add(
+        "--key",
+        metavar="NAME",
+        help="which array or Parquet columns to read, where IN holds several",
+    )
     add(
         "--flatten", action="store_true", help="embed each item of a stack, such as an image, whole"
     )
@@ -64,8 +70,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("fastjl: interrupted", file=sys.stderr)
         return 130
-    except Terminated:
-        print("fastjl: stopped by SIGTERM", file=sys.stderr)
+    except Terminated as stop:
+        with suppress(OSError):  # after SIGHUP the terminal may be gone
+            print(f"fastjl: stopped by {stop}", file=sys.stderr)
         return 1
     except (OSError, ValueError, TypeError, RuntimeError, MemoryError, ImportError) as error:
         print("fastjl:", " ".join(str(error).split()) or "out of memory", file=sys.stderr)

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
 
-from fastjl.cli.source import explained, npy_header
+from fastjl.cli.readers.numpy_files import npy_header
+from fastjl.cli.readers.source import explained
 from fastjl.operators.operator import Operator
 from fastjl.operators.storage import load
 

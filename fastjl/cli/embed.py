@@ -7,27 +7,29 @@ import re
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.lib import format as npy
+from numpy.typing import NDArray
 from tqdm import tqdm
 
+from fastjl.adapters.stored_arrays import embedded_blocks
 from fastjl.backends import is_sparse
 from fastjl.backends.cuda import libraries
 from fastjl.backends.cuda.status import device_index
 from fastjl.backends.dtypes import Array, is_bfloat16, result_dtype
 from fastjl.cli import stopping
 from fastjl.cli.backups import backed_up, worth_keeping
-from fastjl.cli.source import Source
-from fastjl.cli.sources import open_source
+from fastjl.cli.readers import open_source
+from fastjl.cli.readers.source import Source
 from fastjl.families.kinds import construct
-from fastjl.files import replaced_atomically
-from fastjl.operators.inputs import on_host
+from fastjl.files import abandoned_files, replaced_atomically
 from fastjl.operators.operator import Operator
 from fastjl.operators.storage import load
+from fastjl.stored.blocks import Index, Shape, first_place
 
-_OUTPUT_ELEMENTS = 2**22
 _OTHER_SUFFIXES = re.compile(
     r"\.(npz|safetensors|h5|hdf5?|nc|mat|zarr|zip|gz|[ct]sv|txt|jsonl?|parquet|feather|arrow|xlsx"
     r"|pth?|pkl|pickle|joblib|bin|raw|fvecs|png|tiff?)"
@@ -36,39 +38,42 @@ _OTHER_SUFFIXES = re.compile(
 
 def embed(options: Namespace) -> str:
     """Writes OUT and its operator, or neither. Returns a line for the user."""
-    source = open_source(options.source, options.key, options.flatten)
-    operator_path = f"{options.target}.operator.json"
+    with open_source(options.source, options.key, options.flatten) as source:
+        return _embed(options, source)
+
+
+def _embed(options: Namespace, source: Source) -> str:
+    operator_path, points = f"{options.target}.operator.json", source.points
     for kept in filter(None, (options.source, options.operator)):
         if os.path.realpath(kept) == os.path.realpath(options.target):
             raise ValueError(f"OUT is {kept}, which would be lost; expected another path")
     operator = _operator(options, source)
     to_device = _uploader(options.device)
     wanted = np.dtype(options.dtype) if options.dtype else None
-    dtype = result_dtype(source.dtype, operator.dtype.kind == "c", wanted)
-    shape = (*source.shape[:-1], operator.shape[0])
-    total, done = math.prod(shape[:-1]), 0
+    dtype = result_dtype(points.dtype, operator.dtype.kind == "c", wanted)
+    shape = (*points.shape[:-1], operator.shape[0])
     for note in _notes(options, source):
         _note(note)
+    _clear_abandoned_files(options.target)
 
     with (
         ExitStack() as committing,
         replaced_atomically(options.target) as file,
         # Only on a terminal, and erased at the end so that a failure takes one line.
-        tqdm(total=total, unit=" rows", leave=False, disable=None) as progress,
+        tqdm(total=math.prod(shape[:-1]), unit=" rows", leave=False, disable=None) as progress,
     ):
         header = {"descr": npy.dtype_to_descr(dtype), "fortran_order": False, "shape": shape}
         npy.write_array_header_1_0(file, header)
-        for piece in source.pieces(max(1, _OUTPUT_ELEMENTS // shape[-1])):
-            embedded = on_host(operator.apply(to_device(piece), dtype=dtype)).reshape(-1, shape[-1])
-            finite = np.isfinite(embedded).all(axis=1)  # NaN and infinity reach their own row
-            if not finite.all():
+        start = file.tell()
+        for index, block in embedded_blocks(operator, points, len(shape) - 1, dtype, to_device):
+            if not (finite := np.isfinite(block)).all():  # NaN and infinity reach their own row
+                row = np.ravel_multi_index(first_place(~finite, index), shape) // shape[-1]
                 raise ValueError(
-                    f"row {done + np.argmin(finite)} of {options.source} holds non-finite values "
+                    f"row {row} of {options.source} holds non-finite values "
                     f"(NaN or infinity), or values too large for {dtype}"
                 )
-            file.write(embedded.data)
-            done += len(embedded)
-            progress.update(len(embedded))
+            _write_block(file, start, shape, index, block)
+            progress.update(block.size // shape[-1])
             stopping.check()
         file.flush()
         os.fsync(file.fileno())  # a full disk must show before the old operator is replaced
@@ -81,8 +86,30 @@ def embed(options: Namespace) -> str:
     return f"wrote {options.target} with shape {shape}, and its operator to {operator_path}"
 
 
+def _write_block(
+    file: BinaryIO, start: int, shape: Shape, index: Index, block: NDArray[Any]
+) -> None:
+    """Into an array in C order from byte `start` on, a contiguous stretch at a time."""
+    last_cut = max((axis for axis, n in enumerate(shape) if block.shape[axis] < n), default=0)
+    corner = [part.start for part in index]
+    for outer in np.ndindex(*block.shape[:last_cut]):
+        place = np.add(corner, [*outer, *[0] * (len(shape) - last_cut)])
+        file.seek(start + int(np.ravel_multi_index(tuple(place), shape)) * block.itemsize)
+        file.write(np.ascontiguousarray(block[outer]).data)
+
+
+def _clear_abandoned_files(target: str) -> None:
+    for path, is_surely_abandoned in abandoned_files(beside=target):
+        if not is_surely_abandoned:
+            _note(f"{path} is left from a run that was killed, unless another host is writing it")
+            continue
+        with suppress(OSError):
+            os.unlink(path)
+            _note(f"removed {path}, which was left by a run that was killed")
+
+
 def _operator(options: Namespace, source: Source) -> Operator:
-    n, shape = source.shape[-1], _shape_of(options.source, source)
+    n, shape = source.points.shape[-1], _shape_of(options.source, source)
     if options.operator is None:
         if options.dim is None:
             raise ValueError("expected --dim, or a saved --operator")
@@ -131,11 +158,12 @@ def _uploader(device: str) -> Callable[[Array], Array]:
 
 
 def _notes(options: Namespace, source: Source) -> Iterator[str]:
-    if len(source.shape) > 2:
+    yield from source.notes
+    if len(shape := source.points.shape) > 2:
         yield (
-            f"{options.source} has shape {source.shape}, so each of its rows of {source.shape[-1]} "
-            f"numbers, such as a row of pixels, is embedded apart. --flatten embeds each of its "
-            f"{source.shape[0]} items whole"
+            f"{options.source} has shape {shape}, so each of its rows of {shape[-1]} numbers, "
+            "such as a row of pixels, is embedded apart. --flatten embeds each of its "
+            f"{shape[0]} items whole"
         )
     if _OTHER_SUFFIXES.fullmatch(suffix := os.path.splitext(options.target)[1].lower()):
         yield f"{options.target} holds the .npy format, despite its {suffix}; np.load reads it"
@@ -146,5 +174,5 @@ def _note(text: str) -> None:
 
 
 def _shape_of(path: str, source: Source) -> str:
-    hint = ", and --flatten would join its last axes" if len(source.shape) > 2 else ""
+    hint = ", and --flatten would join its last axes" if len(source.points.shape) > 2 else ""
     return f"{path} has shape {source.stored_shape}{hint}"

@@ -1,4 +1,4 @@
-"""Turns SIGINT and SIGTERM into exceptions that no library can swallow."""
+"""Turns SIGINT, SIGTERM and SIGHUP into exceptions that no library can swallow."""
 
 import signal
 import sys
@@ -21,14 +21,14 @@ def check() -> None:
 
 def _stop(number: int, frame: object) -> NoReturn:
     _received.append(number)
-    raise KeyboardInterrupt if number == signal.SIGINT else Terminated
+    raise KeyboardInterrupt if number == signal.SIGINT else Terminated(signal.Signals(number).name)
 
 
 @contextmanager
 def _handled_by(handler: "Callable[[int, Any], object] | signal.Handlers") -> Iterator[None]:
-    numbers = [signal.SIGTERM]
-    if signal.getsignal(signal.SIGINT) != signal.SIG_IGN:  # as a shell sets it for background jobs
-        numbers.append(signal.SIGINT)
+    # A shell has background jobs ignore SIGINT, and nohup SIGHUP, which Windows lacks.
+    optional = (getattr(signal, name) for name in ("SIGINT", "SIGHUP") if hasattr(signal, name))
+    numbers = [signal.SIGTERM, *(n for n in optional if signal.getsignal(n) != signal.SIG_IGN)]
     previous = {number: signal.signal(number, handler) for number in numbers}
     try:
         yield

@@ -12,9 +12,13 @@ from numpy.typing import ArrayLike, NDArray
 from fastjl import checks
 from fastjl.backends import backend_for, cpu, is_cupy, is_sparse
 from fastjl.backends.dtypes import FLOAT64, Array, result_dtype
+from fastjl.files import scratch_file
 from fastjl.operators.inputs import as_input, on_host
 from fastjl.operators.operator import Operator
 from fastjl.operators.user_matrix import MatrixLike, as_operator
+from fastjl.stored.blocks import StoredArray, StoredRows
+from fastjl.stored.copied_rows import CopiedRows, sparse_rows
+from fastjl.stored.libraries import as_stored
 from fastjl.streams import Seed, Stream, resolve_seed
 
 if TYPE_CHECKING:
@@ -130,7 +134,8 @@ def distortion(
     -----
     A pair's distortion is | |A (x - y)|**2 / |x - y|**2 - 1 |. Pairs of equal rows are skipped.
     It is computed on the CPU in double precision, with 8 bytes per pair and a few tens of
-    megabytes more.
+    megabytes more. Of a Dask or a stored array, the rows that are measured are first copied to a
+    temporary file.
 
     Examples
     --------
@@ -140,14 +145,26 @@ def distortion(
     >>> report.pairs, report.max < 0.25
     (45, True)
     """
-    points = _Points(as_operator("A", A), X)
-    count = points.X.shape[0]
-    total = math.comb(count, 2)
-    budget = min(total, checks.integer("max_pairs", max_pairs))
+    A, X = as_operator("A", A), as_input(X)
+    X = as_stored(X) or X
+    X = X.as_written() if isinstance(X, StoredArray) else X
+    if len(X.shape) != 2 or X.shape[1] != A.shape[1]:
+        raise ValueError(f"got shape {tuple(X.shape)}; expected (points, {A.shape[1]})")
+    count = X.shape[0]
+    budget = min(math.comb(count, 2), checks.integer("max_pairs", max_pairs))
     order = np.arange(count)
-    if budget < total:
+    if budget < math.comb(count, 2):
         order = Stream(resolve_seed(seed), "pairs").sample(min(count, 2 * budget + 2), count)
+    if isinstance(X, StoredRows):
+        X = sparse_rows(X, _rows_used(order, budget))
+    if not isinstance(X, StoredArray):
+        return _measured(_Points(A, X if is_cupy(X) else on_host(X)), order, budget)
+    with scratch_file() as file:
+        return _measured(_Points(A, CopiedRows(X, _rows_used(order, budget), file)), order, budget)
 
+
+def _measured(points: "_Points", order: Rows, budget: int) -> Distortion:
+    count = points.X.shape[0]
     errors, filled, skipped = np.empty(budget), 0, 0
     worst, worst_pair = -1.0, (0, 0)
     for left, right in _block_pairs(order):
@@ -163,7 +180,9 @@ def distortion(
             break
     if not filled:
         raise ValueError(f"found no two different points among X's {count} rows")
-    return Distortion(worst, worst_pair, filled, skipped, budget < total, errors[:filled])
+    return Distortion(
+        worst, worst_pair, filled, skipped, budget < math.comb(count, 2), errors[:filled]
+    )
 
 
 def _block_pairs(order: Rows) -> Iterator[tuple[Rows, Rows]]:
@@ -171,6 +190,17 @@ def _block_pairs(order: Rows) -> Iterator[tuple[Rows, Rows]]:
     blocks = [order[first : first + _BLOCK_ROWS] for first in range(0, len(order), _BLOCK_ROWS)]
     for offset in range(len(blocks)):
         yield from zip(blocks, blocks[offset:], strict=False)
+
+
+def _rows_used(order: Rows, budget: int) -> Rows:
+    """Sorted. Row 0 is among them, as the origin."""
+    used = [order[:1] * 0]
+    for left, right in _block_pairs(order):
+        if budget <= 0 or left is not right:  # by then each block has been paired with itself
+            break
+        used.append(left)
+        budget -= math.comb(len(left), 2)
+    return np.unique(np.concatenate(used))
 
 
 def _squared_norms(rows: Array) -> NDArray[np.float64]:
@@ -187,11 +217,8 @@ def _squared_distances(left: Array, right: Array) -> tuple[NDArray[Any], NDArray
 
 class _Points:
     def __init__(self, A: Operator, X: Array) -> None:
-        X = as_input(X)
         self.A, self.sparse = A, is_sparse(X)
-        self.X = X if is_cupy(X) else on_host(X).tocsr() if self.sparse else on_host(X)
-        if len(X.shape) != 2 or X.shape[1] != A.shape[1]:
-            raise ValueError(f"got shape {tuple(X.shape)}; expected (points, {A.shape[1]})")
+        self.X = X.tocsr() if self.sparse else X
         self.dtype = result_dtype(self.X.dtype, False, FLOAT64)
         self.embedded = lru_cache(maxsize=8)(self._embedded)
 

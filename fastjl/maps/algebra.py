@@ -94,6 +94,7 @@ class Product(Map):
     def __init__(self, left: Map, right: Map) -> None:
         self.left, self.right, self.m, self.n = left, right, left.m, right.n
         self.is_complex = left.is_complex or right.is_complex
+        self.depth = 1 + max(left.depth, right.depth)
 
     @property
     def columns_at_once(self) -> int:
@@ -184,6 +185,7 @@ class Sum(Map):
     def __init__(self, left: Map, right: Map) -> None:
         self.left, self.right, self.m, self.n = left, right, left.m, left.n
         self.is_complex = left.is_complex or right.is_complex
+        self.depth = 1 + max(left.depth, right.depth)
 
     @property
     def columns_at_once(self) -> int:

@@ -28,6 +28,7 @@ class Map(ABC):
     is_complex = False
     works_in_place = False  # a square, real map whose `out` may be `x`
     calls_library = False  # in a way that no CUDA graph can capture
+    depth = 0  # of the sums and products that it is made of
     table: Table | None = None
     # Its prepared calls, and its adjoint's, by the keys of the adapters that made them.
     calls: Mapping[Hashable, Any] = MappingProxyType({})

@@ -32,9 +32,15 @@ def checked_axis(axis: object, shape: tuple[int, ...]) -> int:
 def axis_to_map(linear: Map, shape: tuple[int, ...], axis: int | None) -> int:
     """Counted from the first, once it is known to have the map's length. None is for `matvec`."""
     if axis is None:
-        if shape != (linear.n,) and shape != (linear.n, 1):
-            raise ValueError(f"got shape {shape}; expected ({linear.n},) or ({linear.n}, 1)")
-        return 0
+        n = linear.n
+        if shape == (n, 1):
+            return 0
+        if not shape or shape[-1] != n:
+            raise ValueError(
+                f"got shape {shape}; expected ({n},) or ({n}, 1), or a batch (..., {n}). "
+                "The columns of a matrix go to matmat()"
+            )
+        return len(shape) - 1
     axis = checked_axis(axis, shape)
     if shape[axis] != linear.n:
         raise ValueError(

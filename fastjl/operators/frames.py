@@ -3,10 +3,13 @@
 import math
 import sys
 import warnings
+from numbers import Number
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+import scipy.sparse
+
+from fastjl.backends.dtypes import Array, SparseArray
 
 _MOST_QUIETLY_BUILT_ENTRIES = 2**22
 
@@ -18,9 +21,12 @@ def is_pandas(x: object) -> bool:
     return isinstance(x, (pandas.DataFrame, pandas.Series, pandas.api.extensions.ExtensionArray))
 
 
-def numbers_of(x: Any) -> NDArray[Any]:
+def numbers_of(x: Any) -> Array:
+    """A NumPy array, or a sparse matrix if most of a frame's columns are sparse."""
     frame = sys.modules["pandas"].DataFrame(x)
     dtypes = list(frame.dtypes)
+    if x.ndim == 2 and 2 * sum(map(_omits_zeros, dtypes)) > len(dtypes):
+        return _as_sparse(frame)
     nullable = np.flatnonzero([hasattr(dtype, "numpy_dtype") for dtype in dtypes])
     _refuse_missing(frame.iloc[:, nullable])
     plain = [getattr(dtype, "numpy_dtype", dtype) for dtype in dtypes]
@@ -35,6 +41,27 @@ def numbers_of(x: Any) -> NDArray[Any]:
             'select_dtypes("number") keeps the numeric columns'
         )
     return values
+
+
+def _omits_zeros(dtype: Any) -> bool:
+    is_sparse = isinstance(dtype, sys.modules["pandas"].SparseDtype) and dtype.kind in "biufc"
+    return is_sparse and isinstance(dtype.fill_value, Number | np.bool_) and dtype.fill_value == 0
+
+
+def _as_sparse(frame: Any) -> SparseArray:
+    rows, values = [], []
+    for place, (_, column) in enumerate(frame.items()):
+        if _omits_zeros(column.dtype):
+            rows.append(column.array.sp_index.indices)
+            values.append(column.array.sp_values)
+        else:
+            numbers = numbers_of(frame.iloc[:, [place]])[:, 0]
+            rows.append(np.flatnonzero(numbers))
+            values.append(numbers[rows[-1]])
+    starts = np.cumsum([0, *map(len, rows)])
+    data = np.concatenate(values)
+    data = data.astype(np.float32) if data.dtype == np.float16 else data  # which SciPy lacks
+    return scipy.sparse.csc_array((data, np.concatenate(rows), starts), shape=frame.shape)
 
 
 def _refuse_missing(frame: Any) -> None:

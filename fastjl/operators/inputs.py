@@ -10,13 +10,16 @@ from fastjl.backends import is_cupy, is_on_gpu, is_sparse
 from fastjl.backends.dtypes import Array
 from fastjl.operators.frames import is_pandas, numbers_of
 from fastjl.operators.tracing import constant_when_compiled
+from fastjl.stored.blocks import StoredArray, StoredRows
+from fastjl.stored.copied_rows import sparse_rows
+from fastjl.stored.libraries import as_stored
 
 # The module that takes each kind of array, by its top-level package and class name. fastjl.adapters
 # fills this in. Each has apply(operator, X, axis, out, dtype), where no axis means `matvec`, and
 # apply_parts(operator, parts, out, dtype).
 ADAPTERS: dict[str, str] = {}
 
-_BACKEND_KINDS = "numpy.ndarray", "cupy.ndarray", "builtins.object"
+_BACKEND_KINDS = "numpy.ndarray", "cupy.ndarray", "fastjl.StoredArray", "builtins.object"
 _DLPACK_CPU = 1
 _adapter_names: dict[type, str] = {}
 
@@ -38,7 +41,7 @@ def _imported_adapter(kind: type) -> str:
 
 
 def family_of(x: object) -> str | None:
-    """None for what a back end takes, or can be given. Otherwise its adapter's name."""
+    """None for what a back end can be given, whole or in blocks. Otherwise its adapter's name."""
     return _family_of(type(x))
 
 
@@ -59,17 +62,23 @@ def on_host(x: Array) -> Array:
         return x.get()
     if family_of(x) == ADAPTERS["torch.Tensor"]:
         return sys.modules[ADAPTERS["torch.Tensor"]].on_host(x)
-    return x if is_sparse(x) else np.asarray(x)
+    if isinstance(x, StoredArray):
+        return x.as_written().whole()
+    if isinstance(x, StoredRows):
+        return sparse_rows(x, np.arange(x.shape[0]))
+    return x if is_sparse(x) else _unmasked(x)
 
 
 def as_input(x: Array) -> Array:
-    """`x` as a NumPy array, unless it is a CuPy, sparse or adapted one."""
+    """`x` as a NumPy array, unless it is a CuPy, sparse, stored or adapted one."""
     if type(x) is np.ndarray:
         return x
     if isinstance(x, np.ma.MaskedArray):
         raise TypeError("got a masked array; expected a plain one, such as X.filled(0)")
     if is_cupy(x) or is_sparse(x) or family_of(x):
         return x
+    if (stored := as_stored(x)) is not None:
+        return stored
     if isinstance(x, Mapping):
         raise TypeError(
             f"got a {type(x).__name__}; expected one array. Arrays by name, such as gradients by "
@@ -80,7 +89,7 @@ def as_input(x: Array) -> Array:
     if is_pandas(x):
         return numbers_of(x)
     if isinstance(x, np.ndarray) or not hasattr(x, "__dlpack_device__"):
-        return np.asarray(x)
+        return _unmasked(x)
     name = f"{type(x).__module__}.{type(x).__qualname__}"
     if x.__dlpack_device__()[0] != _DLPACK_CPU:
         raise TypeError(
@@ -93,3 +102,22 @@ def as_input(x: Array) -> Array:
         if hasattr(x, "__array__"):  # as for JAX's bfloat16, which NumPy's DLPack lacks
             return np.asarray(x)
         raise TypeError(f"got a {name} that NumPy cannot read through DLPack: {error}") from error
+
+
+def _unmasked(x: object) -> Array:
+    """np.asarray, which would drop the masks of a list's items, or of what `__array__` gives."""
+    refuse_masked(x)
+    refuse_masked(array := np.asanyarray(x))
+    return np.asarray(array)
+
+
+def refuse_masked(x: object) -> None:
+    if _holds_masked(x):
+        raise ValueError("got masked values; fill them first, as with X.filled(0)")
+
+
+def _holds_masked(x: object) -> bool:
+    if not isinstance(x, (list, tuple)):
+        return isinstance(x, np.ma.MaskedArray) and bool(np.ma.is_masked(x))
+    may_hold = any(issubclass(kind, (list, tuple, np.ma.MaskedArray)) for kind in set(map(type, x)))
+    return may_hold and any(map(_holds_masked, x))

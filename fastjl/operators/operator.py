@@ -6,7 +6,7 @@ import numbers
 import os
 import sys
 from collections.abc import Iterable, Mapping
-from typing import Any, NoReturn, overload
+from typing import Any, Literal, NoReturn, overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +24,7 @@ from fastjl.maps.algebra import Adjoint, Conjugate, Product, Scaling, Sum, colum
 from fastjl.maps.base import Map
 from fastjl.operators import file_format
 from fastjl.operators.batching import checked_axis
+from fastjl.operators.chains import joined
 from fastjl.operators.frames import check_size_for_pandas
 from fastjl.operators.inputs import ADAPTERS, adapter_name, as_input, is_linear_operator
 from fastjl.operators.parts import as_parts
@@ -208,12 +209,12 @@ class Operator(ScipyBase):
         Parameters
         ----------
         x : array
-            Of shape (n,) or (n, 1).
+            Of shape (n,) or (n, 1). As in SciPy 1.18, it may be a batch of shape (..., n).
 
         Returns
         -------
         array
-            Of shape (m,) or (m, 1).
+            Of shape (m,), (m, 1) or (..., m).
         """
         return sys.modules[adapter_name(type(x))].apply(self, x, None, None, None)
 
@@ -229,19 +230,19 @@ class Operator(ScipyBase):
         Parameters
         ----------
         X : array
-            Of shape (n, k).
+            Of shape (..., n, k).
 
         Returns
         -------
         array
-            Of shape (m, k).
+            Of shape (..., m, k).
         """
         if is_symbol(X):
             return recorded(X, "matmat", self, X)
         X = as_input(X)
-        if len(X.shape) != 2 or X.shape[0] != self.shape[1]:
+        if len(X.shape) < 2 or X.shape[-2] != self.shape[1]:
             raise ValueError(f"got shape {tuple(X.shape)}; expected ({self.shape[1]}, k)")
-        return self.apply(X, 0)
+        return self.apply(X, -2)
 
     @overload
     def rmatvec(self, y: OnGpu) -> OnGpu: ...
@@ -255,12 +256,12 @@ class Operator(ScipyBase):
         Parameters
         ----------
         y : array
-            Of shape (m,) or (m, 1).
+            Of shape (m,) or (m, 1), or a batch of shape (..., m).
 
         Returns
         -------
         array
-            Of shape (n,) or (n, 1).
+            Of shape (n,), (n, 1) or (..., n).
         """
         return self.H.matvec(y)
 
@@ -276,12 +277,12 @@ class Operator(ScipyBase):
         Parameters
         ----------
         Y : array
-            Of shape (m, k).
+            Of shape (..., m, k).
 
         Returns
         -------
         array
-            Of shape (n, k).
+            Of shape (..., n, k).
         """
         return self.H.matmat(Y)
 
@@ -424,7 +425,7 @@ class Operator(ScipyBase):
     def __matmul__(self, other: object) -> Array: ...
     def __matmul__(self, other: Array) -> Array:
         if is_linear_operator(other):
-            return product(self, _as_operator(other))
+            return joined(product, self, _as_operator(other))
         if is_symbol(other):
             return recorded(other, "__matmul__", self, other)
         other = as_input(other)
@@ -438,7 +439,7 @@ class Operator(ScipyBase):
     def __rmatmul__(self, other: object) -> Array: ...
     def __rmatmul__(self, other: Array) -> Array:
         if is_linear_operator(other):
-            return product(_as_operator(other), self)
+            return joined(product, _as_operator(other), self)
         return self.T.apply(other)
 
     __call__ = __matmul__
@@ -475,11 +476,11 @@ class Operator(ScipyBase):
             1 / (float(divisor) if isinstance(divisor, numbers.Real) else complex(divisor))
         )
 
-    def __add__(self, other: "Operator | ForeignOperator") -> "Operator":
-        return added(self, _as_operator(other))
+    def __add__(self, other: "Operator | ForeignOperator | Literal[0]") -> "Operator":
+        return self if _is_zero(other) else joined(added, self, _as_operator(other))
 
-    def __radd__(self, other: ForeignOperator) -> "Operator":
-        return added(_as_operator(other), self)
+    def __radd__(self, other: ForeignOperator | Literal[0]) -> "Operator":
+        return self if _is_zero(other) else joined(added, _as_operator(other), self)
 
     def __sub__(self, other: "Operator | ForeignOperator") -> "Operator":
         return self + -_as_operator(other)
@@ -493,6 +494,11 @@ class Operator(ScipyBase):
     def __repr__(self) -> str:
         listed = ", ".join(f"{name}={value!r}" for name, value in self._recipe.parameters.items())
         return f"{self._recipe.kind}({listed})"
+
+
+def _is_zero(value: object) -> bool:
+    """What `sum` starts from."""
+    return isinstance(value, numbers.Complex) and not value
 
 
 def _as_operator(value: object) -> Operator:

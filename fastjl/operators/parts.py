@@ -38,7 +38,7 @@ def checked_parts(parts: GivenParts, n: int) -> list[Array]:
     batch = total = 0
     for name, value in named:
         is_like_the_first = len(arrays) > 0 and type(value) is type(arrays[0])  # as most are
-        array = value if is_like_the_first else _checked_array(name, value, arrays[:1])
+        array = value if is_like_the_first else _checked_array(name, value, named[0][1])
         shape = array.shape
         if not shape:
             raise ValueError(f"part {name!r} is a scalar; expected the shape (batch, ...)")
@@ -58,14 +58,13 @@ def checked_parts(parts: GivenParts, n: int) -> list[Array]:
     return arrays
 
 
-def _checked_array(name: object, value: object, first: list[Array]) -> Array:
-    """`first` holds the first part, unless this is it."""
+def _checked_array(name: object, value: object, first: object) -> Array:
     kind = type(value).__name__
     if value is None or isinstance(value, Mapping):
         raise TypeError(f"part {name!r} is a {kind}; expected an array")
-    if first and family_of(value) != family_of(first[0]):
+    if family_of(value) != family_of(first):
         raise TypeError(
-            f"part {name!r} is a {kind}, and the first a {type(first[0]).__name__}; "
+            f"part {name!r} is a {kind}, and the first a {type(first).__name__}; "
             "expected one kind of array"
         )
     return as_input(value)

@@ -5,7 +5,9 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from glob import glob
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,18 +15,12 @@ import scipy.sparse
 
 import fastjl
 from fastjl import cli
-from fastjl.cli import source
 from tests import definitions, virtual_gpu
 from tests.support import assert_close, normal, run_python
 
+pytestmark = pytest.mark.usefixtures("small_blocks_in_an_empty_folder")
 X = np.round(20 * abs(normal((11, 50))))
 A = fastjl.sors(8, 50, seed=3)
-
-
-@pytest.fixture(autouse=True)
-def _small_pieces_in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(source, "PIECE_BYTES", 1200)
 
 
 def embed(given, *options):
@@ -148,17 +144,54 @@ def test_no_room_to_write(tmp_path):
     assert os.listdir() == ["in.npy"]
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_interruption_leaves_nothing(number):
+@contextmanager
+def long_run(number, handler):
+    """A process that has begun to write, and that started with that handler for that signal."""
     hollow_file((2**16, 2**20))
     with subprocess.Popen(
         [sys.executable, "-m", "fastjl", "embed", "in.npy", "out.npy", "--dim", "8"],
         stderr=subprocess.PIPE,
         text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        preexec_fn=lambda: signal.signal(number, handler),
     ) as process:
-        while len(os.listdir()) < 2 and process.poll() is None:
+        while process.poll() is None and not any(map(os.path.getsize, glob(".*.partial"))):
             time.sleep(0.01)
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def test_a_killed_runs_file_is_removed_and_a_live_ones_is_not(capsys):
+    np.save("small.npy", X)
+    with long_run(signal.SIGHUP, signal.SIG_IGN) as process:  # as under nohup
+        process.send_signal(signal.SIGHUP)
+        (partial,) = glob(".*.partial")
+        embed("small.npy")
+        assert process.poll() is None and os.path.exists(partial)
+        assert capsys.readouterr().err == ""
+    Path(foreign := ".fastjl-0123456789abcdef.partial").write_text("another host's")
+    embed("small.npy")
+    said = capsys.readouterr().err
+    assert glob(".*.partial") == [foreign] and foreign in said
+    assert f"removed {os.path.realpath(partial)}" in said
+
+
+def test_a_full_temporary_folder_is_named(tmp_path):
+    np.savez_compressed("in.npz", np.zeros((50, 4000), order="F"))
+    os.mkdir("scratch")
+    code = """
+        import resource, sys, fastjl.cli
+        resource.setrlimit(resource.RLIMIT_FSIZE, (10000, 10000))
+        sys.exit(fastjl.cli.main(["embed", "in.npz", "out.npy", "--dim", "8"]))
+    """
+    said = run_python(code, check=False, cwd=tmp_path, TMPDIR=str(tmp_path / "scratch")).stderr
+    assert "TMPDIR" in said and "scratch" in said and "out.npy" not in said
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
+def test_interruption_leaves_nothing(number):
+    with long_run(number, signal.SIG_DFL) as process:
         process.send_signal(number)
         assert process.communicate(timeout=60)[1].count("\n") == 1
     assert process.returncode > 0
@@ -174,7 +207,7 @@ def test_a_signal_cannot_be_swallowed(number, caught, monkeypatch):
         return result
 
     np.save("in.npy", X)
-    monkeypatch.setattr(sys.modules["fastjl.cli.embed"], "on_host", swallowing)
+    monkeypatch.setattr(sys.modules["fastjl.adapters.stored_arrays"], "on_host", swallowing)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)  # CI may ignore it
     try:
         assert cli.main(["embed", "in.npy", "out.npy", "--dim", "8"]) > 0
@@ -195,7 +228,7 @@ def test_a_signal_that_meets_a_destructor_takes_one_line_too(number, command, tm
             return result
 
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        sys.modules["fastjl.cli.{command.split()[0]}"].on_host = on_host
+        fastjl.cli.check.on_host = fastjl.adapters.stored_arrays.on_host = on_host
         sys.exit(fastjl.cli.main({command.split()}))
     """
     result = run_python(code, check=False, cwd=tmp_path)

@@ -13,7 +13,8 @@ import safetensors.numpy
 
 import fastjl
 from fastjl import cli
-from fastjl.cli import source
+from fastjl.stored import blocks
+from tests import definitions
 from tests.support import assert_close, normal, peak_growth
 
 STACK = np.round(20 * abs(normal((7, 5, 10))))
@@ -22,7 +23,7 @@ STACK = np.round(20 * abs(normal((7, 5, 10))))
 @pytest.fixture(autouse=True)
 def _small_pieces_in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(source, "PIECE_BYTES", 250)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 250)
 
 
 def run(*arguments, given="in", target="out.npy"):
@@ -123,10 +124,32 @@ def test_what_it_cannot_read_is_named(capsys, monkeypatch):
 @pytest.mark.parametrize("name", ["compressed npz", "hdf5"])
 def test_it_streams(name):
     WRITERS[name]({"x": np.zeros((400, 2**16), "f")})
-    setup = "import h5py; from fastjl import cli; cli.source.PIECE_BYTES = 2**22"
+    setup = "import h5py; from fastjl import cli; fastjl.stored.blocks.BLOCK_BYTES = 2**22"
     arguments = ["embed", os.path.abspath("in"), os.path.abspath("out.npy"), "--dim", "8"]
     work = f"assert cli.main({arguments}) == 0"
     assert peak_growth(setup, work) < 40 * 2**20
+
+
+@pytest.mark.parametrize("chunks", [(7, 1, 2), (2, 5, 3), (3, 2, 10), None])
+@pytest.mark.parametrize("options", [(), ("--flatten",)])
+def test_each_chunk_is_read_once_and_long_rows_in_pieces(chunks, options, monkeypatch):
+    with h5py.File("in", "w") as file:
+        file.create_dataset("x", data=STACK, chunks=chunks)
+    read, blocks_read = h5py.Dataset.__getitem__, []
+
+    def watched(dataset, index):
+        blocks_read.append(index)
+        return read(dataset, index)
+
+    monkeypatch.setattr(h5py.Dataset, "__getitem__", watched)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 80)
+    assert run("--seed", "3", *options) == 0
+    points = STACK.reshape(7, 50) if options else STACK
+    assert_close(np.load("out.npy"), points @ definitions.sors(8, points.shape[-1], 3).T)
+    assert sum(STACK[index].size for index in blocks_read) == STACK.size
+    for index in blocks_read:
+        assert not any(part.start % step for part, step in zip(index, chunks or (), strict=False))
+        assert chunks or STACK[index].nbytes <= 80
 
 
 def test_an_out_named_like_another_format(capsys):

@@ -92,3 +92,17 @@ def test_parts_and_a_16_bit_result():
     assert_close(A.apply_parts(parts).compute(), A.apply(X))
     rounded = A.apply_parts(parts, dtype="e").compute()
     assert np.array_equal(rounded, A.apply_parts(parts).compute().astype("e"))
+
+
+def test_parts_whose_chunks_have_unknown_sizes():
+    A, X = fastjl.sketch(20, 300, seed=0), normal((9, 300), "f")
+    parts = [da.from_array(X[:, :100].reshape(9, 10, 10), 4), da.from_array(X[:, 100:], (4, 64))]
+    kept = da.from_array(X[:, 0] > 0, 4)
+    lazy = A.apply_parts([part[kept] for part in parts])
+    assert lazy.dtype == np.float32
+    assert_close(lazy.compute(), X[X[:, 0] > 0] @ A.to_dense().T)
+    for unlike in (parts[1][~kept], parts[1].rechunk(2), parts[1][:, parts[1][0] > 0]):
+        with pytest.raises(ValueError, match="compute_chunk_sizes"):
+            A.apply_parts([parts[0][kept], unlike]).compute()
+    with pytest.raises(ValueError, match="compute_chunk_sizes"):
+        A @ parts[1][0][parts[1][0] > 0]

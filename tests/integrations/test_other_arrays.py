@@ -7,7 +7,7 @@ import pytest
 import zarr
 
 import fastjl
-from fastjl.adapters import stored_arrays
+from fastjl.stored import blocks
 from tests.support import assert_close, normal, run_python
 
 A, X = fastjl.sketch(3, 4, seed=0), np.array([[1, 0, 2, 1], [5, 1, 7, 0]])
@@ -74,7 +74,7 @@ def test_jax():
 @pytest.fixture(params=["hdf5", "chunked hdf5", "zarr"])
 def stored(request, tmp_path, monkeypatch):
     """Stores an array, and fails if more than 2000 bytes of one are read at once."""
-    monkeypatch.setattr(stored_arrays, "_BLOCK_BYTES", 2000)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 2000)
     kind = zarr.Array if request.param == "zarr" else h5py.Dataset
     read = kind.__getitem__
 

@@ -77,3 +77,13 @@ def test_functions_that_ask_for_a_linear_operator():
 def test_a_narrow_divisor_keeps_the_precision(divisor):
     A = fastjl.sors(4, 10, seed=0)
     assert_close((A / divisor).to_dense(), A.to_dense() / divisor.item())
+
+
+def test_batches_as_from_scipy_1_18():
+    A, X = fastjl.sors(4, 9, seed=0), normal((2, 3, 9))
+    matrix = A.to_dense()
+    assert_close(A.matvec(X), X @ matrix.T)
+    assert_close(A.rmatvec(X[..., :4]), X[..., :4] @ matrix)
+    assert_close(A.matmat(X.swapaxes(1, 2)), matrix @ X.swapaxes(1, 2))
+    with pytest.raises(ValueError, match="matmat"):
+        A.matvec(X[0].T)
