@@ -42,7 +42,7 @@ def test_calls_that_differ_in_one_thing_are_kept_apart(make, device):
         with pytest.raises(TypeError, match="must be an integer"):
             A.apply(x[:, :256], axis)
     with pytest.raises(ValueError, match=r"expected \(256,\) or \(256, 1\)"):
-        A.matvec(x[:, :256])
+        A.matvec(x[:, :256].T)
 
 
 @some_operators

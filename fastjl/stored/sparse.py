@@ -149,10 +149,12 @@ class _Entries:
     ) -> None:
         for entries in stretches:
             rows = self._read_indices(0, entries)
-            order, records = np.argsort(rows, kind="stable"), np.empty(len(rows), record)
+            # NumPy sorts narrow integers in linear time.
+            batches = np.searchsorted(edges, rows, "right").astype(np.min_scalar_type(len(edges)))
+            order, records = np.argsort(batches, kind="stable"), np.empty(len(rows), record)
             records["row"], records["column"] = rows[order], self._read_indices(1, entries)[order]
             records["value"] = self._read_values(entries)[order]
-            cuts = np.searchsorted(records["row"], edges)
+            cuts = np.cumsum(np.bincount(batches, minlength=len(edges)))
             for batch in np.flatnonzero(np.diff(cuts)):
                 write_at(next_free[batch] * record.itemsize, records[cuts[batch] : cuts[batch + 1]])
             next_free += np.diff(cuts)

@@ -4,7 +4,7 @@ import math
 import os
 import zipfile
 from contextlib import ExitStack
-from functools import partial
+from functools import cache, partial
 from typing import IO, Any
 
 import numpy as np
@@ -38,12 +38,11 @@ def _check_length(shape: Shape, dtype: DType, found: int) -> None:
 
 
 def _mapped(file: Any, start: int, shape: Shape, in_fortran: bool, dtype: DType) -> StoredArray:
-    def read(index: Index) -> NDArray[Any]:
-        return np.asarray(
-            np.memmap(file, dtype, "r", start, shape, "F" if in_fortran else "C")[index]
-        )
-
-    return StoredArray(shape, dtype, read, fortran_chunks(shape) if in_fortran else None, True)
+    mapping = partial(np.memmap, file, dtype, "r", start, shape, "F" if in_fortran else "C")
+    # A new mapping lets go of the pages that are done with, but in Fortran order none ever is.
+    mapped = cache(mapping) if in_fortran else mapping
+    chunks = fortran_chunks(shape) if in_fortran else None
+    return StoredArray(shape, dtype, lambda at: np.asarray(mapped()[at]), chunks, is_mapped=True)
 
 
 def from_npy(path: str, key: str | None, opened: ExitStack) -> Found:
