@@ -33,6 +33,8 @@ def test_calls_that_differ_in_one_thing_are_kept_apart(make, device):
             assert_close(device.get(A.apply(view(x))), view(X) @ matrix.T)
         assert_close(device.get(A.apply(x[:, :256], 0)), matrix @ square)
         assert_close(device.get(A.apply(x[:, :256], 1)), square @ matrix.T)
+        assert_close(device.get(A.matvec(x[:, :256])), square @ matrix.T)
+        A.apply(x[:, :9], 0)  # which `matvec` must not mistake for its own
         assert_close(device.get(A.apply(x[:, :256].T, 1)), square.T @ matrix.T)
         assert_close(device.get(A.apply(x[0, 4:].view("i"))), matrix @ X[0, 4:].view("i"))
         precise = device.get(A.apply(x[0, :256], dtype="d"))
@@ -42,7 +44,7 @@ def test_calls_that_differ_in_one_thing_are_kept_apart(make, device):
         with pytest.raises(TypeError, match="must be an integer"):
             A.apply(x[:, :256], axis)
     with pytest.raises(ValueError, match=r"expected \(256,\) or \(256, 1\)"):
-        A.matvec(x[:, :256].T)
+        A.matvec(x[:, :9])
 
 
 @some_operators
