@@ -21,8 +21,9 @@ set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
-nanobind_add_module(_native NOMINSIZE kernels/cpu/module.cpp kernels/cpu/plan.cpp kernels/cpu/runtime.cpp
-                    kernels/cpu/sketch_plan.cpp)
+include_directories(kernels/cpu)
+nanobind_add_module(_native NOMINSIZE kernels/cpu/module.cpp kernels/cpu/common/sampling_plan.cpp
+                    kernels/cpu/common/runtime.cpp kernels/cpu/sketch/plan.cpp)
 target_link_libraries(_native PRIVATE Threads::Threads)
 
 function(add_instruction_set name)

@@ -4,11 +4,11 @@ VENV ?= .venv
 CUDA ?= cuda13
 BIN := $(VENV)/bin
 KERNELS := kernels/cpu
-CXX_SOURCES := $(wildcard kernels/*/* tests/native/*.cpp tests/virtual_gpu/interpreter/*)
+CXX_SOURCES := $(wildcard kernels/*/*.* kernels/*/*/* tests/native/*.cpp tests/virtual_gpu/interpreter/*)
 IN_PARALLEL := -q -n auto --dist worksteal
 COMMA := ,
 GPU_VENV := .venv-$(CUDA)
-SOURCES := pyproject.toml CMakeLists.txt $(wildcard $(KERNELS)/*)
+SOURCES := pyproject.toml CMakeLists.txt $(wildcard $(KERNELS)/*.* $(KERNELS)/*/*)
 
 .PHONY: demo test test-all test-slow test-oldest-cupy test-torch-versions lint \
 	bench bench-quick bench-counts bench-suite \
@@ -82,7 +82,7 @@ $(VENV)/.ready:
 export PATH := $(abspath $(BIN)):$(PATH)
 
 SELF_CHECK := -std=c++17 -pthread -fno-math-errno -DTARGET=baseline -I$(KERNELS) \
-	tests/native/self_check.cpp $(addprefix $(KERNELS)/,target.cpp plan.cpp runtime.cpp sketch_plan.cpp)
+	tests/native/self_check.cpp $(KERNELS)/target.cpp $(wildcard $(KERNELS)/*/*.cpp)
 
 CONFIGURE := cmake -S . -G Ninja -DPython_EXECUTABLE=$(abspath $(BIN))/python \
 	-Dnanobind_DIR=$$($(BIN)/python -m nanobind --cmake_dir)

@@ -6,7 +6,7 @@
 #include <string>
 #include <vector>
 
-#include "api.h"
+#include "common/api.h"
 
 namespace fastjl {
 

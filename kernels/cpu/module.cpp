@@ -14,11 +14,11 @@
 #include <optional>
 
 #include "buffer.h"
-#include "dispatch.h"
-#include "plan.h"
-#include "require.h"
-#include "runtime.h"
-#include "sketch_plan.h"
+#include "common/require.h"
+#include "common/runtime.h"
+#include "common/sampling_plan.h"
+#include "simd/dispatch.h"
+#include "sketch/plan.h"
 
 namespace nb = nanobind;
 using namespace fastjl;

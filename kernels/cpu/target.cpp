@@ -1,11 +1,11 @@
 // Compiled once per instruction set, with TARGET naming it.
-#include "fwht.h"
-#include "matmul.h"
-#include "philox.h"
-#include "sampling.h"
-#include "shuffled.h"
-#include "sketch.h"
-#include "sparse.h"
+#include "common/philox.h"
+#include "common/sampling.h"
+#include "dense/matmul.h"
+#include "hadamard/fwht.h"
+#include "hadamard/shuffled.h"
+#include "sketch/sketch.h"
+#include "sparse/product.h"
 
 namespace fastjl::TARGET {
 

@@ -147,7 +147,11 @@ def test_a_first_call_compiles_only_what_it_needs():
     x = virtual_gpu.install().empty(2**20, "f")
     with planning_only() as asked:
         fastjl.sors(1024, 2**20) @ x
-    assert [variant.kernel for variant in asked] == ["arrange_signs", "hadamard_forward", "join"]
+    assert [variant.kernel for variant in asked] == [
+        "arrange_signs",
+        "hadamard_forward",
+        "add_partial_sums",
+    ]
 
 
 def test_a_narrow_range_of_a_huge_dct_needs_no_table_of_its_size():

@@ -60,7 +60,7 @@ def test_the_input_is_read_once(m, virtual):
         assert_close(A.apply(x).get(), A.apply(X.astype(float)))
     traffic = [item for each in record.launches for item in each.traffic.items()]
     assert sum(moved for at, (_, moved) in traffic if at == x.data.ptr) == x.nbytes
-    assert kernels_of(record) <= {"sketch_forward", "join"}
+    assert kernels_of(record) <= {"sketch_forward", "add_partial_sums"}
 
 
 @pytest.mark.parametrize("stride", [2**30, 2**31 + 8])

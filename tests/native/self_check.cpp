@@ -7,9 +7,9 @@
 #include <thread>
 #include <vector>
 
-#include "plan.h"
-#include "runtime.h"
-#include "sketch_plan.h"
+#include "common/runtime.h"
+#include "common/sampling_plan.h"
+#include "sketch/plan.h"
 
 using namespace fastjl;
 

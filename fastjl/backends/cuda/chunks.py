@@ -1,4 +1,4 @@
-"""What the general kernels are told about an array. This mirrors kernels/cuda/chunks.cuh."""
+"""What the general kernels are told about an array. This mirrors kernels/cuda/common/chunks.cuh."""
 
 from typing import NamedTuple
 

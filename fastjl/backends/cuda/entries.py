@@ -74,7 +74,7 @@ def arranged_signs(
     segment_length: int,
     steps: int = 1,
 ) -> Array:
-    """The table that packets.cuh's `Signs` reads.
+    """The table that common/vector_loads.cuh's `Signs` reads.
 
     Value j of thread t lies at offsets[j, t] in its segment, plus advances[j, t] for each step.
     """

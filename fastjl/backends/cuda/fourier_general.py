@@ -86,7 +86,7 @@ class GeneralSampling(Kernel):
 
 
 def _fourier_tables(table: tables.Sampling, dtype: DType) -> list[Array]:
-    """The weights, turns and roots of fourier_general.cuh."""
+    """The weights, turns and roots of fourier/general.cuh."""
     rows, cosine = table.rows(), table.basis == "dct"
     period = 2 * table.size if cosine else table.size
     angles = -2j * np.pi * (rows / period)

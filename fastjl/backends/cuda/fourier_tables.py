@@ -11,7 +11,7 @@ from fastjl.backends.cuda.fourier_tile import Tile
 
 
 def turns(rows: Integers, period: int) -> NDArray[np.uint64]:
-    """Each row / period as the `Turn` of turns.cuh."""
+    """Each row / period as the `Turn` of fourier/twiddles.cuh."""
     return np.array([divmod((row << 128) // period, 2**64) for row in rows.tolist()], np.uint64)
 
 

@@ -1,4 +1,4 @@
-"""The shapes that a DCT or DFT tile can take. kernels/cuda/fourier.cuh shows what they mean."""
+"""The shapes that a DCT or DFT tile can take. kernels/cuda/fourier/tile.cuh shows what they mean."""
 
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -60,7 +60,7 @@ class WholeHadamard(PlannedKernel[tables.Hadamard]):
         return one_after_another([first, *later])
 
     def _pass(self, out: ArrayForm, levels: int, levels_left: int) -> Prepared:
-        kernel = self.backend.launch.compiled(variant("hadamard_levels", out.dtype, LEVELS=levels))
+        kernel = self.backend.launch.compiled(variant("hadamard_stages", out.dtype, LEVELS=levels))
         threads, total = out.shape[0] * out.shape[1] >> levels, out.shape[1].bit_length() - 1
         grid = (blocks_for(threads),)
         rest = layout_of(out), threads, np.int32(total), np.int32(total - levels_left)

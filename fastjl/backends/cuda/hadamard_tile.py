@@ -1,4 +1,4 @@
-"""The shapes that a Hadamard tile can take. kernels/cuda/hadamard.cuh shows what they mean."""
+"""The shapes that a Hadamard tile can take. kernels/cuda/hadamard/tile.cuh shows what they mean."""
 
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -16,35 +16,35 @@ OPTIONS = ("--std=c++17",)
 _MOST_BLOCKS = 2**31 - 1
 _SHARED_WITHOUT_OPT_IN = 48 * 1024
 
-# Each has a file of its name, which is compiled when that kernel is first needed.
-KERNELS = (
-    "hadamard_forward",
-    "hadamard_short",
-    "hadamard_adjoint",
-    "hadamard_tiles",
-    "hadamard_levels",
-    "fourier_forward",
-    "fourier_adjoint",
-    "fourier_general",
-    "fourier_general_adjoint",
-    "sketch_forward",
-    "sketch_wide",
-    "sketch_fold",
-    "sketch_unfold",
-    "sketch_adjoint",
-    "gather_parts",
-    "dense_product",
-    "join",
-    "add_splits",
-    "arrange_signs",
-    "flip_and_pad",
-    "flip_and_trim",
-    "sparse_product",
-    "random_entries",
-    "random_words",
-    "read_all",
-)
-_C_TYPES = {  # in the order of layout.cuh's `Kind`
+# Each kernel's file, which is compiled when that kernel is first needed.
+KERNELS = {
+    "add_partial_sums": "common/add_partial_sums.cu",
+    "add_splits": "common/add_splits.cu",
+    "arrange_signs": "common/arrange_signs.cu",
+    "flip_and_pad": "common/flip_and_pad.cu",
+    "flip_and_trim": "common/flip_and_trim.cu",
+    "gather_parts": "common/gather_parts.cu",
+    "read_all": "common/read_all.cu",
+    "dense_product": "dense/product.cu",
+    "random_entries": "dense/random_entries.cu",
+    "fourier_adjoint": "fourier/adjoint.cu",
+    "fourier_forward": "fourier/forward.cu",
+    "fourier_general": "fourier/general.cu",
+    "fourier_general_adjoint": "fourier/general_adjoint.cu",
+    "hadamard_adjoint": "hadamard/adjoint.cu",
+    "hadamard_forward": "hadamard/forward.cu",
+    "hadamard_short": "hadamard/short.cu",
+    "hadamard_stages": "hadamard/stages.cu",
+    "hadamard_tiles": "hadamard/tiles.cu",
+    "sketch_adjoint": "sketch/adjoint.cu",
+    "sketch_fold": "sketch/fold.cu",
+    "sketch_forward": "sketch/forward.cu",
+    "random_words": "sketch/random_words.cu",
+    "sketch_unfold": "sketch/unfold.cu",
+    "sketch_wide": "sketch/wide.cu",
+    "sparse_product": "sparse/product.cu",
+}
+_C_TYPES = {  # in the order of common/layout.cuh's `Kind`
     "f4": "float",
     "f8": "double",
     "f2": "Half",
@@ -78,7 +78,7 @@ class Variant(NamedTuple):
 
 def variant(kernel: str, real: DType, shared_bytes: int = 0, **settings: int | str) -> Variant:
     usual = {"Real": c_type(real), "THREADS": THREADS, "RESIDENT_BLOCKS": 1}
-    if not settings.get("KINDS"):  # as for input in one array, which parts.cuh assumes
+    if not settings.get("KINDS"):  # as for input in one array, which common/parts.cuh assumes
         settings.pop("KINDS", None)
     texts = {name: v if isinstance(v, str) else int(v) for name, v in settings.items()}
     return Variant(kernel, tuple((usual | texts).items()), shared_bytes)  # type: ignore[arg-type]
@@ -93,7 +93,7 @@ def c_type(dtype: DType) -> str:
 
 
 def kind_of(dtype: DType) -> int:
-    """Its `Kind` in layout.cuh."""
+    """Its `Kind` in common/layout.cuh."""
     return list(_C_TYPES).index(_code(dtype))
 
 
@@ -115,7 +115,7 @@ def source(chosen: Variant) -> str:
         return re.sub(r'^#include "(.+)"$', lambda found: expanded(found[1]), text, flags=re.M)
 
     macros = (f"#define {name} {value}\n" for name, value in chosen.settings)
-    return "".join(macros) + expanded(f"{chosen.kernel}.cu")
+    return "".join(macros) + expanded(KERNELS[chosen.kernel])
 
 
 def struct(fields: tuple[int, ...], dtype: type = np.int64) -> NDArray[np.void]:

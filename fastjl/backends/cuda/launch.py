@@ -22,7 +22,7 @@ def tiled_launch(
     scale: "np.floating[Any]",
     slots_per_element: float = 0,
 ) -> Prepared:
-    """A kernel of plan.cuh's kind, followed by the one that joins its pieces if there are any.
+    """A kernel of common/plan.cuh's kind, followed by the one that joins its pieces if there are any.
 
     `slots_per_element` is 0 for a kernel that keeps no sums.
     """
@@ -35,7 +35,7 @@ def tiled_launch(
     if dealt.steps > 1 and shares.granule < tiling.tiles and shares.blocks > 1:
         slots = outputs.per_row << tiling.row_bits
         piece_bytes = 2 * shares.blocks * slots * scale.itemsize
-        join = backend.launch.compiled(variant("join", scale.dtype))
+        join = backend.launch.compiled(variant("add_partial_sums", scale.dtype))
         join_grid = _join_grid(shares, slots, join.resident_blocks)
 
     def run(x: int, out: int, pieces: int, stream: object) -> None:

@@ -1,4 +1,4 @@
-"""Lets a kernel read its tiles from several arrays. kernels/cuda/parts.cuh explains how."""
+"""Lets a kernel read its tiles from several arrays. kernels/cuda/common/parts.cuh explains how."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -65,7 +65,9 @@ class Gathering:
             for i, blocks in enumerate(np.diff(first_blocks))
             if blocks
         ]
-        self.kinds = sum({1 << kind_of(part.dtype) for part in (lead, *parts)})  # as in parts.cuh
+        self.kinds = sum(
+            {1 << kind_of(part.dtype) for part in (lead, *parts)}
+        )  # as in common/parts.cuh
         types: dict[str, int | str] = {"Copied": c_type(dtype), "COPIED_KIND": kind_of(dtype)}
         types["KINDS"] = self.kinds
         chosen = variant("gather_parts", FLOAT32, 0, BATCH=_BATCH, STRETCH=_STRETCH, **types)

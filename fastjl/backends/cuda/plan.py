@@ -1,4 +1,4 @@
-"""Deals a call's tiles to thread blocks. kernels/cuda/plan.cuh explains the words."""
+"""Deals a call's tiles to thread blocks. kernels/cuda/common/plan.cuh explains the words."""
 
 from typing import NamedTuple
 

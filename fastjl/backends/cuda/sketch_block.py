@@ -1,4 +1,4 @@
-"""The thread blocks that kernels/cuda/sketch_forward.cu can have."""
+"""The thread blocks that kernels/cuda/sketch/forward.cu can have."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -14,7 +14,7 @@ _MOST_RESIDENT_BLOCKS = 16  # what every architecture allows
 
 
 def tile_settings(shape: TileShape, stride: int = 2**31) -> dict[str, int | str]:
-    """What sketch.cuh needs. A stride of 32 bits makes an address a single instruction."""
+    """What sketch/tile.cuh needs. A stride of 32 bits makes an address a single instruction."""
     return {
         "ROWS": shape.rows,
         "Shift": "u8" if shape.shift_bytes == 1 else "u32",

@@ -1,0 +1,164 @@
+// What the bindings and the per-instruction-set kernels share. Plain data only: an inline
+// function here could be linked in its AVX-512 form and run on a CPU without it.
+#pragma once
+#include <cstddef>
+#include <cstdint>
+
+#include "common/tuning.h"
+
+namespace fastjl {
+
+using i64 = std::int64_t;
+using u64 = std::uint64_t;
+
+enum class Kind { f32, f64, f16, bf16, boolean, i8, u8, i16, u16, i32, u32, i64, u64 };
+enum class Basis { hadamard, dct, dft };
+
+// A strided view of real numbers. Strides are in bytes.
+struct Matrix {
+  char* data;
+  i64 rows, columns, row_stride, column_stride;
+  Kind kind;
+  int item_size;
+  bool swapped;
+};
+
+// An array that holds the operator's columns from `start` up to `stop`.
+struct Part {
+  Matrix array;
+  i64 start, stop;
+};
+
+// Arrays with the same rows, in the order of their columns. Columns that none holds are zero.
+struct Parts {
+  const Part* list;
+  i64 count, rows;
+};
+
+// What only hadamard/sampled.h and hadamard/interleaved.h need.
+struct HadamardTables {
+  const i64* rows;            // the kept rows of H, in the order of the outputs
+  const std::int32_t* bases;  // per vector of sums: the place that its `positions` count from
+  const u64* tile_signs;      // per bit b of a tile's number: bit b of row / L, packed for all sums
+  i64 sign_words;             // in each of those packs
+  // Null, unless the levels within vectors are left to the kept rows. Then per sum: where its
+  // vector sits in a tile, and its lane times the number of lanes.
+  const std::int32_t* late_lanes;
+};
+
+// What only fourier/sampled.h needs. The void pointers hold complex numbers in the plan's precision.
+struct FourierTables {
+  i64 subsequences;             // Q, per block
+  i64 panel_tiles;              // tiles that are loaded together, as one step
+  const std::int32_t* mirrors;  // per sum: where bin -k sits in a transformed tile
+  const u64* turns;             // per sum: its angle per subsequence, as a 128-bit fraction of a turn
+  const void* roots;            // the L roots of unity
+  const void* tile_twiddles;    // per sum and tile of a panel: the factors on bins k and -k
+  const void* lane_twiddles;    // per sum and lane
+};
+
+// What common/splits.h and common/column_range.h need to know of any fused transform. docs/architecture.md explains the
+// words.
+struct Steps {
+  double scale;  // on every output
+
+  // The operator's columns.
+  i64 start, stop;          // those that the input holds
+  i64 first_block, blocks;  // the blocks that meet them
+
+  // A block's outputs.
+  i64 outputs;                // real numbers in the result: 2 m for the DFT
+  i64 sums;                   // real numbers while summing
+  const std::int32_t* order;  // output i is sum order[i]; null for the identity
+
+  // A block's steps: tiles, or panels for DCT and DFT.
+  i64 first_step, last_step;  // those that meet the input, without the last
+  i64 step_elements;          // columns per step
+  i64 run_steps;              // steps that one task takes
+};
+
+// Signs, a transform of each block of columns, and m kept outputs per block.
+struct Sampling : Steps {
+  Basis basis;
+  i64 size;                   // columns per block
+  i64 length;                 // L, of the transforms actually computed
+  const std::uint8_t* signs;  // bit (column - origin) is set for -1; 8 spare bytes follow
+  i64 origin;                 // the multiple of 64 at or below `start`
+
+  // The sums are sorted by their place in a tile, and padded to whole vectors.
+  i64 m;                          // kept rows
+  i64 padded_m;                   // the same, with the lanes that stay empty
+  const std::int32_t* positions;  // per sum: where it sits in a transformed tile
+
+  HadamardTables hadamard;  // only the basis's own is filled in
+  FourierTables fourier;
+};
+
+// fastjl.sketch: one block, whose steps are tiles. fastjl/backends/sketch_table.py has the tables' layout.
+struct Sketch : Steps {
+  i64 height, width;             // a tile's rows (32, 64 or 128) and lanes (a power of two from 16)
+  const std::int32_t* sources;   // lane l of row a comes from place sources[a] ^ l of the input's tile
+  const std::uint32_t* records;  // per tile from `first_step`: first signs, second signs and shifts
+  i64 record_words;
+  int shift_bytes;
+  const std::int32_t* members;  // `depth` rows of `outputs`: the sums that are folded onto each output
+  i64 depth;                    // 0 if the sums are the outputs
+};
+
+struct Stream {
+  u64 key[2], label, part;
+};
+
+// A matrix with `width` entries in every column.
+struct Sparse {
+  i64 rows, columns, width;
+  const std::int32_t* indices;  // null for fastjl.sparse_sign, whose entries are then drawn as they are needed
+  const void* values;
+  Stream stream{};       // to draw them from
+  i64 first_column = 0;  // of the whole matrix
+};
+
+// Pads `inputs` numbers with zeros to `size`, permutes them within windows, and flips signs.
+struct Shuffle {
+  i64 inputs, size, window;      // the last two are powers of two
+  const std::uint16_t* sources;  // per output: where it comes from, within its window
+  const std::uint8_t* signs;     // a bit per output, set for -1
+};
+
+struct Kernels {
+  int lanes, pick_vectors;
+  bool prefers_late_lanes;  // see HadamardTables
+  void (*sample)(const Sampling&, const Matrix& x, const Matrix& out);
+  void (*sample_adjoint)(const Sampling&, const Matrix& y, const Matrix& out);
+  void (*sample_parts)(const Sampling&, const Parts& x, const Matrix& out);  // one Hadamard block only
+  void (*sketch)(const Sketch&, const Matrix& x, const Matrix& out);
+  void (*sketch_adjoint)(const Sketch&, const Matrix& y, const Matrix& out);
+  void (*sketch_parts)(const Sketch&, const Parts& x, const Matrix& out);
+  void (*fwht)(const Matrix& x, const Matrix& out, double scale);
+  void (*shuffled_fwht)(const Shuffle&, const Matrix& x, const Matrix& out, double scale);
+  void (*shuffled_sample)(const Shuffle&, const Sampling&, const Matrix& x, const Matrix& out, double scale);
+  void (*copy)(const Matrix& x, const Matrix& out);
+  void (*matmul)(const Matrix& x, const Matrix& b, const Matrix& out);
+  void (*scatter)(const Sparse&, const Matrix& x, const Matrix& out);
+  void (*gather)(const Sparse&, const Matrix& y, const Matrix& out);
+  void (*normals)(const Stream&, u64 first, double scale, const Matrix& out);
+};
+
+struct Target {
+  Kernels f32, f64;
+  void (*philox_blocks)(const Stream&, const u64* blocks, i64 count, u64* words);
+  void (*philox_range)(const Stream&, u64 first_block, i64 count, u64* words);
+  double (*read_all)(const Matrix&);
+};
+
+namespace baseline {
+extern const Target target;
+}
+namespace avx2 {
+extern const Target target;
+}
+namespace avx512 {
+extern const Target target;
+}
+
+}  // namespace fastjl

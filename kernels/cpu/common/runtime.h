@@ -1,0 +1,32 @@
+// Threads and scratch memory for the kernels.
+#pragma once
+#include "common/api.h"
+
+namespace fastjl {
+
+struct Interrupted {};
+
+void set_threads(int count);
+int threads();
+
+// `poll` is asked between tasks, ten times a second; true stops the call with Interrupted.
+void set_interrupt_poll(bool (*poll)());
+
+// Runs task(context, i) for every i < count. Results must not depend on which thread ran what.
+void run_tasks(i64 count, void (*task)(const void*, i64), const void* context);
+
+// Per-thread memory on a cache-line boundary, valid until that use is asked for again.
+enum class Use { tile, staged, sums, order, joined, small };
+void* scratch_bytes(Use use, i64 bytes);
+
+// Memory that all threads of one call share.
+class SharedBuffer {
+ public:
+  explicit SharedBuffer(i64 bytes);
+  ~SharedBuffer();
+  SharedBuffer(const SharedBuffer&) = delete;
+  SharedBuffer& operator=(const SharedBuffer&) = delete;
+  void* data;
+};
+
+}  // namespace fastjl

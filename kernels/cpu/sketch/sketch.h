@@ -1,0 +1,118 @@
+// fastjl.sketch in one read of the input, and its adjoint.
+#pragma once
+#include "common/splits.h"
+#include "sketch/interleaved.h"
+
+namespace fastjl::TARGET {
+
+template <class T>
+struct SketchRows {
+  template <class Input>
+  static i64 group_rows(const Sketch&, const Input&) {
+    return 1;
+  }
+
+  template <class Input>
+  static void forward(const Sketch& plan, const Input& x, i64 row, i64, i64, i64 first_tile, i64 last_tile,
+                      T* outputs) {
+    const i64 size = plan.step_elements;
+    T* const sums = plan.depth ? scratch<T>(Use::tile, size + 1) : outputs;
+    if (plan.depth) clear(sums, size + 1);
+    const auto add = [&](const Sketch& held, const Matrix& array, i64 array_row, i64 first, i64 last) {
+      add_tiles(held, array, array_row, first, last, sums);
+    };
+    for_each_stretch<T>(plan, x, row, 0, first_tile, last_tile, add);
+    if (plan.depth) fold(plan, sums, outputs);
+  }
+
+  static void adjoint(const Sketch& plan, T* y, const Matrix& out, i64 row, i64, i64 first_tile, i64 last_tile) {
+    const i64 size = plan.step_elements;
+    T* const sums = plan.depth ? scratch<T>(Use::tile, size + 1) : y;
+    unfold(plan, y, sums);
+    with_height(plan, [&](auto height) {
+      TileEnds<height.value> ends(plan);
+      for (i64 t = first_tile; t < last_tile; ++t) {
+        const Span span = tile_span(plan, t);
+        const bool direct = span.whole() && is_direct<T>(out);
+        T* const to = direct ? pointer<T>(out, row, span.column - plan.start) : scratch<T>(Use::small, size);
+        ends.move_to(plan, t);
+        mix_tile<false>(sums, ends.sums, to, ends.input, plan.width, following(plan, out, row, span));
+        if (!direct) store_held(plan, to, span, out, row);
+      }
+    });
+  }
+
+ private:
+  // The one other type that is read in place, because widening it is only a shift.
+  using Narrow = std::conditional_t<std::is_same_v<T, float>, Bfloat, T>;
+
+  static void add_tiles(const Sketch& plan, const Matrix& x, i64 row, i64 first_tile, i64 last_tile, T* sums) {
+    const bool is_plain = is_direct<T>(x), is_narrow = is_direct<Narrow>(x);
+    with_height(plan, [&](auto height) {
+      TileEnds<height.value> ends(plan);
+      for (i64 t = first_tile; t < last_tile; ++t) {
+        const Span span = tile_span(plan, t);
+        const auto add = [&](const auto* tile) {
+          mix_tile<true>(tile, ends.input, sums, ends.sums, plan.width, following(plan, x, row, span));
+        };
+        ends.move_to(plan, t);
+        if (span.whole() && is_plain) {
+          add(pointer<T>(x, row, span.column - plan.start));
+        } else if (span.whole() && is_narrow) {
+          add(pointer<Narrow>(x, row, span.column - plan.start));
+        } else {
+          T* const staged = scratch<T>(Use::staged, span.length);
+          load_padded(plan, x, row, 1, span, staged, 0);
+          add(staged);
+        }
+      }
+    });
+  }
+
+  // The next tile, or a later one where tiles are short.
+  static ReadAhead following(const Sketch& plan, const Matrix& x, i64 row, const Span& span) {
+    ReadAhead ahead = ReadAhead::over<T>(x, row, span.last - plan.start);
+    ahead.done = max(0, least_read_ahead_bytes - span.length * x.item_size);
+    return ahead;
+  }
+
+  static void fold(const Sketch& plan, const T* sums, T* outputs) {
+    const i64 m = plan.outputs, in_vectors = m / lanes<T> * lanes<T>;
+    for (i64 i = 0; i < in_vectors; i += lanes<T>) {
+      Vec<T> total = load_indexed(sums, plan.members + i);
+      for (i64 k = 1; k < plan.depth; ++k) total += load_indexed(sums, plan.members + k * m + i);
+      store(outputs + i, total);
+    }
+    for (i64 i = in_vectors; i < m; ++i) {
+      T total = 0;
+      for (i64 k = 0; k < plan.depth; ++k) total += sums[plan.members[k * m + i]];
+      outputs[i] = total;
+    }
+  }
+
+  static void unfold(const Sketch& plan, const T* outputs, T* sums) {
+    const i64 m = plan.outputs;
+    for (i64 k = 0; k < plan.depth; ++k) {
+      const std::int32_t* const members = plan.members + k * m;
+    UNROLL_BY(4) for (i64 i = 0; i < m; ++i) sums[members[i]] = outputs[i];
+    }
+  }
+};
+
+template <class T>
+void sketch(const Sketch& plan, const Matrix& x, const Matrix& out) {
+  if (SketchAcross<T>::suits(x)) forward_in_runs<T, SketchAcross<T>>(plan, x, out);
+  else forward_in_runs<T, SketchRows<T>>(plan, x, out);
+}
+
+template <class T>
+void sketch_parts(const Sketch& plan, const Parts& x, const Matrix& out) {
+  forward_in_runs<T, SketchRows<T>>(plan, x, out);
+}
+
+template <class T>
+void sketch_adjoint(const Sketch& plan, const Matrix& y, const Matrix& out) {
+  adjoint_in_runs<T, SketchRows<T>>(plan, y, out);
+}
+
+}  // namespace fastjl::TARGET

@@ -1,0 +1,109 @@
+// One tile of fastjl.sketch: gather its rows, flip, transform down the lanes, flip, and put them away.
+// The adjoint is the same with its two ends exchanged.
+#pragma once
+#include "hadamard/butterflies.h"
+
+namespace fastjl::TARGET {
+
+using u32 = std::uint32_t;
+
+// Calls f with the tile's height as a compile-time constant.
+template <class F>
+INLINE void with_height(const Sketch& plan, const F& f) {
+  if (plan.height == 32) f(std::integral_constant<int, 32>{});
+  else if (plan.height == 64) f(std::integral_constant<int, 64>{});
+  else f(std::integral_constant<int, 128>{});
+}
+
+// H_height takes two passes: over groups of this many neighbouring rows, and then across the groups.
+template <int Height>
+constexpr int group_height = Height == 128 ? 16 : 8;
+
+// The input or the sums, as one tile sees them. Lane l of its row a lies at place keys[a] ^ l.
+template <int Height>
+struct TileEnd {
+  u32 keys[Height];
+  const u32* signs;  // word (a / 32) * width + l has a bit for each of 32 rows
+};
+
+template <int Height>
+struct TileEnds {
+  TileEnd<Height> input, sums;
+
+  explicit TileEnds(const Sketch& plan) { std::memcpy(input.keys, plan.sources, sizeof input.keys); }
+
+  INLINE void move_to(const Sketch& plan, i64 tile) {
+    const u32 width = plan.width;
+    input.signs = plan.records + (tile - plan.first_step) * plan.record_words;
+    sums.signs = input.signs + Height / 32 * width;
+    const u32* const shifts = sums.signs + Height / 32 * width;
+    const auto* const bytes = reinterpret_cast<const std::uint8_t*>(shifts);
+    if (plan.shift_bytes == 1)
+      for (u32 b = 0; b < Height; ++b) sums.keys[b] = b * width + (bytes[b] & (width - 1));
+    else
+      for (u32 b = 0; b < Height; ++b) sums.keys[b] = b * width + (shifts[b] & (width - 1));
+  }
+};
+
+// A `TileEnd` at one vector of lanes. A key's high bits pick a vector, and its low bits swap lanes.
+template <class T, int Height>
+struct VectorEnd {
+  const TileEnd<Height>& end;
+  u32 places[Height], swaps[Height];
+  Vec<Word<T>> signs[Height / 32];
+
+  INLINE explicit VectorEnd(const TileEnd<Height>& end) : end(end) {
+    for (int a = 0; a < Height; ++a) swaps[a] = lane_swap<T>(end.keys[a]);
+  }
+
+  INLINE void move_to(u32 first_lane, i64 width) {
+    typedef u32 Narrow __attribute__((vector_size(4 * lanes<T>)));
+    for (int a = 0; a < Height; ++a) places[a] = (end.keys[a] & -u32(lanes<T>)) ^ first_lane;
+    UNROLL for (int i = 0; i < Height / 32; ++i)
+      signs[i] = __builtin_convertvector(read_as<Narrow>(end.signs + i * width + first_lane), Vec<Word<T>>);
+    asm("" : "+m"(places), "+m"(swaps));  // reloading beats extracting lane by lane
+  }
+
+  INLINE Vec<T> flipped(Vec<T> v, int row) const {
+    constexpr int top = 8 * sizeof(T) - 1;
+    return Vec<T>(Vec<Word<T>>(v) ^ (signs[row / 32] << (top - row % 32) & Word<T>(1) << top));
+  }
+};
+
+// `ahead` is fetched at the pace of the tile. Without `Adds`, the results replace what `to` held.
+template <bool Adds, class From, class T, int Height>
+__attribute__((noinline)) void mix_tile(const From* from, const TileEnd<Height>& from_end, T* to,
+                                        const TileEnd<Height>& to_end, i64 width, ReadAhead ahead) {
+  constexpr int group = group_height<Height>, groups = Height / group;
+  constexpr int rows_per_fetch = 2 * cache_line_bytes / vector_bytes;  // each pass fetches half
+  VectorEnd<T, Height> source(from_end), target(to_end);
+  for (i64 lane = 0; lane < width; lane += lanes<T>) {
+    source.move_to(lane, width);
+    target.move_to(lane, width);
+    Vec<T> between[Height];
+    UNROLL for (int first = 0; first < Height; first += group) {
+      Vec<T> v[group];
+      UNROLL for (int i = 0; i < group; ++i) {
+        const int a = first + i;
+        v[i] = source.flipped(swapped_lanes(load_as<T>(from + source.places[a]), source.swaps[a]), a);
+        if (a % rows_per_fetch == 0) ahead.step<cache_line_bytes>();
+      }
+      butterflies<group>(v);
+      UNROLL for (int i = 0; i < group; ++i) between[first + i] = v[i];
+    }
+    UNROLL for (int i = 0; i < group; ++i) {
+      Vec<T> v[groups];
+      UNROLL for (int g = 0; g < groups; ++g) v[g] = between[g * group + i];
+      butterflies<groups>(v);
+      UNROLL for (int g = 0; g < groups; ++g) {
+        const int b = g * group + i;
+        const Vec<T> result = swapped_lanes(target.flipped(v[g], b), target.swaps[b]);
+        T* const place = to + target.places[b];
+        store(place, Adds ? load(place) + result : result);
+        if ((i * groups + g) % rows_per_fetch == 0) ahead.step<cache_line_bytes>();
+      }
+    }
+  }
+}
+
+}  // namespace fastjl::TARGET

@@ -1,0 +1,118 @@
+// Sign flip, DCT or DFT and subsample in one read of the input. The sums stay in registers, and the
+// next tile's loads are issued before this tile's FFTs if LOADS_EARLY.
+#include "fourier/tile.cuh"
+
+constexpr int ENTRIES = KEPT * THREADS;
+
+// Kept row i of thread t is entry i THREADS + t. This mirrors fastjl/backends/cuda/fourier_tables.py.
+struct Tables {
+  Turn turns[ENTRIES];                        // the angle of half a subsequence
+  Complex ratios[ENTRIES], squares[ENTRIES];  // of twiddles one and two subsequences apart
+  Complex roots[LENGTH];
+  Real weights[ENTRIES];
+  u32 places[ENTRIES];   // of bins k and -k in a square, in 16 bits each
+  u32 outputs[ENTRIES];  // k, for the first m entries
+};
+
+struct Incoming {
+  Packet packets[2 * RADIX / WIDTH];
+  Signs<2 * RADIX> signs;
+
+  DEVICE void fetch(const Plan& plan, char* x, const u32* sign_table, Cursor at) {
+    signs.load(sign_table, at.tile, log2_of(ROWS));
+    Window(plan.tiling, at).each_packet<Input>(plan, x, [&](int p, char* address, bool exists) {
+      if (exists) packets[p].load(address);
+      else packets[p].clear();
+    });
+  }
+
+  // Clearing tells the compiler that the old tile's registers are free either way.
+  DEVICE void fetch_if(bool exists, const Plan& plan, char* x, const u32* sign_table, Cursor at) {
+    if (exists) fetch(plan, x, sign_table, at);
+    else *this = {};
+  }
+
+  DEVICE void unpack(Complex* z) const {
+    Real v[2 * RADIX];
+    UNROLL for (int p = 0; p < 2 * RADIX / WIDTH; ++p) packets[p].unpack(signs, p * WIDTH, v);
+    UNROLL for (int j = 0; j < RADIX; ++j) z[j] = {v[2 * j + is_mirrored(j)], v[2 * j + !is_mirrored(j)]};
+  }
+};
+
+struct KeptRow {
+  Turn turn;
+  Complex ratio, square;
+  u32 places;
+
+  DEVICE void load(const Tables* tables, int i) {
+    const int entry = i * THREADS + threadIdx.x;
+    turn = tables->turns[entry], ratio = tables->ratios[entry], square = tables->squares[entry];
+    places = tables->places[entry];
+    if (sizeof(Real) == 4) turn.low = 0;  // far below float32's rounding
+  }
+
+  // Adds twice this step's terms. The spectra of an FFT's two parts are (z + m) / 2 and (z - m) / 2i,
+  // where z is bin k and m the conjugate of bin -k. Horner's rule first sums z and m over the FFTs.
+  DEVICE void add_to(Complex* sums, u32 step) const {
+    const Complex *bin = squares() + (places & 0xffff), *mirror = squares() + (places >> 16);
+    const Complex first = twiddle(turn, 2 * PER_STEP * (u64)step + COSINE);
+    UNROLL for (int row = 0; row < ROWS; ++row) {
+      const int last = ACROSS_ROWS ? row : LANES - 1;
+      Complex z = bin[last * SQUARE], m = mirror[last * SQUARE];
+      UNROLL for (int a = last - 1; a >= 0 && !ACROSS_ROWS; --a) {
+        z = multiply_add(z, square, bin[a * SQUARE]);
+        m = multiply_add(m, square.conjugate(), mirror[a * SQUARE]);
+      }
+      const Complex even = {z.re + m.re, z.im - m.im}, odd = {z.im + m.im, m.re - z.re};
+      sums[row] = multiply_add(multiply_add(odd, ratio, even), first, sums[row]);
+    }
+  }
+};
+
+KERNEL fourier_forward(char* x, char* out, Real* pieces, const u32* signs, const Tables* tables, Plan plan, Real scale) {
+  Share share(plan);
+  Incoming incoming;
+  incoming.fetch(plan, x, signs, share.next);
+  KeptRow kept[KEPT];
+  UNROLL for (int i = 0; i < KEPT && HOLDS_TWIDDLES; ++i) kept[i].load(tables, i);
+  const u32 m = plan.outputs.per_row / PARTS;
+  copy_roots(tables->roots);
+
+  ROLLED while (share.left) {
+    const Unit unit(plan.tiling, share.next);
+    const u32 length = share.run_length(unit), first_step = share.next.tile - unit.first_tile;
+    Complex sums[KEPT][ROWS] = {};
+    ROLLED for (u32 step = first_step; step < first_step + length; ++step) {
+      Complex z[RADIX];
+      incoming.unpack(z);
+      const bool more = share.advance(plan);
+      if (LOADS_EARLY) incoming.fetch_if(more, plan, x, signs, share.next);
+      fft(z);
+      apply_roots(z);
+      __syncthreads();
+      UNROLL for (int k = 0; k < RADIX; ++k) own_line()[k] = z[k];
+      __syncthreads();
+      transform_own_column();
+      if (!LOADS_EARLY) incoming.fetch_if(more, plan, x, signs, share.next);
+      __syncthreads();
+      UNROLL for (int i = 0; i < KEPT; ++i) {
+        if (i * THREADS + threadIdx.x >= m) break;
+        if (!HOLDS_TWIDDLES) kept[i].load(tables, i);
+        kept[i].add_to(sums[i], step);
+      }
+    }
+
+    const Slots slots = share.destination(plan, out, pieces, unit, length);
+    UNROLL for (int i = 0; i < KEPT; ++i) {
+      const u32 entry = i * THREADS + threadIdx.x;
+      if (entry >= m) break;
+      const Real weight = scale * tables->weights[entry];
+      const u32 output = tables->outputs[entry];
+      UNROLL for (int row = 0; row < ROWS; ++row)
+        slots.with(plan, PARTS * (row * m + output), [&](char* at) {
+          *(Real*)at = weight * sums[i][row].re;
+          if (!COSINE) *(Real*)(at + slots.stride) = weight * sums[i][row].im;
+        });
+    }
+  }
+}

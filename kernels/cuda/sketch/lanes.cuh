@@ -1,0 +1,55 @@
+// For the kernels of fastjl.sketch whose sums lie in global memory. Their threads are independent.
+#include "sketch/tile.cuh"
+
+// This mirrors `Lanes` in fastjl/backends/cuda/sketch.py, which describes each field.
+struct Lanes {
+  i64 points, lanes, tiles, first_tile, points_first;
+  i64 columns, first_column, point_stride, column_stride;
+};
+
+// This thread's lane.
+struct Task {
+  i64 point, tile;  // `tile` counts from the launch's first
+  u32 lane;
+
+  DEVICE explicit Task(const Lanes& all) {
+    const i64 inner = all.points_first ? all.points : 1, index = global_thread() / inner;
+    const i64 outer = index / all.lanes;
+    lane = index - outer * all.lanes;
+    tile = all.points_first ? outer : outer / all.points;
+    point = (all.points_first ? global_thread() : outer) % all.points;
+  }
+
+  DEVICE const u32* record(const Lanes& all, const u32* records) const {
+    return record_of(records, all.first_tile + tile, all.lanes);
+  }
+
+  DEVICE Window window(const Lanes& all, char* array) const {
+    if constexpr (KINDS != 0) return Window(array, all.first_tile + tile, point);
+    const i64 size = ROWS * all.lanes, column = all.first_column + (all.first_tile + tile) * size;
+    return Window(array + point * all.point_stride, all.column_stride, all.columns, column, size);
+  }
+};
+
+// 128 doubles do not fit the registers. Then each half of the results takes a pass over the lane.
+constexpr int AT_ONCE = ROWS * sizeof(Real) > 512 ? ROWS / 2 : ROWS;
+
+// Takes read(0), read(1) and so on. For half of the results, it also does the level that picks that half.
+template <class Read>
+DEVICE void load_lane(Read read, int first, Real* v) {
+  UNROLL for (int a = 0; a < AT_ONCE; ++a) {
+    v[a] = read(a);
+    if constexpr (AT_ONCE < ROWS) v[a] += first ? -read(a + AT_ONCE) : read(a + AT_ONCE);
+  }
+}
+
+// H times a lane. load(first, v) calls `load_lane`, and write(first, v) takes AT_ONCE results from row `first` on.
+template <class Load, class Write>
+DEVICE void transform_lane(Load load, Write write) {
+  UNROLL for (int first = 0; first < ROWS; first += AT_ONCE) {
+    Real v[AT_ONCE];
+    load(first, v);
+    transform<AT_ONCE>(v);
+    write(first, v);
+  }
+}
