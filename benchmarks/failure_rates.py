@@ -17,7 +17,7 @@ import fastjl
 from benchmarks.point_sets import BLOCK_ROWS, FEW, MANY, PointSet, hard_sets, plain_sets, real_sets
 from benchmarks.timing import Effort, Record
 from benchmarks.workloads import BASES
-from fastjl.backends.dtypes import Array
+from fastjl.backends.common.dtypes import Array
 
 Makers = Mapping[str, Callable[..., Any] | None]
 # Just below, at and just above powers of two, where the rules of `sketch` change.

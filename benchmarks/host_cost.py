@@ -10,7 +10,7 @@ import fastjl
 from benchmarks.counts import virtual_gpu
 from benchmarks.timing import SHORT_TURNS, Call, Effort, Record, ratios
 from benchmarks.workloads import transformer_shapes
-from fastjl.backends.cuda import kernels
+from fastjl.backends.cuda.common import kernels
 
 _BARE = "one bare RawKernel"
 

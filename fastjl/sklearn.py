@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fastjl import checks
 from fastjl.backends import backend_for, is_on_gpu, is_sparse
-from fastjl.backends.dtypes import Array
+from fastjl.backends.common.dtypes import Array
 from fastjl.families.kinds import construct
 from fastjl.families.sors import sors
 from fastjl.operators.inputs import on_host, refuse_masked

@@ -12,7 +12,7 @@ from hypothesis import HealthCheck, settings
 import fastjl
 from fastjl import extension
 from fastjl.backends import cpu
-from fastjl.backends.cuda.libraries import version_of
+from fastjl.backends.cuda.common.libraries import version_of
 from tests import virtual_gpu
 from tests.support import ROOT
 

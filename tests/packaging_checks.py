@@ -11,7 +11,7 @@ from tests.support import ROOT, run_python
 from tests.test_examples import python_blocks
 
 REPORT = """
-from fastjl.backends.cuda import kernels
+from fastjl.backends.cuda.common import kernels
 for name in kernels.KERNELS:
     assert f"KERNEL {name}(" in kernels.source(kernels.variant(name, np.dtype("f")))
 assert "site-packages" in str(kernels.source_folder())

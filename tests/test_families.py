@@ -8,7 +8,7 @@ import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import fastjl
-from fastjl.backends import tables
+from fastjl.backends.common import tables
 from tests import definitions
 from tests.support import assert_close, normal
 

@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse
 
 import fastjl
-from fastjl.backends import tables
+from fastjl.backends.common import tables
 from tests import definitions
 from tests.support import assert_close, normal
 from tests.test_sors import check_against_scipy, rounds_by_scipy, transform

@@ -7,7 +7,7 @@ import scipy.sparse
 
 import fastjl
 from fastjl import _native
-from fastjl.backends import tables
+from fastjl.backends.common import tables
 from fastjl.streams import Stream
 from tests.factories import every_operator
 from tests.support import assert_close, normal, peak_growth

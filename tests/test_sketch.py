@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse
 
 import fastjl
-from fastjl.backends.sketch_table import Sketch
+from fastjl.backends.common.sketch_table import Sketch
 from fastjl.families.sketch import tile_shape
 from tests import definitions
 from tests.support import assert_close, normal, peak_growth

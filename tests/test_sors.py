@@ -6,7 +6,7 @@ import scipy.fft
 import scipy.linalg
 
 import fastjl
-from fastjl.backends import tables
+from fastjl.backends.common import tables
 from fastjl.maps.transforms import sampled
 from fastjl.operators.recipes import Recipe
 from tests import definitions

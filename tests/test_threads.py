@@ -119,9 +119,9 @@ def test_thread_count_follows_the_setting_then_the_environment(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "5,2")
     for setting, expected in [(3, 3), (None, 5)]:
         fastjl.set_num_threads(setting)
-        assert fastjl.backends.threads.count == expected
+        assert fastjl.backends.cpu.threads.count == expected
     monkeypatch.setenv("OMP_NUM_THREADS", "many")
     with pytest.warns(RuntimeWarning, match="OMP_NUM_THREADS='many'"):
         fastjl.set_num_threads(None)
-    assert fastjl.backends.threads.count == len(os.sched_getaffinity(0))
+    assert fastjl.backends.cpu.threads.count == len(os.sched_getaffinity(0))
     monkeypatch.undo()

@@ -7,7 +7,7 @@ from typing import Any
 import cupy
 
 from fastjl.adapters import other_arrays
-from fastjl.backends.dtypes import Array
+from fastjl.backends.common.dtypes import Array
 from fastjl.maps.base import Map
 from fastjl.operators.calls import Call, checked_for_array, checked_for_parts
 from fastjl.operators.operator import Operator

@@ -10,7 +10,7 @@ from dask.delayed import delayed
 from numpy.typing import DTypeLike
 
 from fastjl.backends import is_cupy
-from fastjl.backends.dtypes import Array, DType, wanted_dtype
+from fastjl.backends.common.dtypes import Array, DType, wanted_dtype
 from fastjl.operators.batching import axis_to_map, checked_axis, working_dtype
 from fastjl.operators.inputs import on_host
 from fastjl.operators.operator import Operator

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastjl.adapters import other_arrays
 from fastjl.backends import cpu
-from fastjl.backends.dtypes import Array
+from fastjl.backends.common.dtypes import Array
 from fastjl.operators.calls import checked_for_array, checked_for_parts
 from fastjl.operators.operator import Operator
 from fastjl.operators.parts import GivenParts, checked_parts, values_of

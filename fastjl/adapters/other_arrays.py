@@ -4,7 +4,7 @@ from typing import Any
 
 from fastjl.adapters import stored_arrays
 from fastjl.backends import backend_for, is_sparse
-from fastjl.backends.dtypes import Array
+from fastjl.backends.common.dtypes import Array
 from fastjl.operators.calls import checked_for_array, checked_for_parts
 from fastjl.operators.inputs import as_input
 from fastjl.operators.operator import Operator

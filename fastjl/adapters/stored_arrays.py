@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastjl.backends import cpu
-from fastjl.backends.dtypes import Array, DType, wanted_dtype
+from fastjl.backends.common.dtypes import Array, DType, wanted_dtype
 from fastjl.operators.batching import axis_to_map, check_out, result_shape, working_dtype
 from fastjl.operators.inputs import on_host
 from fastjl.operators.operator import Operator

@@ -12,8 +12,8 @@ from torch._C._dynamo.guards import _empty_strided_cpu  # type: ignore[attr-defi
 from fastjl.adapters import torch_checks
 from fastjl.adapters.torch_memory import backend_on, dense_view, form_of, numpy_dtype, working_on
 from fastjl.backends import cpu
-from fastjl.backends.cuda import capture
-from fastjl.backends.forms import ArrayForm
+from fastjl.backends.common.forms import ArrayForm
+from fastjl.backends.cuda.common import capture
 from fastjl.maps.base import Map
 from fastjl.operators import calls
 from fastjl.operators.batching import check_apart_from_itself

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from fastjl.adapters.torch_memory import numpy_dtype
-from fastjl.backends.dtypes import is_bfloat16
+from fastjl.backends.common.dtypes import is_bfloat16
 from fastjl.maps.base import Map
 from fastjl.operators.batching import axis_to_map, result_shape, working_dtype
 from fastjl.operators.parts import GivenParts, checked_parts

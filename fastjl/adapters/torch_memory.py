@@ -12,11 +12,11 @@ import torch
 
 from fastjl.backends import cpu
 from fastjl.backends.base import Backend
-from fastjl.backends.cuda import memory
+from fastjl.backends.common.dtypes import BFLOAT16_BITS, Array, DType, SparseArray
+from fastjl.backends.common.forms import ArrayForm
 from fastjl.backends.cuda.backend import on_device
-from fastjl.backends.cuda.libraries import version_of
-from fastjl.backends.dtypes import BFLOAT16_BITS, Array, DType, SparseArray
-from fastjl.backends.forms import ArrayForm
+from fastjl.backends.cuda.common import memory
+from fastjl.backends.cuda.common.libraries import version_of
 
 _NUMPY_DTYPES: dict[torch.dtype, DType] = {
     getattr(torch, name): np.dtype(name)

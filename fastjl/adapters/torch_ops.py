@@ -14,8 +14,8 @@ from fastjl.adapters.torch_calls import summed_in
 from fastjl.adapters.torch_derivatives import recording
 from fastjl.adapters.torch_memory import address_to_read
 from fastjl.adapters.torch_names import operator_named
+from fastjl.backends.common.dtypes import Array
 from fastjl.backends.cuda.backend import may_use_cufft
-from fastjl.backends.dtypes import Array
 from fastjl.operators.tracing import constant_when_compiled
 
 _library = torch.library.Library("fastjl", "DEF")

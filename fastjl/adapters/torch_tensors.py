@@ -24,7 +24,7 @@ from fastjl.adapters import torch_calls, torch_checks, torch_ops
 from fastjl.adapters.torch_derivatives import DirectCall
 from fastjl.adapters.torch_memory import address_to_read, dense_view, sparse_rows
 from fastjl.adapters.torch_names import name_of, operator_named
-from fastjl.backends.dtypes import Array
+from fastjl.backends.common.dtypes import Array
 from fastjl.operators.operator import Operator
 from fastjl.operators.parts import GivenParts, values_of
 

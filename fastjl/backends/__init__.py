@@ -5,10 +5,11 @@ from typing import TypedDict
 
 import numpy as np
 
-from fastjl.backends import cpu, threads
+from fastjl.backends import cpu
 from fastjl.backends.base import Backend
+from fastjl.backends.common.dtypes import Array
+from fastjl.backends.cpu import threads
 from fastjl.backends.cuda.status import CudaInfo, status
-from fastjl.backends.dtypes import Array
 
 
 def is_cupy(x: object) -> bool:

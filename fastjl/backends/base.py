@@ -9,9 +9,9 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from fastjl.backends.dtypes import Array, DType, ForeignOperator, SparseArray, is_bfloat16
-from fastjl.backends.forms import ArrayForm, flattened
-from fastjl.backends.tables import Columns, Table
+from fastjl.backends.common.dtypes import Array, DType, ForeignOperator, SparseArray, is_bfloat16
+from fastjl.backends.common.forms import ArrayForm, flattened
+from fastjl.backends.common.tables import Columns, Table
 
 Result = TypeVar("Result")
 

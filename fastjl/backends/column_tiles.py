@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from fastjl.backends.base import Backend, Kernel
-from fastjl.backends.dtypes import Array, DType
-from fastjl.backends.tables import Columns
+from fastjl.backends.common.dtypes import Array, DType
+from fastjl.backends.common.tables import Columns
 
 Build = Callable[[Any, range, DType], Kernel]  # the kernel of some of a table's columns
 

@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastjl.backends import cpu, threads
+from fastjl.backends import cpu
 from fastjl.backends.base import Backend
+from fastjl.backends.common.dtypes import FLOAT64, Array, DType, result_dtype
+from fastjl.backends.cpu import threads
 from fastjl.backends.cuda.backend import CudaBackend, on_device
 from fastjl.backends.cuda.status import device_index, status
-from fastjl.backends.dtypes import FLOAT64, Array, DType, result_dtype
 from fastjl.cli import stopping
 from fastjl.cli.check_cases import Case, accuracy_cases, timed_operators
 from fastjl.families.sketch import sketch

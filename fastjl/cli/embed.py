@@ -17,9 +17,9 @@ from tqdm import tqdm
 
 from fastjl.adapters.stored_arrays import embedded_blocks
 from fastjl.backends import is_sparse
-from fastjl.backends.cuda import libraries
+from fastjl.backends.common.dtypes import Array, is_bfloat16, result_dtype
+from fastjl.backends.cuda.common import libraries
 from fastjl.backends.cuda.status import device_index
-from fastjl.backends.dtypes import Array, is_bfloat16, result_dtype
 from fastjl.cli import stopping
 from fastjl.cli.backups import backed_up, worth_keeping
 from fastjl.cli.readers import open_source

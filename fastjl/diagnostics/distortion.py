@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fastjl import checks
 from fastjl.backends import backend_for, cpu, is_cupy, is_sparse
-from fastjl.backends.dtypes import FLOAT64, Array, result_dtype
+from fastjl.backends.common.dtypes import FLOAT64, Array, result_dtype
 from fastjl.files import scratch_file
 from fastjl.operators.inputs import as_input, on_host
 from fastjl.operators.operator import Operator

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastjl import checks
-from fastjl.backends import tables
+from fastjl.backends.common import tables
 from fastjl.maps.algebra import Padding, Repeated, chain
 from fastjl.maps.matrices import Matrix, Signs
 from fastjl.operators.operator import Operator

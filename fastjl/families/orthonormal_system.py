@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastjl import checks
-from fastjl.backends import tables
+from fastjl.backends.common import tables
 from fastjl.families.unstructured import check_stored
 from fastjl.maps import transforms
 from fastjl.maps.algebra import Adjoint, chain

@@ -9,7 +9,7 @@ from itertools import count
 import numpy as np
 
 from fastjl import checks
-from fastjl.backends.sketch_table import Draw, Sketch, TileShape
+from fastjl.backends.common.sketch_table import Draw, Sketch, TileShape
 from fastjl.maps.sketch import Sketching
 from fastjl.operators.operator import Operator
 from fastjl.operators.recipes import Recipe

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastjl import checks
-from fastjl.backends import tables
+from fastjl.backends.common import tables
 from fastjl.maps import transforms
 from fastjl.maps.base import Map
 from fastjl.maps.rounds import Rounds

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastjl import checks
-from fastjl.backends import tables
+from fastjl.backends.common import tables
 from fastjl.maps.matrices import Matrix, independent_entries
 from fastjl.operators.operator import Operator
 from fastjl.operators.recipes import Recipe

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastjl import checks
-from fastjl.backends.dtypes import Array, OnGpu
+from fastjl.backends.common.dtypes import Array, OnGpu
 from fastjl.maps.transforms import Hadamard
 from fastjl.operators.batching import checked_axis
 from fastjl.operators.inputs import adapter_name, as_input

@@ -5,8 +5,8 @@ from functools import partial
 from typing import Any
 
 from fastjl.backends.base import Backend, Prepared
-from fastjl.backends.dtypes import Array, SparseArray
-from fastjl.backends.forms import ArrayForm
+from fastjl.backends.common.dtypes import Array, SparseArray
+from fastjl.backends.common.forms import ArrayForm
 from fastjl.maps.base import AnyCall, Map, RealMap
 from fastjl.maps.parts import Parts
 

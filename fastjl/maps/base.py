@@ -6,9 +6,9 @@ from types import MappingProxyType
 from typing import Any, TypeVar
 
 from fastjl.backends.base import Backend, Prepared
-from fastjl.backends.dtypes import Array, DType, SparseArray, in_precision_of
-from fastjl.backends.forms import ArrayForm
-from fastjl.backends.tables import Table
+from fastjl.backends.common.dtypes import Array, DType, SparseArray, in_precision_of
+from fastjl.backends.common.forms import ArrayForm
+from fastjl.backends.common.tables import Table
 from fastjl.maps.parts import Parts
 
 AnyCall = TypeVar("AnyCall")

@@ -7,10 +7,10 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from fastjl.backends.base import Backend, Kernel, Prepared
-from fastjl.backends.dtypes import Array, DType
-from fastjl.backends.forms import ArrayForm, flattened, has_flat_rows
-from fastjl.backends.plans import planned
-from fastjl.backends.tables import Table
+from fastjl.backends.common.dtypes import Array, DType
+from fastjl.backends.common.forms import ArrayForm, flattened, has_flat_rows
+from fastjl.backends.common.plans import planned
+from fastjl.backends.common.tables import Table
 from fastjl.maps.base import Map
 from fastjl.maps.parts import Parts
 

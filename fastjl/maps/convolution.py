@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastjl.backends import tables
 from fastjl.backends.base import Backend
-from fastjl.backends.dtypes import Array, in_precision_of
+from fastjl.backends.common import tables
+from fastjl.backends.common.dtypes import Array, in_precision_of
 from fastjl.maps import transforms
 from fastjl.maps.base import RealMap
 from fastjl.maps.matrices import independent_entries

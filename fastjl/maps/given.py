@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fastjl.backends import tables
 from fastjl.backends.base import Backend
-from fastjl.backends.dtypes import Array, ForeignOperator, SparseArray
+from fastjl.backends.common import tables
+from fastjl.backends.common.dtypes import Array, ForeignOperator, SparseArray
 from fastjl.maps.algebra import Adjoint
 from fastjl.maps.base import KernelMap, Map
 

@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 from fastjl import checks
-from fastjl.backends import tables
 from fastjl.backends.base import Backend
-from fastjl.backends.dtypes import Array, DType, SparseArray
+from fastjl.backends.common import tables
+from fastjl.backends.common.dtypes import Array, DType, SparseArray
 from fastjl.maps.base import KernelMap, Map, RealMap
 from fastjl.maps.by_columns import Divisible
 from fastjl.maps.parts import Parts

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from fastjl.backends.dtypes import Array, DType
+from fastjl.backends.common.dtypes import Array, DType
 
 
 @dataclass(frozen=True)

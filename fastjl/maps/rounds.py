@@ -1,9 +1,9 @@
 """SORS with further rounds in front: each a shuffle and a whole transform."""
 
-from fastjl.backends import tables
 from fastjl.backends.base import Backend, Kernel, Prepared
-from fastjl.backends.dtypes import Array, DType
-from fastjl.backends.forms import ArrayForm
+from fastjl.backends.common import tables
+from fastjl.backends.common.dtypes import Array, DType
+from fastjl.backends.common.forms import ArrayForm
 from fastjl.maps.algebra import Adjoint, Product, chain
 from fastjl.maps.base import Map
 from fastjl.maps.matrices import Matrix

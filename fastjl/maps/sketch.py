@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from fastjl.backends.base import Backend
-from fastjl.backends.dtypes import Array, SparseArray
-from fastjl.backends.sketch_table import Sketch
+from fastjl.backends.common.dtypes import Array, SparseArray
+from fastjl.backends.common.sketch_table import Sketch
 from fastjl.maps.base import KernelMap, Map
 from fastjl.maps.by_columns import Divisible
 from fastjl.maps.sparse_input import add_signed_entries

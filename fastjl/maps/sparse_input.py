@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastjl.backends import tables
-from fastjl.backends.dtypes import Array, DType, SparseArray
+from fastjl.backends.common import tables
+from fastjl.backends.common.dtypes import Array, DType, SparseArray
 
 _PIECE_ENTRIES = 2**18  # stays in the cache
 

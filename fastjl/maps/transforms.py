@@ -3,10 +3,10 @@
 from dataclasses import replace
 from typing import Literal, TypeAlias, get_args
 
-from fastjl.backends import tables
 from fastjl.backends.base import Backend, Kernel, Prepared
-from fastjl.backends.dtypes import Array, DType, SparseArray, precision_of
-from fastjl.backends.forms import ArrayForm
+from fastjl.backends.common import tables
+from fastjl.backends.common.dtypes import Array, DType, SparseArray, precision_of
+from fastjl.backends.common.forms import ArrayForm
 from fastjl.maps import sparse_input
 from fastjl.maps.algebra import Padding, Product
 from fastjl.maps.base import KernelMap, Map

@@ -7,7 +7,7 @@ import numpy as np
 from fastjl import checks
 from fastjl.backends import backend_for, is_on_gpu, is_sparse
 from fastjl.backends.base import Backend
-from fastjl.backends.dtypes import (
+from fastjl.backends.common.dtypes import (
     FLOAT32,
     Array,
     DType,
@@ -16,7 +16,7 @@ from fastjl.backends.dtypes import (
     is_16_bit,
     result_dtype,
 )
-from fastjl.backends.forms import ArrayForm, form_of, is_same_view, may_overlap
+from fastjl.backends.common.forms import ArrayForm, form_of, is_same_view, may_overlap
 from fastjl.maps.base import Map
 
 

@@ -8,10 +8,11 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from fastjl.backends import backend_for, is_sparse, plans
+from fastjl.backends import backend_for, is_sparse
 from fastjl.backends.base import Backend, Prepared, Result
-from fastjl.backends.dtypes import Array, DType, is_16_bit, precision_of, wanted_dtype
-from fastjl.backends.forms import ArrayForm, form_of, overlapping_distances
+from fastjl.backends.common import plans
+from fastjl.backends.common.dtypes import Array, DType, is_16_bit, precision_of, wanted_dtype
+from fastjl.backends.common.forms import ArrayForm, form_of, overlapping_distances
 from fastjl.maps.base import Map
 from fastjl.operators import batching, parts
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from fastjl.backends.dtypes import Array, SparseArray
+from fastjl.backends.common.dtypes import Array, SparseArray
 
 _MOST_QUIETLY_BUILT_ENTRIES = 2**22
 

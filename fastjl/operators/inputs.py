@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from fastjl.backends import is_cupy, is_on_gpu, is_sparse
-from fastjl.backends.dtypes import Array
+from fastjl.backends.common.dtypes import Array
 from fastjl.operators.frames import is_pandas, numbers_of
 from fastjl.operators.tracing import constant_when_compiled
 from fastjl.stored.blocks import StoredArray, StoredRows

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from fastjl import checks
 from fastjl.backends import cpu
-from fastjl.backends.dtypes import (
+from fastjl.backends.common.dtypes import (
     Array,
     DType,
     ForeignOperator,

@@ -9,7 +9,14 @@ import numpy as np
 
 from fastjl.backends import is_sparse
 from fastjl.backends.base import Backend
-from fastjl.backends.dtypes import FLOAT32, Array, DType, is_bfloat16, precision_of, result_dtype
+from fastjl.backends.common.dtypes import (
+    FLOAT32,
+    Array,
+    DType,
+    is_bfloat16,
+    precision_of,
+    result_dtype,
+)
 from fastjl.maps.base import Map
 from fastjl.maps.parts import Parts
 from fastjl.operators.batching import as_csr

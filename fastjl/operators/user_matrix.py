@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fastjl import checks
-from fastjl.backends import is_sparse, tables
-from fastjl.backends.dtypes import Array, ForeignOperator, precision_of, result_dtype
+from fastjl.backends import is_sparse
+from fastjl.backends.common import tables
+from fastjl.backends.common.dtypes import Array, ForeignOperator, precision_of, result_dtype
 from fastjl.maps.given import ComplexMatrix, Foreign, SparseMatrix
 from fastjl.maps.matrices import Matrix
 from fastjl.operators.inputs import as_input, is_linear_operator, on_host

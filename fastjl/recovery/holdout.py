@@ -11,7 +11,7 @@ there is taken to follow the size of the signal, and the random vectors are weig
 import math
 from dataclasses import dataclass
 
-from fastjl.backends.dtypes import Array
+from fastjl.backends.common.dtypes import Array
 from fastjl.recovery.measuring import Measuring, norm
 from fastjl.streams import Stream
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from fastjl.backends.base import Backend
-from fastjl.backends.dtypes import Array
+from fastjl.backends.common.dtypes import Array
 from fastjl.operators.operator import Operator
 from fastjl.streams import Stream
 

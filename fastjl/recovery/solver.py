@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fastjl.backends.dtypes import Array
+from fastjl.backends.common.dtypes import Array
 from fastjl.operators.inputs import on_host
 from fastjl.recovery.measuring import Measuring, norm
 from fastjl.streams import Stream

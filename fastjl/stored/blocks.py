@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from fastjl.backends.dtypes import Array, DType
+from fastjl.backends.common.dtypes import Array, DType
 
 BLOCK_BYTES = 2**26
 _INTERLEAVED_ROWS = 1024  # in Fortran order, fewer would read each page of the file many times

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from fastjl.backends.dtypes import SparseArray
+from fastjl.backends.common.dtypes import SparseArray
 from fastjl.files import scratch_file
 from fastjl.stored import blocks
 from fastjl.stored.blocks import StoredArray, StoredRows

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cache
 from importlib import metadata
 
-from fastjl.backends.cuda import kernels
+from fastjl.backends.cuda.common import kernels
 
 
 @cache

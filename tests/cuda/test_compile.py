@@ -8,7 +8,8 @@ import pytest
 
 import fastjl
 from benchmarks import counts
-from fastjl.backends.cuda import backend, kernels
+from fastjl.backends.cuda import backend
+from fastjl.backends.cuda.common import kernels
 from fastjl.cli.check_cases import accuracy_cases
 from tests import virtual_gpu
 from tests.cuda import machine_code

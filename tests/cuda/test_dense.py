@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import fastjl
-from fastjl.backends import tables
-from fastjl.backends.cuda.dense import FEW_POINTS
+from fastjl.backends.common import tables
+from fastjl.backends.cuda.dense.product import FEW_POINTS
 from tests import definitions, virtual_gpu
 from tests.cuda.test_capture import check_capture
 from tests.support import assert_close, normal

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import fastjl
-from fastjl.backends import tables
-from fastjl.backends.cuda import kernels
+from fastjl.backends.common import tables
+from fastjl.backends.cuda.common import kernels
 from tests import definitions, virtual_gpu
 from tests.cuda import exercise
 from tests.support import assert_close, normal

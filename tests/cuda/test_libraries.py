@@ -6,7 +6,8 @@ import scipy.sparse
 
 import fastjl
 from fastjl import cli
-from fastjl.backends.cuda import backend, libraries
+from fastjl.backends.cuda import backend
+from fastjl.backends.cuda.common import libraries
 from tests.support import assert_close, normal, run_python
 
 

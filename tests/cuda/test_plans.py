@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import fastjl
-from fastjl.backends.cuda import hadamard, kernels, launch, plan
+from fastjl.backends.cuda.common import kernels, launch, plan
+from fastjl.backends.cuda.hadamard import sampled as hadamard
 from tests import definitions, virtual_gpu
 from tests.cuda.exercise import both_ways
 from tests.factories import BASES

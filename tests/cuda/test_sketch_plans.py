@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import fastjl
-from fastjl.backends.cuda import launch, plan, sketch
+from fastjl.backends.cuda.common import launch, plan
+from fastjl.backends.cuda.sketch import sketch
 from tests import virtual_gpu
 from tests.cuda.exercise import both_ways
 from tests.cuda.test_capture import check_capture

@@ -7,7 +7,7 @@ import pytest
 from scipy.sparse.linalg import aslinearoperator
 
 import fastjl
-from fastjl.backends import tables
+from fastjl.backends.common import tables
 from tests import virtual_gpu
 from tests.factories import BASES, every_operator
 from tests.support import assert_close, normal, run_python

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 from fastjl import cli
-from fastjl.backends import backend_for, cpu, tables
-from fastjl.backends.cuda import kernels
+from fastjl.backends import backend_for, cpu
+from fastjl.backends.common import tables
+from fastjl.backends.cuda.common import kernels
 from fastjl.cli import check
 from tests import virtual_gpu
 

@@ -5,24 +5,24 @@ from types import ModuleType
 
 import numpy as np
 
-from fastjl.backends import tables
 from fastjl.backends.base import Kernel
 from fastjl.backends.column_tiles import in_tiles
-from fastjl.backends.cuda.dense import DenseProduct
-from fastjl.backends.cuda.device import CudaDevice
-from fastjl.backends.cuda.fourier import FourierSampling
-from fastjl.backends.cuda.fourier_general import can_prune
-from fastjl.backends.cuda.fwht import WholeHadamard
-from fastjl.backends.cuda.hadamard import MOST_ROWS, HadamardSampling
-from fastjl.backends.cuda.kernels import THREADS, blocks_for, struct, variant
-from fastjl.backends.cuda.parts import Gathering
-from fastjl.backends.cuda.sketch import CudaSketch
-from fastjl.backends.cuda.sparse import SparseProduct
-from fastjl.backends.cuda.whole import WholeSampling
-from fastjl.backends.dtypes import Array, DType
-from fastjl.backends.forms import ArrayForm, form_of, has_flat_rows
-from fastjl.backends.plans import planned
-from fastjl.backends.sketch_table import Sketch
+from fastjl.backends.common import tables
+from fastjl.backends.common.dtypes import Array, DType
+from fastjl.backends.common.forms import ArrayForm, form_of, has_flat_rows
+from fastjl.backends.common.plans import planned
+from fastjl.backends.common.sketch_table import Sketch
+from fastjl.backends.cuda.common.device import CudaDevice
+from fastjl.backends.cuda.common.kernels import THREADS, blocks_for, struct, variant
+from fastjl.backends.cuda.common.parts import Gathering
+from fastjl.backends.cuda.dense.product import DenseProduct
+from fastjl.backends.cuda.fourier.general import can_prune
+from fastjl.backends.cuda.fourier.sampled import FourierSampling
+from fastjl.backends.cuda.fourier.whole import WholeSampling
+from fastjl.backends.cuda.hadamard.fwht import WholeHadamard
+from fastjl.backends.cuda.hadamard.sampled import MOST_ROWS, HadamardSampling
+from fastjl.backends.cuda.sketch.sketch import CudaSketch
+from fastjl.backends.cuda.sparse.product import SparseProduct
 
 
 @cache

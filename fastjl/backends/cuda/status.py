@@ -5,7 +5,7 @@ import re
 import sys
 from typing import TypedDict
 
-from fastjl.backends.cuda import libraries
+from fastjl.backends.cuda.common import libraries
 
 
 def _devices() -> tuple[list[str], str | None]:

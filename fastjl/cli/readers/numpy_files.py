@@ -12,7 +12,7 @@ import scipy.sparse
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from fastjl.backends.dtypes import DType
+from fastjl.backends.common.dtypes import DType
 from fastjl.cli.readers.choosing import Candidate, chosen
 from fastjl.cli.readers.source import Found, holds_numbers, narrowed, refuse_key
 from fastjl.files import scratch_file

@@ -13,7 +13,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from fastjl.backends.dtypes import Array, DType, is_bfloat16
+from fastjl.backends.common.dtypes import Array, DType, is_bfloat16
 from fastjl.stored.blocks import Index, Shape, Stored, StoredArray, StoredRows
 
 # An array, and notes for the user on how it was read.

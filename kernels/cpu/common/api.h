@@ -94,7 +94,7 @@ struct Sampling : Steps {
   FourierTables fourier;
 };
 
-// fastjl.sketch: one block, whose steps are tiles. fastjl/backends/sketch_table.py has the tables' layout.
+// fastjl.sketch: one block, whose steps are tiles. fastjl/backends/common/sketch_table.py has the tables' layout.
 struct Sketch : Steps {
   i64 height, width;             // a tile's rows (32, 64 or 128) and lanes (a power of two from 16)
   const std::int32_t* sources;   // lane l of row a comes from place sources[a] ^ l of the input's tile

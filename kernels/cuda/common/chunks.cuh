@@ -3,7 +3,7 @@
 
 constexpr int CHUNK = 8;
 
-// This mirrors fastjl/backends/cuda/chunks.py.
+// This mirrors fastjl/backends/cuda/common/chunks.py.
 // A unit is one block of one input row. A thread block works on as many units as fill a tile,
 // over its share (one of `splits`) of their steps.
 struct Geometry {

@@ -3,7 +3,7 @@
 // A row of `copies` is a row of the joined parts, without the tiles that stay where they are.
 #include "common/parts.cuh"
 
-// This mirrors fastjl/backends/cuda/parts.py. Being an argument, the list is right in a CUDA graph too.
+// This mirrors fastjl/backends/cuda/common/parts.py. Being an argument, the list is right in a CUDA graph too.
 struct Part {
   u64 address;  // 0 for the zeros that fill the first and the last tile
   i64 row_stride, first_column;

@@ -1,7 +1,7 @@
 // Arrays of any type and strides, for the kernels that take both at run time.
 #include "common/basics.cuh"
 
-// These two mirror fastjl/backends/cuda/kernels.py.
+// These two mirror fastjl/backends/cuda/common/kernels.py.
 enum Kind { F32, F64, F16, BF16, BOOL, I8, U8, I16, U16, I32, U32, I64, U64 };
 
 struct Layout {

@@ -7,7 +7,7 @@
 // and common/add_partial_sums.cu adds those.
 #include "common/basics.cuh"
 
-// These structs mirror fastjl/backends/cuda/plan.py, which describes each field.
+// These structs mirror fastjl/backends/cuda/common/plan.py, which describes each field.
 struct Tiling {
   i64 rows, columns, first_column, tiles, steps, first_step, row_bits, segment_length;
   i64 column_bits, row_shift, column_shift, levels, first_tile, tile_mask;

@@ -4,7 +4,7 @@
 // several splits, each writes outputs of its own, which common/add_splits.cu joins.
 #include "common/layout.cuh"
 
-// This mirrors `Product` in fastjl/backends/cuda/dense.py, which describes each field.
+// This mirrors `Product` in fastjl/backends/cuda/dense/product.py, which describes each field.
 struct Product {
   i64 points, terms, outputs, term_stride, output_stride, team, team_is_a_warp, terms_per_split;
   i64 point_groups, output_groups;

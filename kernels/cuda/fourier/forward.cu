@@ -4,7 +4,7 @@
 
 constexpr int ENTRIES = KEPT * THREADS;
 
-// Kept row i of thread t is entry i THREADS + t. This mirrors fastjl/backends/cuda/fourier_tables.py.
+// Kept row i of thread t is entry i THREADS + t. This mirrors fastjl/backends/cuda/fourier/thread_tables.py.
 struct Tables {
   Turn turns[ENTRIES];                        // the angle of half a subsequence
   Complex ratios[ENTRIES], squares[ENTRIES];  // of twiddles one and two subsequences apart

@@ -6,7 +6,7 @@
 
 constexpr int KEPT_WORDS = (KEPT + 31) / 32;
 
-// Kept row i of thread t is entry i THREADS + t. This mirrors fastjl/backends/cuda/hadamard_tables.py.
+// Kept row i of thread t is entry i THREADS + t. This mirrors fastjl/backends/cuda/hadamard/thread_tables.py.
 struct KeptTables {
   u32 places[KEPT / 2][THREADS];              // in shared memory, two to a word
   u32 sign_changes[64][KEPT_WORDS][THREADS];  // [b]: the tile signs that change with bits 0 to b of t

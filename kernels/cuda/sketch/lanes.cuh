@@ -1,7 +1,7 @@
 // For the kernels of fastjl.sketch whose sums lie in global memory. Their threads are independent.
 #include "sketch/tile.cuh"
 
-// This mirrors `Lanes` in fastjl/backends/cuda/sketch.py, which describes each field.
+// This mirrors `Lanes` in fastjl/backends/cuda/sketch/sketch.py, which describes each field.
 struct Lanes {
   i64 points, lanes, tiles, first_tile, points_first;
   i64 columns, first_column, point_stride, column_stride;

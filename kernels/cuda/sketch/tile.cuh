@@ -1,5 +1,5 @@
 // What the kernels of fastjl.sketch share. A thread takes one lane of one tile of one point, and holds
-// its ROWS numbers in registers. fastjl/backends/sketch_table.py has the layout of the tiles' records.
+// its ROWS numbers in registers. fastjl/backends/common/sketch_table.py has the layout of the tiles' records.
 #include "common/flips.cuh"
 #include "common/parts.cuh"
 #include "hadamard/butterflies.cuh"

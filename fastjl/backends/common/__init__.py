@@ -1,0 +1,1 @@
+"""What the back ends share: descriptions of arrays, types and matrices."""

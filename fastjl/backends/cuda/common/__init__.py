@@ -1,0 +1,1 @@
+"""What the kernels' planners share: the device, compilation, launches and memory."""

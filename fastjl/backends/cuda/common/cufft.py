@@ -1,0 +1,52 @@
+"""cuFFT, with plans that no two streams share."""
+
+import importlib
+import threading
+from functools import lru_cache
+from types import ModuleType
+from typing import Any
+
+from fastjl.backends.common.dtypes import Array
+from fastjl.backends.cuda.common import libraries
+
+_PLANS_PER_THREAD = 16  # as in CuPy's own cache
+_PLAN_TYPES = {  # in single and in double precision
+    "fft": ("C2C", "Z2Z"),
+    "ifft": ("C2C", "Z2Z"),
+    "rfft": ("R2C", "D2Z"),
+    "irfft": ("C2R", "Z2D"),
+}
+
+
+class Transforms(threading.local):
+    """A plan has one work area, and up to CuPy 14.2 all streams get the same plan from its cache.
+
+    Each thread has its own plans, because a plan is not thread-safe either.
+    """
+
+    def __init__(self, cupy: ModuleType) -> None:
+        self._cupy = cupy
+        self._plan = lru_cache(_PLANS_PER_THREAD)(self._new_plan)
+
+    def __call__(self, name: str, x: Array, size: int, norm: str) -> Array:
+        cupy, transform = self._cupy, getattr(self._cupy.fft, name)
+        if libraries.version_of(cupy) >= (14, 3):
+            return transform(x, n=size, norm=norm)
+        plan_type = _PLAN_TYPES[name][x.dtype.char in "dD"]
+        plan, _ = self._plan(size, plan_type, x.shape[0], cupy.cuda.get_current_stream().ptr)
+        callers_plan = self._cufft.get_current_plan()
+        try:
+            with plan:  # cupyx's real transforms ignore their `plan` argument
+                return transform(x, n=size, norm=norm)
+        finally:
+            if callers_plan is not None:  # leaving a plan's block clears the outer one too
+                callers_plan.__enter__()
+
+    @property
+    def _cufft(self) -> ModuleType:
+        return importlib.import_module("cupy.cuda.cufft")
+
+    def _new_plan(self, size: int, plan_type: str, rows: int, _address: int) -> tuple[Any, Any]:
+        """The plan, and its stream: while that is kept, no new stream can have its address."""
+        plan = self._cufft.Plan1d(size, getattr(self._cufft, f"CUFFT_{plan_type}"), rows)
+        return plan, self._cupy.cuda.get_current_stream()

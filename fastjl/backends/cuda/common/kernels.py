@@ -1,0 +1,179 @@
+"""Assembles, compiles and launches the sources in kernels/cuda."""
+
+import re
+from pathlib import Path
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastjl.backends.common.dtypes import Array, DType, is_bfloat16
+from fastjl.backends.common.forms import ArrayForm
+
+THREADS = 256  # per block, unless a variant says otherwise
+OPTIONS = ("--std=c++17",)
+_MOST_BLOCKS = 2**31 - 1
+_SHARED_WITHOUT_OPT_IN = 48 * 1024
+
+# Each kernel's file, which is compiled when that kernel is first needed.
+KERNELS = {
+    "add_partial_sums": "common/add_partial_sums.cu",
+    "add_splits": "common/add_splits.cu",
+    "arrange_signs": "common/arrange_signs.cu",
+    "flip_and_pad": "common/flip_and_pad.cu",
+    "flip_and_trim": "common/flip_and_trim.cu",
+    "gather_parts": "common/gather_parts.cu",
+    "read_all": "common/read_all.cu",
+    "dense_product": "dense/product.cu",
+    "random_entries": "dense/random_entries.cu",
+    "fourier_adjoint": "fourier/adjoint.cu",
+    "fourier_forward": "fourier/forward.cu",
+    "fourier_general": "fourier/general.cu",
+    "fourier_general_adjoint": "fourier/general_adjoint.cu",
+    "hadamard_adjoint": "hadamard/adjoint.cu",
+    "hadamard_forward": "hadamard/forward.cu",
+    "hadamard_short": "hadamard/short.cu",
+    "hadamard_stages": "hadamard/stages.cu",
+    "hadamard_tiles": "hadamard/tiles.cu",
+    "sketch_adjoint": "sketch/adjoint.cu",
+    "sketch_fold": "sketch/fold.cu",
+    "sketch_forward": "sketch/forward.cu",
+    "random_words": "sketch/random_words.cu",
+    "sketch_unfold": "sketch/unfold.cu",
+    "sketch_wide": "sketch/wide.cu",
+    "sparse_product": "sparse/product.cu",
+}
+_C_TYPES = {  # in the order of common/layout.cuh's `Kind`
+    "f4": "float",
+    "f8": "double",
+    "f2": "Half",
+    "bfloat16": "Bfloat",
+    "b1": "u8",
+    "i1": "i8",
+    "u1": "u8",
+    "i2": "short",
+    "u2": "u16",
+    "i4": "int",
+    "u4": "u32",
+    "i8": "i64",
+    "u8": "u64",
+}
+
+
+class Variant(NamedTuple):
+    """One compiled kernel."""
+
+    kernel: str
+    settings: tuple[tuple[str, int | str], ...]  # macros, by name
+    shared_bytes: int  # of dynamic shared memory
+
+    def __str__(self) -> str:
+        return " ".join([self.kernel, *(f"{name}={value}" for name, value in self.settings)])
+
+    @property
+    def threads(self) -> int:
+        return int(dict(self.settings)["THREADS"])
+
+
+def variant(kernel: str, real: DType, shared_bytes: int = 0, **settings: int | str) -> Variant:
+    usual = {"Real": c_type(real), "THREADS": THREADS, "RESIDENT_BLOCKS": 1}
+    if not settings.get("KINDS"):  # as for input in one array, which common/parts.cuh assumes
+        settings.pop("KINDS", None)
+    texts = {name: v if isinstance(v, str) else int(v) for name, v in settings.items()}
+    return Variant(kernel, tuple((usual | texts).items()), shared_bytes)  # type: ignore[arg-type]
+
+
+def _code(dtype: DType) -> str:
+    return "bfloat16" if is_bfloat16(dtype) else f"{dtype.kind}{dtype.itemsize}"
+
+
+def c_type(dtype: DType) -> str:
+    return _C_TYPES[_code(dtype)]
+
+
+def kind_of(dtype: DType) -> int:
+    """Its `Kind` in common/layout.cuh."""
+    return list(_C_TYPES).index(_code(dtype))
+
+
+def source_folder() -> Path:
+    here = Path(__file__).resolve().parents[1]
+    checkout = here.parents[2] / "kernels" / "cuda"
+    return here / "sources" if (here / "sources").is_dir() else checkout
+
+
+def source(chosen: Variant) -> str:
+    """One text, because CuPy's compile cache would miss a change to an included file."""
+    included = set()
+
+    def expanded(name: str) -> str:
+        if name in included:
+            return ""
+        included.add(name)
+        text = (source_folder() / name).read_text(encoding="utf-8")
+        return re.sub(r'^#include "(.+)"$', lambda found: expanded(found[1]), text, flags=re.M)
+
+    macros = (f"#define {name} {value}\n" for name, value in chosen.settings)
+    return "".join(macros) + expanded(KERNELS[chosen.kernel])
+
+
+def struct(fields: tuple[int, ...], dtype: type = np.int64) -> NDArray[np.void]:
+    """A struct whose fields have one type. CuPy passes a host array of one element by value."""
+    values: NDArray[Any] = np.array(fields, dtype)
+    return values.view(f"V{values.nbytes}")  # named fields would make each launch slower
+
+
+def layout_of(x: "ArrayForm | Array") -> NDArray[np.void]:
+    return struct((*x.strides, kind_of(x.dtype)))
+
+
+def with_layout(x: Array) -> tuple[Array, NDArray[np.void]]:
+    """A view passes only its pointer, so its strides and type go beside it."""
+    return x, layout_of(x)
+
+
+def blocks_for(threads: int) -> int:
+    blocks = -(-threads // THREADS)
+    if blocks > _MOST_BLOCKS:
+        raise ValueError(f"this call needs {blocks} thread blocks; split the batch")
+    return blocks
+
+
+class Compiled:
+    """A variant, loaded on the current device."""
+
+    def __init__(self, cupy: ModuleType, chosen: Variant) -> None:
+        kernel = cupy.RawKernel(source(chosen), chosen.kernel, options=OPTIONS)
+        if chosen.shared_bytes > _SHARED_WITHOUT_OPT_IN:
+            kernel.max_dynamic_shared_size_bytes = chosen.shared_bytes
+        self._function, self._block = kernel.kernel, (chosen.threads,)
+        self.variant, self._shared_bytes = chosen, chosen.shared_bytes
+        per_multiprocessor = cupy.cuda.driver.occupancyMaxActiveBlocksPerMultiprocessor(
+            self._function.ptr, chosen.threads, chosen.shared_bytes
+        )
+        multiprocessors = cupy.cuda.Device().attributes["MultiProcessorCount"]
+        self.resident_blocks: int = per_multiprocessor * multiprocessors
+
+    def launch(self, grid: tuple[int, ...], arguments: tuple[object, ...], stream: object) -> None:
+        """CuPy checks no types. A Python int has 64 bits, and other scalars must be NumPy's."""
+        self._function(grid, self._block, arguments, self._shared_bytes, stream)
+
+
+class Launcher:
+    """Launches on the current stream of one device, which must be current."""
+
+    def __init__(self, cupy: ModuleType) -> None:
+        self._cupy = cupy
+        self._compiled: dict[Variant, Compiled] = {}
+
+    def compiled(self, chosen: Variant) -> Compiled:
+        if chosen not in self._compiled:
+            self._compiled.setdefault(chosen, Compiled(self._cupy, chosen))
+        return self._compiled[chosen]
+
+    def __call__(
+        self, kernel: str, real: DType, blocks: int, *arguments: object, **settings: int | str
+    ) -> None:
+        """For the kernels that need no plan."""
+        self.compiled(variant(kernel, real, 0, **settings)).launch((blocks,), arguments, None)

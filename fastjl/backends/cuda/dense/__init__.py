@@ -1,0 +1,1 @@
+"""Plans the kernels in kernels/cuda/dense, and the route through cuBLAS."""

@@ -1,0 +1,1 @@
+"""Plans the kernels in kernels/cuda/fourier, and the route through cuFFT."""

@@ -1,0 +1,97 @@
+"""Plans the general DCT and DFT kernels, which take any size and keep up to 4096 outputs."""
+
+import numpy as np
+
+from fastjl.backends.base import Kernel
+from fastjl.backends.common import tables
+from fastjl.backends.common.dtypes import Array, DType
+from fastjl.backends.cuda.common.chunks import CHUNK, Geometry
+from fastjl.backends.cuda.common.device import CudaDevice
+from fastjl.backends.cuda.common.kernels import THREADS, blocks_for, struct, variant, with_layout
+from fastjl.backends.cuda.common.plan import MOST_STEPS_PER_SUM
+from fastjl.backends.cuda.fourier.thread_tables import turns
+
+_PLANE = 2 * THREADS
+KEPT_CHOICES = (4, 16)  # sums per thread; fewer leave registers for more thread blocks
+
+
+def _tiling(table: tables.Sampling) -> tuple[int, int]:
+    """The length of the transforms actually computed, and how many blocks share a tile."""
+    length = min(_PLANE, table.size & -table.size)
+    while length > 1 and table.size // length <= CHUNK // 2:  # else half of each chunk is empty
+        length //= 2
+    return length, _PLANE // length
+
+
+def can_prune(table: tables.Sampling) -> bool:
+    return _tiling(table)[1] * table.m <= KEPT_CHOICES[-1] * THREADS
+
+
+class GeneralSampling(Kernel):
+    def __init__(self, backend: CudaDevice, table: tables.Sampling, dtype: DType) -> None:
+        self.backend, self.dtype, self.outputs = backend, dtype, table.outputs
+        self.scale = dtype.type(table.scale)
+        length, self.units_per_tile = _tiling(table)
+        slots = self.units_per_tile * table.m
+        self.kept = next(kept for kept in KEPT_CHOICES if slots <= kept * THREADS)
+
+        rows, columns, blocks = table.rows(), table.columns, table.blocks
+        contents: list[Array] = [table.packed_signs(), rows, *_fourier_tables(table, dtype)]
+        places = np.minimum(rows % length, -rows % length)
+        self.tables = [backend.upload(values) for values in contents]
+        self.order = backend.upload(np.argsort(places, kind="stable").astype(np.int32))
+        self.geometry = Geometry(
+            blocks=len(blocks),
+            first_block=blocks.start,
+            size=table.size,
+            start=columns.start,
+            stop=columns.stop,
+            m=table.m,
+            levels=length.bit_length() - 1,
+            last_step=-(-table.size // length // CHUNK),
+            cosine=table.basis == "dct",
+        )
+
+    def forward(self, x: Array, out: Array) -> None:
+        geometry, blocks = self._plan(x.shape[0], "fourier_general", KEPT=self.kept)
+        sums = out
+        if geometry.splits > 1:
+            sums = self.backend.xp.empty((x.shape[0], geometry.splits * out.shape[1]), self.dtype)
+        arguments = self._arguments(x, sums, geometry)
+        self.backend.launch("fourier_general", self.dtype, blocks, *arguments, KEPT=self.kept)
+        if geometry.splits > 1:
+            sizes = map(np.int64, (out.size, geometry.blocks, geometry.splits, self.outputs))
+            blocks = blocks_for(32 * out.size)
+            self.backend.launch("add_splits", self.dtype, blocks, sums, *with_layout(out), *sizes)
+
+    def adjoint(self, y: Array, out: Array) -> None:
+        geometry, blocks = self._plan(y.shape[0], "fourier_general_adjoint")
+        arguments = self._arguments(y, out, geometry)
+        self.backend.launch("fourier_general_adjoint", self.dtype, blocks, *arguments, self.order)
+
+    def _plan(self, rows: int, kernel: str, **settings: int) -> tuple[Geometry, int]:
+        """Splits long blocks until there are enough thread blocks to fill the device."""
+        units = rows * self.geometry.blocks
+        groups = -(-units // self.units_per_tile)
+        steps = self.geometry.last_step - self.geometry.first_step
+        compiled = self.backend.launch.compiled(variant(kernel, self.dtype, 0, **settings))
+        filling = min(steps, max(1, compiled.resident_blocks // groups))
+        splits = max(filling, -(-steps // MOST_STEPS_PER_SUM))
+        return self.geometry._replace(units=units, splits=splits), blocks_for(
+            groups * splits * THREADS
+        )
+
+    def _arguments(self, x: Array, out: Array, geometry: Geometry) -> tuple[object, ...]:
+        return *with_layout(x), *with_layout(out), struct(geometry), self.scale, *self.tables
+
+
+def _fourier_tables(table: tables.Sampling, dtype: DType) -> list[Array]:
+    """The weights, turns and roots of fourier/general.cuh."""
+    rows, cosine = table.rows(), table.basis == "dct"
+    period = 2 * table.size if cosine else table.size
+    angles = -2j * np.pi * (rows / period)
+    first = np.exp(angles / 2) * np.where(rows == 0, 0.5**0.5, 1) if cosine else np.ones(table.m)
+    weights = np.stack([first / 2, np.exp(angles)], axis=1)
+    roots = np.exp(-2j * np.pi * np.arange(_PLANE // 2) / _PLANE)
+    weights, roots = (values.view(np.float64).astype(dtype) for values in (weights, roots))
+    return [weights, turns(rows, period), roots]

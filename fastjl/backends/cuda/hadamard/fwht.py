@@ -1,0 +1,67 @@
+"""The full Hadamard transform, alone or after a signed shuffle."""
+
+import numpy as np
+
+from fastjl.backends.base import Prepared
+from fastjl.backends.common import tables
+from fastjl.backends.common.dtypes import Array, DType
+from fastjl.backends.common.forms import ArrayForm
+from fastjl.backends.cuda.common.device import CudaDevice
+from fastjl.backends.cuda.common.kernels import blocks_for, layout_of, variant
+from fastjl.backends.cuda.common.launch import one_after_another, tiled_launch
+from fastjl.backends.cuda.common.plan import Outputs
+from fastjl.backends.cuda.common.planned import PlannedKernel
+from fastjl.backends.cuda.hadamard.tile import Tile, possible_tiles
+
+_LEVELS_PER_PASS = 6  # 64 values per thread
+
+
+def _later_passes(n: int, tile: Tile) -> list[int]:
+    """The levels of each pass that must follow the tiles'."""
+    levels = max(0, n.bit_length() - tile.size.bit_length())
+    passes = -(-levels // _LEVELS_PER_PASS)
+    return [(levels + index) // passes for index in range(passes)]
+
+
+class WholeHadamard(PlannedKernel[tables.Hadamard]):
+    def __init__(self, backend: CudaDevice, table: tables.Hadamard, dtype: DType) -> None:
+        super().__init__(backend, table, dtype)
+        self._shuffles = table.shuffle is not None
+        # For each column of the transform's input: where it comes from, and its sign or zero.
+        self._sources: Array = 0
+        if table.shuffle:
+            sources, signs = table.shuffle.build(table.shuffle.columns)
+            self._sources = backend.upload(
+                sources.astype(np.uint32) << 2 | signs.view(np.uint8) & 3
+            )
+
+    def _plan(self, x: ArrayForm, out: ArrayForm, adjoint: bool) -> Prepared:
+        rows, n = out.shape
+        width = 16 // max(x.dtype.itemsize, out.dtype.itemsize)
+        is_packed = out.takes_packets(width) and (self._shuffles or x.takes_packets(width))
+        tiles = (
+            tile._replace(rows=max(1, tile.size // n), width=width if is_packed else 1)
+            for tile, _ in possible_tiles(out.dtype, self.backend.shared_limit)
+        )
+        fitting = (tile for tile in tiles if tile.fits(n, x.dtype, 0))
+        tile = min(fitting, key=lambda tile: len(_later_passes(n, tile)))
+        tiling = tile.tiling(rows, range(n), n)
+        first = tiled_launch(
+            self.backend,
+            tile.variant("hadamard_tiles", tiling, x.dtype, SHUFFLES=self._shuffles),
+            tiling,
+            Outputs(per_row=n, first=0, per_segment=n, total=n),
+            (tile.strides_of(x), tile.strides_of(out)),
+            (self._sources,),
+            out.dtype.type(self.table.scale),
+        )
+        passes = _later_passes(n, tile)
+        later = (self._pass(out, levels, sum(passes[i:])) for i, levels in enumerate(passes))
+        return one_after_another([first, *later])
+
+    def _pass(self, out: ArrayForm, levels: int, levels_left: int) -> Prepared:
+        kernel = self.backend.launch.compiled(variant("hadamard_stages", out.dtype, LEVELS=levels))
+        threads, total = out.shape[0] * out.shape[1] >> levels, out.shape[1].bit_length() - 1
+        grid = (blocks_for(threads),)
+        rest = layout_of(out), threads, np.int32(total), np.int32(total - levels_left)
+        return Prepared(lambda _x, out, _work, stream: kernel.launch(grid, (out, *rest), stream))

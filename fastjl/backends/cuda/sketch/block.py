@@ -1,0 +1,90 @@
+"""The thread blocks that kernels/cuda/sketch/forward.cu can have."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from fastjl.backends.common.dtypes import DType
+from fastjl.backends.common.forms import CACHE_LINE_BYTES, SECTOR_BYTES, ArrayForm
+from fastjl.backends.common.sketch_table import TileShape
+from fastjl.backends.cuda.common.kernels import Variant, c_type, variant
+from fastjl.backends.cuda.common.registers import (
+    fits_registers,
+    most_threads_for,
+    resident_blocks_for,
+)
+
+_WARP = 32
+_MOST_RESIDENT_BLOCKS = 16  # what every architecture allows
+
+
+def tile_settings(shape: TileShape, stride: int = 2**31) -> dict[str, int | str]:
+    """What sketch/tile.cuh needs. A stride of 32 bits makes an address a single instruction."""
+    return {
+        "ROWS": shape.rows,
+        "Shift": "u8" if shape.shift_bytes == 1 else "u32",
+        "Stride": "int" if abs(stride) < 2**31 else "i64",
+    }
+
+
+class Block(NamedTuple):
+    shape: TileShape
+    real: DType
+    given: DType
+    points: int
+    loads_early: bool
+
+    @property
+    def copies(self) -> int:
+        return max(1, _WARP // (self.shape.lanes * self.points))
+
+    @property
+    def threads(self) -> int:
+        return self.shape.lanes * self.points * self.copies
+
+    @property
+    def shared_bytes(self) -> int:
+        return self.threads * self.shape.rows * self.real.itemsize
+
+    @property
+    def held(self) -> DType:
+        """The type in which the next tile waits."""
+        return self.given if self.given.itemsize <= self.real.itemsize else self.real
+
+    @property
+    def words(self) -> int:
+        """The registers that a thread's arrays take: values, the next tile, shifts and signs."""
+        rows = self.shape.rows
+        waiting = rows * -(-self.held.itemsize // 4) if self.loads_early else 0
+        return rows * self.real.itemsize // 4 + waiting + rows // 4 + rows // 16
+
+    def fits(self, shared_limit: int) -> bool:
+        has_registers = fits_registers(self.words) and self.threads <= most_threads_for(self.words)
+        return has_registers and self.shared_bytes <= shared_limit
+
+    def variant(self, stride: int, kinds: int) -> Variant:
+        is_common = self.real.itemsize == 4 and self.loads_early
+        resident = resident_blocks_for(self.threads, self.words) if is_common else 1
+        return variant(
+            "sketch_forward",
+            self.real,
+            self.shared_bytes,
+            THREADS=self.threads,
+            RESIDENT_BLOCKS=min(resident, _MOST_RESIDENT_BLOCKS),
+            LANES=self.shape.lanes,
+            POINTS=self.points,
+            COPIES=self.copies,
+            Input=c_type(self.given),
+            Held=c_type(self.held),
+            LOADS_EARLY=self.loads_early,
+            KINDS=kinds,
+            **tile_settings(self.shape, stride),
+        )
+
+
+def possible_blocks(shape: TileShape, real: DType, array: ArrayForm) -> Iterator[Block]:
+    """Best first. Where points are columns, a block takes from a cache line down to a sector."""
+    points = array.rows_within(CACHE_LINE_BYTES)
+    while points >= array.rows_within(SECTOR_BYTES):
+        for loads_early in (True, False):
+            yield Block(shape, real, array.dtype, points, loads_early)
+        points //= 2

@@ -1,0 +1,175 @@
+"""Plans the kernels of `fastjl.sketch`."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastjl.backends.base import Prepared
+from fastjl.backends.common.dtypes import FLOAT32, Array, DType
+from fastjl.backends.common.forms import SECTOR_BYTES, ArrayForm
+from fastjl.backends.common.sketch_table import Draw, Sketch
+from fastjl.backends.cuda.common.device import CudaDevice
+from fastjl.backends.cuda.common.kernels import (
+    THREADS,
+    blocks_for,
+    c_type,
+    layout_of,
+    struct,
+    variant,
+)
+from fastjl.backends.cuda.common.launch import in_row_chunks, tiled_launch
+from fastjl.backends.cuda.common.parts import TileGrid
+from fastjl.backends.cuda.common.plan import MOST_STEPS_PER_SUM, Outputs, Strides, Tiling
+from fastjl.backends.cuda.common.planned import PartsKernel
+from fastjl.backends.cuda.sketch.block import Block, possible_blocks, tile_settings
+
+_WORDS_PER_PHILOX_BLOCK = 8
+
+
+class Lanes(NamedTuple):
+    """One launch of a kernel that has a thread for each lane of each tile of each point."""
+
+    points: int
+    lanes: int
+    tiles: int
+    first_tile: int  # counted from the first that the array meets
+    points_first: bool  # neighbouring threads take neighbouring points
+    columns: int  # of the array with n of them
+    first_column: int  # where its first tile begins: zero or less
+    point_stride: int  # in bytes
+    column_stride: int
+
+    @property
+    def blocks(self) -> int:
+        return blocks_for(self.points * self.tiles * self.lanes)
+
+
+class CudaSketch(PartsKernel[Sketch]):
+    def __init__(self, backend: CudaDevice, table: Sketch, dtype: DType) -> None:
+        super().__init__(backend, table, dtype)
+        draw = table.draw()
+        self.members, self.targets = draw.derived(backend, _uploaded_fold, backend)
+        self.records = table.derived((backend, "records"), _generated_records, backend)
+        self.sources = struct(tuple(draw.sources), np.uint32)
+        self.scale = dtype.type(table.scale)
+        self.first_column = table.tiles.start * table.shape.size - table.columns.start
+
+    def _block(self, given: ArrayForm) -> Block | None:
+        """None if the sums fit no thread block."""
+        blocks = possible_blocks(self.table.shape, self.dtype, given)
+        return next((block for block in blocks if block.fits(self.backend.shared_limit)), None)
+
+    def _tile_grid(self, given: ArrayForm) -> tuple[TileGrid | None, int]:
+        block, count = self._block(given), len(self.table.tiles)
+        count += -count % block.copies if block else 0
+        return TileGrid(self.first_column, self.table.shape.size, count), 1
+
+    def _plan(self, given: ArrayForm, out: ArrayForm, adjoint: bool, kinds: int = 0) -> Prepared:
+        if not adjoint and (block := self._block(given)):
+            return self._in_shared_memory(block, given, out, kinds)
+
+        def plan(count: int) -> Prepared:
+            forms = given.with_rows(count), out.with_rows(count)
+            return self._adjoint(*forms) if adjoint else self._in_global_memory(*forms, kinds)
+
+        def advanced(address: int, first: int) -> int:
+            return address + first * given.strides[0]
+
+        return in_row_chunks(self.backend, plan, advanced, out, self.table.shape.size)
+
+    def _in_shared_memory(
+        self, block: Block, given: ArrayForm, out: ArrayForm, kinds: int
+    ) -> Prepared:
+        table = self.table
+        steps = -(-len(table.tiles) // block.copies)
+        tiling = Tiling(
+            rows=given.shape[0],
+            columns=len(table.columns),
+            first_column=self.first_column,
+            tiles=steps,
+            steps=steps,
+            row_bits=block.points.bit_length() - 1,
+        )
+        depth = np.uint32(0 if table.m == table.shape.size else len(self.members))
+        return tiled_launch(
+            self.backend,
+            block.variant(given.strides[1], kinds),
+            tiling,
+            Outputs(per_row=table.m, first=0, per_segment=table.m, total=table.m),
+            (Strides(*given.strides), Strides(*out.strides)),
+            (self.records, self.sources, self.members, depth),
+            self.scale,
+            slots_per_element=1 / block.copies,
+        )
+
+    def _in_global_memory(self, x: ArrayForm, out: ArrayForm, kinds: int) -> Prepared:
+        shape, tiles, points = self.table.shape, len(self.table.tiles), x.shape[0]
+        compiled, runtime = self.backend.launch.compiled, self.backend.xp.cuda.runtime
+        current_stream = self.backend.xp.cuda.get_current_stream
+        settings = {"Input": c_type(x.dtype), "KINDS": kinds, **tile_settings(shape)}
+        wide = compiled(variant("sketch_wide", self.dtype, 0, **settings))
+        fold = compiled(variant("sketch_fold", self.dtype))
+        # Enough copies to fill the device, and to keep each running sum short.
+        filling = -(-wide.resident_blocks * THREADS // (points * shape.lanes))
+        count = min(tiles, max(filling, -(-tiles // MOST_STEPS_PER_SUM)))
+        size = count * points * shape.size * self.dtype.itemsize
+        points_first = x.rows_within(SECTOR_BYTES) > 1
+        every = (range(tiles)[first : first + count] for first in range(0, tiles, count))
+        stages = [self._lanes(x, some, points_first) for some in every]
+        launches = [((s.blocks,), (self.records, self.sources, struct(s))) for s in stages]
+        sizes = count, points, shape.size, np.int32(points_first), self.members, *self.members.shape
+        fold_grid, target = (blocks_for(points * self.table.m),), (layout_of(out), self.scale)
+
+        def run(x: int, out: int, copies: int, stream: Any) -> None:
+            runtime.memsetAsync(copies, 0, size, (stream or current_stream()).ptr)
+            for grid, arguments in launches:
+                wide.launch(grid, (x, copies, *arguments), stream)
+            fold.launch(fold_grid, (copies, *sizes, out, *target), stream)
+
+        return Prepared(run, size)
+
+    def _adjoint(self, y: ArrayForm, out: ArrayForm) -> Prepared:
+        shape, compiled = self.table.shape, self.backend.launch.compiled
+        lanes = self._lanes(out, range(len(self.table.tiles)), points_first=False)
+        unfold = compiled(variant("sketch_unfold", self.dtype))
+        settings = tile_settings(shape, lanes.column_stride)
+        spread = compiled(variant("sketch_adjoint", self.dtype, 0, **settings))
+        count, source = y.shape[0] * shape.size, (layout_of(y), self.targets, shape.size)
+        scale, rest = self.scale, (self.records, self.sources, struct(lanes))
+
+        def run(y: int, out: int, sums: int, stream: object) -> None:
+            unfold.launch((blocks_for(count),), (y, *source, sums, count, scale), stream)
+            spread.launch((lanes.blocks,), (sums, out, *rest), stream)
+
+        return Prepared(run, count * self.dtype.itemsize)
+
+    def _lanes(self, array: ArrayForm, tiles: range, points_first: bool) -> Lanes:
+        return Lanes(
+            points=array.shape[0],
+            lanes=self.table.shape.lanes,
+            tiles=len(tiles),
+            first_tile=tiles.start,
+            points_first=points_first,
+            columns=len(self.table.columns),
+            first_column=self.first_column,
+            point_stride=array.strides[0],
+            column_stride=array.strides[1],
+        )
+
+
+def _uploaded_fold(draw: Draw, backend: CudaDevice) -> tuple[Array, Array]:
+    return backend.upload(draw.members), backend.upload(draw.targets)
+
+
+def _generated_records(table: Sketch, backend: CudaDevice) -> Array:
+    """With one to spare, for a thread block that takes two tiles at a time."""
+    per_tile = table.shape.record_words // _WORDS_PER_PHILOX_BLOCK
+    blocks = (len(table.tiles) + 1) * per_tile
+    stream, first = struct(table.draw().records.identity, np.uint64), table.tiles.start * per_tile
+
+    def generate() -> Array:
+        records = backend.xp.empty(blocks * _WORDS_PER_PHILOX_BLOCK, np.uint32)
+        backend.launch("random_words", FLOAT32, blocks_for(blocks), records, stream, first, blocks)
+        return records
+
+    return backend.new_table(generate)

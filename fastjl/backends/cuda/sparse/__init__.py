@@ -1,0 +1,1 @@
+"""Plans the kernel in kernels/cuda/sparse."""
