@@ -4,7 +4,7 @@ VENV ?= .venv
 CUDA ?= cuda13
 BIN := $(VENV)/bin
 KERNELS := kernels/cpu
-CXX_SOURCES := $(wildcard kernels/*/*.* kernels/*/*/* tests/native/*.cpp tests/virtual_gpu/interpreter/*)
+CXX_SOURCES := $(wildcard kernels/*/*.* kernels/*/*/* tests/cpu/*.cpp tests/virtual_gpu/interpreter/*)
 IN_PARALLEL := -q -n auto --dist worksteal
 COMMA := ,
 GPU_VENV := .venv-$(CUDA)
@@ -82,7 +82,7 @@ $(VENV)/.ready:
 export PATH := $(abspath $(BIN)):$(PATH)
 
 SELF_CHECK := -std=c++17 -pthread -fno-math-errno -DTARGET=baseline -I$(KERNELS) \
-	tests/native/self_check.cpp $(KERNELS)/target.cpp $(wildcard $(KERNELS)/*/*.cpp)
+	tests/cpu/self_check.cpp $(KERNELS)/target.cpp $(wildcard $(KERNELS)/*/*.cpp)
 
 CONFIGURE := cmake -S . -G Ninja -DPython_EXECUTABLE=$(abspath $(BIN))/python \
 	-Dnanobind_DIR=$$($(BIN)/python -m nanobind --cmake_dir)
@@ -90,7 +90,7 @@ CONFIGURE := cmake -S . -G Ninja -DPython_EXECUTABLE=$(abspath $(BIN))/python \
 test-clang: $(VENV)/.with-test
 	$(CONFIGURE) -B build/clang -DCMAKE_CXX_COMPILER=clang++ -DCMAKE_BUILD_TYPE=Release
 	cmake --build build/clang
-	$(BIN)/python tests/native/with_extension.py build/clang $(ARGS)
+	$(BIN)/python tests/cpu/with_extension.py build/clang $(ARGS)
 
 sanitize: sanitize-address sanitize-threads
 
@@ -99,7 +99,7 @@ sanitize-address: $(VENV)/.with-test
 		-DCMAKE_CXX_FLAGS="-O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all"
 	cmake --build build/asan
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-		ASAN_OPTIONS=detect_leaks=0 $(BIN)/python tests/native/with_extension.py build/asan $(ARGS)
+		ASAN_OPTIONS=detect_leaks=0 $(BIN)/python tests/cpu/with_extension.py build/asan $(ARGS)
 
 sanitize-threads:
 	mkdir -p build

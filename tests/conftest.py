@@ -33,7 +33,7 @@ VIRTUAL_DEVICES = {
 }
 
 # These cannot even be imported without the heavy libraries.
-HEAVY_PATHS = [ROOT / "tests" / "pytorch", ROOT / "tests" / "test_benchmarks.py"]
+HEAVY_PATHS = [ROOT / "tests" / "pytorch", ROOT / "tests" / "project" / "test_benchmarks.py"]
 
 
 def pytest_addoption(parser):

@@ -13,7 +13,7 @@ TOOLKITS = {
     "13": (["nvidia-cuda-nvrtc==13.0.*", "nvidia-cuda-runtime==13.0.*"], "cu13"),
 }
 TOOLS = ["pytest", "pytest-xdist", "hypothesis", "ml_dtypes"]
-SUITES = ["calls", "contract", "sors", "fwht", "families", "sparse_input", "properties", "threads"]
+SUITES = ["calls", "contract", "sors", "fwht", "families", "sparse_input", "properties"]
 CUDA_SUITES = ["kernels", "plans", "streams", "capture", "dlpack", "cupyx", "parts", "dense"]
 
 
@@ -29,7 +29,7 @@ def run(major, oldest, pytest_options):
     (toolkit,) = folder.glob(f"lib/*/site-packages/nvidia/{nvrtc_folder}")
     # CuPy 13 does not look among pip's packages.
     places = {"CUDA_PATH": str(toolkit), "LD_LIBRARY_PATH": str(toolkit / "lib")}
-    files = [f"tests/test_{name}.py" for name in SUITES]
+    files = ["tests/cpu/test_threads.py", *(f"tests/operators/test_{name}.py" for name in SUITES)]
     files += [f"tests/cuda/test_{name}.py" for name in CUDA_SUITES]
     selection = "-m", "virtual", "-k", "not torch"
     command = [python, "-m", "pytest", *files, *selection, *pytest_options]

@@ -62,7 +62,7 @@ FAULTS = {
         "fastjl/backends/common/forms.py",
         "self.misalignment % size == 0",
         "True",
-        "test_calls.py kept_apart and hadamard",
+        "operators/test_calls.py kept_apart and hadamard",
     ),
     "a read past the last sign bit": Fault(
         KERNELS + "common/arrange_signs.cu",
@@ -80,7 +80,7 @@ FAULTS = {
         BACKEND + "hadamard/thread_tables.py",
         "np.divmod(table.rows()[k],",
         "np.divmod(table.rows()[k] % 2**32,",
-        "test_sors.py huge_operator",
+        "operators/test_sors.py huge_operator",
     ),
     "float16 denormals are flushed": Fault(
         KERNELS + "common/basics.cuh",
@@ -92,7 +92,7 @@ FAULTS = {
         KERNELS + "fourier/twiddles.cuh",
         "turn.high * multiple + __umul64hi(turn.low, multiple)",
         "(turn.high >> 16 << 16) * multiple",
-        "test_sors.py long_vectors and 150528-dct",
+        "operators/test_sors.py long_vectors and 150528-dct",
     ),
     "one random entry too many": Fault(
         KERNELS + "dense/random_entries.cu",
@@ -194,7 +194,7 @@ FAULTS = {
         ADAPTERS + "cupy_arrays.py",
         "_form_of(X), address % 16, ",
         "_form_of(X), ",
-        "test_calls.py kept_apart and hadamard",
+        "operators/test_calls.py kept_apart and hadamard",
     ),
     "a repeated call ignores its parts' alignment": Fault(
         ADAPTERS + "cupy_arrays.py",
@@ -224,7 +224,7 @@ FAULTS = {
         "fastjl/backends/common/forms.py",
         "first.start - second.stop + 1",
         "first.start",
-        "test_calls.py still_finds",
+        "operators/test_calls.py still_finds",
     ),
     "no barrier between a sketch's tiles": Fault(
         KERNELS + "sketch/forward.cu",

@@ -8,8 +8,8 @@ import fastjl
 from fastjl.backends import backend_for
 from tests import virtual_gpu
 from tests.cuda.test_capture import captured, check_replays
+from tests.operators.test_parts import cut
 from tests.support import assert_close, normal
-from tests.test_parts import cut
 
 fused = pytest.mark.parametrize("make", [fastjl.sketch, fastjl.sors])
 ALIGNED, UNALIGNED = [8, 20_000, 4096, 16, 0, 30_000, 8], [1, 5, 20_001, 4096, 3, 30_000, 9]

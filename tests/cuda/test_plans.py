@@ -9,8 +9,8 @@ from fastjl.backends.cuda.hadamard import sampled as hadamard
 from tests import definitions, virtual_gpu
 from tests.cuda.exercise import both_ways
 from tests.factories import BASES
+from tests.operators.test_sors import keeping
 from tests.support import assert_close, normal
-from tests.test_sors import keeping
 
 
 def planned(record):

@@ -16,8 +16,8 @@ import fastjl
 from fastjl.torch import GradientProjector, Projection
 from tests import definitions
 from tests.factories import FACTORIES, over
+from tests.operators.test_seeds import FIXTURES, assert_pinned
 from tests.support import normal
-from tests.test_seeds import FIXTURES, assert_pinned
 
 X = torch.from_numpy(normal((3, 300), "f"))
 

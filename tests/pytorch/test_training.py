@@ -18,9 +18,9 @@ from torch.testing import assert_close
 import fastjl
 from fastjl.torch import Projection
 from tests import definitions
+from tests.operators.test_seeds import FIXTURES, assert_pinned
 from tests.pytorch.ranks import on_two_ranks
 from tests.support import normal
-from tests.test_seeds import FIXTURES, assert_pinned
 
 X = torch.from_numpy(normal((3, 300), "f"))
 IN_ONE_GRAPH = torch.__version__ >= "2.8"

@@ -11,8 +11,8 @@ import fastjl
 from fastjl.backends import cpu
 from fastjl.maps.base import MOST_CALLS
 from fastjl.operators import batching
+from tests.operators.test_parts import SHAPES, cut
 from tests.support import assert_close, normal
-from tests.test_parts import SHAPES, cut
 
 OPERATORS = {
     "hadamard": lambda m, n: fastjl.sors(m, n, seed=0),

@@ -8,8 +8,8 @@ import scipy.sparse
 import fastjl
 from fastjl.backends.common import tables
 from tests import definitions
+from tests.operators.test_sors import check_against_scipy, rounds_by_scipy, transform
 from tests.support import assert_close, normal
-from tests.test_sors import check_against_scipy, rounds_by_scipy, transform
 
 
 def by_scipy(A, X, basis="hadamard"):

@@ -10,8 +10,8 @@ import pytest
 import fastjl
 from fastjl.families.kinds import KINDS
 from fastjl.operators.recipes import Recipe
+from tests.operators.test_seeds import FIXTURES
 from tests.support import run_python
-from tests.test_seeds import FIXTURES
 
 A = fastjl.hashed(2 * fastjl.sors(8, 100, basis="dct", seed=12345), 4, seed=1)
 

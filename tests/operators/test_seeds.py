@@ -14,7 +14,7 @@ from tests import definitions
 from tests.factories import FACTORIES, every_operator
 from tests.support import assert_close
 
-FIXTURES = Path(__file__).parent / "fixtures" / "v1"
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "v1"
 PINNED = {
     name: values
     for path in FIXTURES.glob("*pinned.json")

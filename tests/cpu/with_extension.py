@@ -6,22 +6,20 @@ from pathlib import Path
 
 import pytest
 
-FILES = [
-    "contract",
-    "calls",
-    "sketch",
-    "parts",
-    "sors",
-    "fast_paths",
-    "fwht",
-    "families",
-    "properties",
-    "native",
-]
+FILES = ["tests/operators", "tests/cpu/test_fast_paths.py", "tests/cpu/test_native.py"]
 
 (library,) = Path(sys.argv[1]).glob("_native.*.so")
 spec = importlib.util.spec_from_file_location("fastjl._native", library)
 sys.modules[spec.name] = extension = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(extension)
-options = ["-q", "--capture=sys", "--cpu", "-k", "not numpy", "-m", "not slow"]
-sys.exit(pytest.main([*options, *(f"tests/test_{name}.py" for name in FILES), *sys.argv[2:]]))
+# The files that are left out start new interpreters, which would load the usual extension.
+options = [
+    "-q",
+    "--capture=sys",
+    "--cpu",
+    "-k",
+    "not numpy and not test_errors and not test_seeds and not test_storage",
+    "-m",
+    "not slow",
+]
+sys.exit(pytest.main([*options, *FILES, *sys.argv[2:]]))

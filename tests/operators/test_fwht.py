@@ -3,8 +3,8 @@ import pytest
 import scipy.linalg
 
 import fastjl
+from tests.operators.test_sors import transform
 from tests.support import assert_close, normal
-from tests.test_sors import transform
 
 
 def test_known_values(device):
