@@ -5,7 +5,13 @@ from numpy.typing import NDArray
 def usable_kernels() -> list[str]: ...
 def set_threads(count: int, /) -> None: ...
 def philox_blocks(
-    key_low: int, key_high: int, label: int, part: int, blocks: NDArray[Any], out: NDArray[Any], /
+    key_low: int,
+    key_high: int,
+    label: int,
+    substream: int,
+    blocks: NDArray[Any],
+    out: NDArray[Any],
+    /,
 ) -> None: ...
 
 @final
@@ -35,7 +41,7 @@ class Engine:
         key_low: int,
         key_high: int,
         label: int,
-        part: int,
+        substream: int,
         first: int,
         scale: float,
         out: NDArray[Any],
@@ -105,7 +111,7 @@ class SketchTransform:
         key_low: int,
         key_high: int,
         label: int,
-        part: int,
+        substream: int,
         /,
     ) -> None: ...
     def forward(self, x: NDArray[Any], out: NDArray[Any], bfloat16: bool, /) -> None: ...
@@ -128,7 +134,7 @@ class SparseMatrix:
         key_low: int,
         key_high: int,
         label: int,
-        part: int,
+        substream: int,
         /,
     ) -> None: ...
     @overload

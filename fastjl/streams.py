@@ -68,21 +68,21 @@ class Stream:
 
     seed: int
     label: str
-    part: int = 0
+    substream: int = 0
 
     @property
     def identity(self) -> tuple[int, int, int, int]:
         """The two key words, the label as a word, and the part."""
         label = int.from_bytes(self.label.encode("ascii"), "little")
-        return self.seed % 2**64, self.seed >> 64, label, self.part
+        return self.seed % 2**64, self.seed >> 64, label, self.substream
 
     def words(self, indices: Indices) -> NDArray[np.uint64]:
         if not isinstance(indices, range):
             blocks, slots = _without_repeats(indices >> 2)
             return self._blocks(blocks.astype(np.uint64))[slots, indices & 3]
-        _, _, label, part = self.identity
+        _, _, label, substream = self.identity
         block, skipped = divmod(indices.start, 4)
-        generator = np.random.Philox(key=self.seed, counter=block | part << 128 | label << 192)
+        generator = np.random.Philox(key=self.seed, counter=block | substream << 128 | label << 192)
         return generator.random_raw(skipped + len(indices))[skipped:]
 
     def packed_bits(self, start: int, stop: int) -> NDArray[np.uint8]:
@@ -135,9 +135,9 @@ class Stream:
             extension.module.philox_blocks(*self.identity, blocks, result.ravel())
             return result
         for first in range(0, len(blocks), 4096):  # keeps the temporaries in cache
-            key0, key1, label, part = self.identity
+            key0, key1, label, substream = self.identity
             c0 = blocks[first : first + 4096] + np.uint64(1)
-            c1, c2, c3 = (np.full_like(c0, np.uint64(word)) for word in (0, part, label))
+            c1, c2, c3 = (np.full_like(c0, np.uint64(word)) for word in (0, substream, label))
             for _ in range(10):
                 high0, low0 = _wide_product(0xD2E7470EE14C6C93, c0)
                 high1, low1 = _wide_product(0xCA5A826395121157, c2)

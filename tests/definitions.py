@@ -20,22 +20,24 @@ def philox(counter, key):
     return c0, c1, c2, c3
 
 
-def word(seed, label, index, part=0):
-    counter = index // 4 + 1, 0, part, int.from_bytes(label.encode(), "little")
+def word(seed, label, index, substream=0):
+    counter = index // 4 + 1, 0, substream, int.from_bytes(label.encode(), "little")
     return philox(counter, (seed % 2**64, seed >> 64))[index % 4]
 
 
-def words(seed, label, count, part=0):
-    return [word(seed, label, i, part) for i in range(count)]
+def words(seed, label, count, substream=0):
+    return [word(seed, label, i, substream) for i in range(count)]
 
 
-def signs(seed, count, label="signs", part=0, start=0):
-    bits = (word(seed, label, j // 64, part) >> j % 64 & 1 for j in range(start, start + count))
+def signs(seed, count, label="signs", substream=0, start=0):
+    bits = (
+        word(seed, label, j // 64, substream) >> j % 64 & 1 for j in range(start, start + count)
+    )
     return np.array([1.0 - 2 * bit for bit in bits])
 
 
-def uniforms(seed, label, count, part=0):
-    return np.array([((w >> 32) + 0.5) / 2**32 for w in words(seed, label, count, part)])
+def uniforms(seed, label, count, substream=0):
+    return np.array([((w >> 32) + 0.5) / 2**32 for w in words(seed, label, count, substream)])
 
 
 def rows(seed, m, size, replace=False):
@@ -75,21 +77,21 @@ def sors(m, n, seed, basis="hadamard", replace=False, rounds=1, padded_size=None
     matrix = basis_entries(
         basis, size, rows(seed, m, size, replace), range(size if rounds > 1 else n)
     )
-    matrix = matrix * math.sqrt(size / m) * signs(seed, matrix.shape[1], part=rounds - 1)
+    matrix = matrix * math.sqrt(size / m) * signs(seed, matrix.shape[1], substream=rounds - 1)
     for stage in reversed(range(rounds - 1)):
         keys = words(seed, "permute", size, stage)
         order = sorted(range(size), key=lambda j, keys=keys: (j // 2**16, keys[j]))
         permuted = np.empty_like(matrix)
         permuted[:, order] = matrix @ unitary(basis, size)
-        matrix = permuted * signs(seed, size, part=stage)
+        matrix = permuted * signs(seed, size, substream=stage)
     return matrix[:, :n]
 
 
-def gaussian(m, n, seed, part=0):
+def gaussian(m, n, seed, substream=0):
     count = (m * n + 1) // 2
-    radius = np.sqrt(-2 * np.log(uniforms(seed, "normals", count, part)))
+    radius = np.sqrt(-2 * np.log(uniforms(seed, "normals", count, substream)))
     angle = np.array(
-        [2 * math.pi * (w % 2**32) / 2**32 for w in words(seed, "normals", count, part)]
+        [2 * math.pi * (w % 2**32) / 2**32 for w in words(seed, "normals", count, substream)]
     )
     normals = np.column_stack([radius * np.cos(angle), radius * np.sin(angle)]).ravel()
     return normals[: m * n].reshape(n, m).T / math.sqrt(m)
@@ -137,15 +139,15 @@ def sketch_sizes(m, n):
     return r, size // r
 
 
-def _sketch_fold(m, r, size, seed, part):
+def _sketch_fold(m, r, size, seed, substream):
     """The output of each sum."""
     if size == m:
         return np.arange(m)
     bands, rows, lanes = r, list(range(r)), size // r
     if m < 256:
         bands = max(b for b in (1, 2, 4, 8, 16) if 2 * b <= m or b == 1)
-        rows.sort(key=words(seed, "bands", r, part).__getitem__)
-    keys, outputs = words(seed, "fold", size, part), np.empty(size, int)
+        rows.sort(key=words(seed, "bands", r, substream).__getitem__)
+    keys, outputs = words(seed, "fold", size, substream), np.empty(size, int)
     for band in range(bands):
         low, high = band * m // bands, (band + 1) * m // bands
         own_rows = rows[band * r // bands : (band + 1) * r // bands]
@@ -155,15 +157,15 @@ def _sketch_fold(m, r, size, seed, part):
     return outputs
 
 
-def sketch_columns(m, n, seed, columns, part=0):
+def sketch_columns(m, n, seed, columns, substream=0):
     r, lanes = sketch_sizes(m, n)
     size, shift_bits = r * lanes, 8 if lanes <= 256 else 32
-    order = sorted(range(r), key=words(seed, "order", r, part).__getitem__)
-    offsets = [w % lanes for w in words(seed, "offsets", r, part)]
-    outputs, hadamard = _sketch_fold(m, r, size, seed, part), scipy.linalg.hadamard(r)
+    order = sorted(range(r), key=words(seed, "order", r, substream).__getitem__)
+    offsets = [w % lanes for w in words(seed, "offsets", r, substream)]
+    outputs, hadamard = _sketch_fold(m, r, size, seed, substream), scipy.linalg.hadamard(r)
 
     def bits_from(index):
-        return word(seed, "tiles", index // 64, part) >> index % 64
+        return word(seed, "tiles", index // 64, substream) >> index % 64
 
     def sign(first_bit, row, lane):
         return 1 - 2 * (bits_from(first_bit + 32 * (row // 32 * lanes + lane) + row % 32) & 1)
@@ -182,8 +184,8 @@ def sketch_columns(m, n, seed, columns, part=0):
 
 def sketch(m, n, seed):
     is_checked = n < math.prod(sketch_sizes(m, n)) <= 1024 and m <= 0.8 * n
-    for part in itertools.count():
-        matrix = sketch_columns(m, n, seed, range(n), part)
+    for substream in itertools.count():
+        matrix = sketch_columns(m, n, seed, range(n), substream)
         if not is_checked or np.linalg.matrix_rank(matrix) == m:
             return matrix
 

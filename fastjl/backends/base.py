@@ -1,4 +1,4 @@
-"""The seam between operators and hardware."""
+"""The interface between operators and hardware: `Backend`, and the `Kernel`s that it makes."""
 
 import math
 from abc import ABC, abstractmethod
@@ -39,7 +39,7 @@ class Kernel(ABC):
     def forward(self, x: Array, out: Array) -> None: ...
 
     def adjoint(self, y: Array, out: Array) -> None:
-        """Only the kernels of further rounds have none: their map takes its factors in turn."""
+        """The kernels of extra SORS rounds have none. Their map applies its factors one by one."""
         raise NotImplementedError
 
     def prepare(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Prepared | None:
@@ -59,7 +59,7 @@ class Kernel(ABC):
         return None
 
     def followed_by(self, second: "Kernel") -> "Kernel | None":
-        """The `forward` of both, if one pass does that."""
+        """One kernel that applies this one and then `second`, if the back end can fuse them."""
         return None
 
 
@@ -68,16 +68,17 @@ class Backend(ABC):
 
     xp: ModuleType  # numpy or cupy
     device = -1  # CUDA's number for it, if it is a GPU
-    chunk_elements: int  # what an intermediate array should stay under
+    chunk_elements: int  # the most elements that a work array should have
 
     @abstractmethod
     def run(
         self, function: Callable[..., Result], *arguments: object, reading: Sequence[object] = ()
     ) -> Result:
-        """Calls `function` in the context that the primitives need, such as their device.
+        """Calls `function` in the context that the other methods need, such as their device.
 
-        `reading` holds the tables that it uses. Arrays that it makes may be gone afterwards if a
-        CUDA graph is being captured: one for the caller comes from `new_result`.
+        `reading` are the objects that own the tables it uses, which a CUDA graph has to keep alive.
+        During capture, arrays made inside belong to the graph. So allocate the caller's result with
+        `new_result`.
         """
 
     @abstractmethod
@@ -90,20 +91,21 @@ class Backend(ABC):
 
     @abstractmethod
     def prefers_used_columns(self, x: SparseArray, cost_per_entry: int) -> bool:
-        """Whether to multiply sparse rows by just the columns that they use, on the host.
+        """Whether to multiply sparse rows by only the matrix columns that they touch.
 
-        Each of their entries then costs that many times an entry of a dense row.
+        That costs `cost_per_entry` for each non-zero. Making the rows dense costs 1 for each
+        element.
         """
 
     @abstractmethod
     def call_foreign(
         self, operator: ForeignOperator, product: Callable[[Array], Array], columns: Array
     ) -> Array:
-        """One of the operator's products, on a copy of `columns` that it is free to change."""
+        """Calls a method of another library's operator on a copy, which it is free to change."""
 
     @abstractmethod
     def upload(self, values: NDArray[Any]) -> Array:
-        """A host array as this back end's, ready for any stream."""
+        """Copies a host array to this back end's device, ready for any stream to read."""
 
     @abstractmethod
     def wait(self) -> None:
@@ -111,18 +113,19 @@ class Backend(ABC):
 
     @abstractmethod
     def read_all(self, x: Array) -> Array:
-        """Numbers that add up to the sum of a whole float32 array: the yardstick for speed."""
+        """Partial sums of a contiguous float32 array: one plain read, the yardstick for speed."""
 
     @abstractmethod
     def fft(self, name: str, x: Array, size: int, norm: str = "backward") -> Array:
         """fft, ifft, rfft or irfft of each row of `x`, which has the working precision."""
 
     def kernel(self, table: Table, dtype: DType) -> Kernel:
-        """What multiplies by the table's matrix in that precision. The table keeps it."""
+        """The kernel for the table's matrix in that precision. It is cached on the table."""
         try:
             return table.derived((self, dtype), self._new_kernel, dtype)
         except MemoryError as error:
-            if self.device >= 0:  # CuPy's own says how much, and callers catch it by its type
+            # CuPy's error gives the size, and callers catch it by its type.
+            if self.device >= 0:
                 raise
             raise MemoryError(
                 "no room for this operator's tables, which grow with the vectors' length. Embed a "
@@ -134,13 +137,14 @@ class Backend(ABC):
     def _new_kernel(self, table: Table, dtype: DType) -> Kernel: ...
 
     def keeps(self, table: Columns) -> bool:
-        """Whether its entries are built once, and not anew in each call."""
+        """Whether the table's entries are stored, and not generated again in each call."""
         return table.stored
 
     def contiguous_points(self, x: Array, like: DType) -> Iterator[tuple[slice, Array]]:
-        """Stretches of x's rows, for a kernel that takes one point at a time.
+        """Yields x in slices of rows, for a kernel that reads one point at a time.
 
-        Where it pays, they are copies in the precision of `like`, each valid until the next.
+        A back end may copy points that lie in columns into contiguous rows, in the precision of
+        `like`. Such a copy is valid until the next is yielded.
         """
         yield slice(None), x
 

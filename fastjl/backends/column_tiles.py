@@ -10,13 +10,13 @@ from fastjl.backends.base import Backend, Kernel
 from fastjl.backends.common.dtypes import Array, DType
 from fastjl.backends.common.tables import Columns
 
-Build = Callable[[Any, range, DType], Kernel]  # the kernel of some of a table's columns
+Build = Callable[[Any, range, DType], Kernel]  # makes the kernel for some of a table's columns
 
 _MOST_TILES_PER_SUM = 256  # beyond this, a running sum in float32 loses too much
 
 
 def in_tiles(backend: Backend, table: Columns, dtype: DType, build: Build, step: int = 0) -> Kernel:
-    """`step` columns make a tile, or by default as many as the table asks for."""
+    """A kernel that takes `step` columns at a time, or by default the table's `tile_columns`."""
     step = step or table.tile_columns
     if table.stored and len(table.columns) <= step:
         return build(table, table.columns, dtype)
@@ -26,7 +26,9 @@ def in_tiles(backend: Backend, table: Columns, dtype: DType, build: Build, step:
 class _ColumnTiles(Kernel):
     def __init__(self, backend: Backend, table: Columns, build: Build, step: int) -> None:
         self.backend, self.build = backend, build
-        self.table = replace(table)  # holds the tiles. The original holds us
+        # Copy the table: the original caches this kernel, so sharing it would form a reference
+        # cycle.
+        self.table = replace(table)
         self.starts = range(0, len(table.columns), step)
 
     def _tiles(self) -> Iterator[slice]:

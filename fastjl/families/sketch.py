@@ -92,7 +92,7 @@ def _folds_unevenly(size: int, m: int) -> bool:
 
 def _first_usable_draw(shape: TileShape, m: int, n: int, seed: int) -> Draw:
     """A whole tile is an orthogonal matrix, so only shorter input can have dependent rows."""
-    draws = (Draw.of(shape, m, seed, part) for part in count())
+    draws = (Draw.of(shape, m, seed, substream) for substream in count())
     if n < shape.size <= _MOST_CHECKED_TILE and 5 * m <= 4 * n:
         return next(draw for draw in draws if _has_independent_rows(draw, shape, m, n))
     return next(draws)

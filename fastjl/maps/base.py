@@ -106,7 +106,7 @@ class Map(ABC):
 
 
 class RealMap(Map):
-    """A real matrix. Complex input takes one pass per part, so here `out` may be strided."""
+    """A real matrix. Complex input takes two passes, so here `out` may be strided."""
 
     @abstractmethod
     def multiply(self, backend: Backend, x: Array, out: Array, adjoint: bool) -> None: ...

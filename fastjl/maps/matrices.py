@@ -45,13 +45,13 @@ class Matrix(Divisible, KernelMap):
 
 
 def independent_entries(
-    distribution: str, m: int, n: int, seed: int, part: int = 0, parts: int = 1
+    distribution: str, m: int, n: int, seed: int, substream: int = 0, siblings: int = 1
 ) -> Matrix:
-    """One of `parts` independent matrices, which share the room for stored entries."""
+    """One of `siblings` independent matrices, which share the room for stored entries."""
     checks.integer("the number of entries", m * n, high=_STREAM_LENGTH)
     is_gaussian = distribution == "gaussian"
-    stream = Stream(seed, "normals" if is_gaussian else "coins", part)
-    return Matrix(tables.RandomDense(m, range(n), stream, is_gaussian, parts))
+    stream = Stream(seed, "normals" if is_gaussian else "coins", substream)
+    return Matrix(tables.RandomDense(m, range(n), stream, is_gaussian, siblings))
 
 
 def _cost_ratio(table: tables.Columns) -> int:

@@ -9,25 +9,25 @@ from numpy.typing import NDArray
 from fastjl.backends.common import tables
 from fastjl.backends.common.dtypes import Array, DType, SparseArray
 
-_PIECE_ENTRIES = 2**18  # stays in the cache
+_CHUNK_ENTRIES = 2**18  # stays in the cache
 
 
-class _Piece(NamedTuple):
+class _Chunk(NamedTuple):
     """Some neighbouring stored entries of a CSR matrix."""
 
     entries: slice
     rows: slice  # those that they lie in
-    starts: NDArray[Any]  # of those rows, within the piece
+    starts: NDArray[Any]  # of those rows, within the chunk
 
 
-def _pieces(x: SparseArray, per_column: int) -> Iterator[_Piece]:
-    step = max(1, _PIECE_ENTRIES // per_column)
+def _chunks(x: SparseArray, per_column: int) -> Iterator[_Chunk]:
+    step = max(1, _CHUNK_ENTRIES // per_column)
     for first in range(0, x.nnz, step):
         last = min(x.nnz, first + step)
         top = np.searchsorted(x.indptr, first, side="right") - 1
         bottom = np.searchsorted(x.indptr, last, side="left")
         starts = np.clip(x.indptr[top : bottom + 1], first, last) - first
-        yield _Piece(slice(first, last), slice(top, bottom), starts)
+        yield _Chunk(slice(first, last), slice(top, bottom), starts)
 
 
 def multiply_used_columns(
@@ -37,10 +37,10 @@ def multiply_used_columns(
     from scipy.sparse import csr_array, issparse
 
     out[...] = 0
-    for piece in _pieces(x, per_column):
-        used, slots = np.unique(x.indices[piece.entries], return_inverse=True)
-        rows = out[piece.rows]
-        held = csr_array((x.data[piece.entries], slots, piece.starts), (len(rows), len(used)))
+    for chunk in _chunks(x, per_column):
+        used, positions = np.unique(x.indices[chunk.entries], return_inverse=True)
+        rows = out[chunk.rows]
+        held = csr_array((x.data[chunk.entries], positions, chunk.starts), (len(rows), len(used)))
         product = held @ columns(used.astype(np.int64))
         if issparse(product):
             product = product.tocoo()
@@ -58,14 +58,16 @@ def add_signed_entries(
     """The same, where entries(j) gives the outputs and signs of columns j: a row for each."""
     out[...] = 0
     m = out.shape[1]
-    for piece in _pieces(x, per_column):
-        outputs, signs = entries(x.indices[piece.entries].astype(np.int64))
-        rows = out[piece.rows]
-        places = outputs + np.repeat(np.arange(0, rows.size, m), np.diff(piece.starts))[:, None]
-        terms = signs * x.data[piece.entries, None]
-        parts = [(rows.real, terms.real)] + [(rows.imag, terms.imag)] * (terms.dtype.kind == "c")
-        for total, part in parts:
-            total += np.bincount(places.ravel(), part.ravel(), rows.size).reshape(rows.shape)
+    for chunk in _chunks(x, per_column):
+        outputs, signs = entries(x.indices[chunk.entries].astype(np.int64))
+        rows = out[chunk.rows]
+        places = outputs + np.repeat(np.arange(0, rows.size, m), np.diff(chunk.starts))[:, None]
+        terms = signs * x.data[chunk.entries, None]
+        components = [(rows.real, terms.real)] + [(rows.imag, terms.imag)] * (
+            terms.dtype.kind == "c"
+        )
+        for total, component in components:
+            total += np.bincount(places.ravel(), component.ravel(), rows.size).reshape(rows.shape)
 
 
 class HadamardColumns:

@@ -60,15 +60,15 @@ struct Layout {
   Layout() = default;
 };
 
-// An array's memory, kept in place for as long as this lives.
-struct Held {
+// Holds a Python buffer, so that its memory cannot move or be freed.
+struct HeldBuffer {
   Py_buffer view;
 
-  Held(nanobind::handle array, int flags) {
+  HeldBuffer(nanobind::handle array, int flags) {
     if (PyObject_GetBuffer(array.ptr(), &view, flags) != 0) throw nanobind::python_error();
   }
-  Held(const Held&) = delete;
-  ~Held() { PyBuffer_Release(&view); }
+  HeldBuffer(const HeldBuffer&) = delete;
+  ~HeldBuffer() { PyBuffer_Release(&view); }
 };
 
 // Holds an array's memory for one call. A vector counts as one row.
@@ -92,7 +92,7 @@ class Buffer : public Layout {
     }
   }
 
-  // A private copy, so that nothing can change a table once it has been checked.
+  // Tables are copied, so that Python cannot change one after it has been checked.
   template <class T>
   std::vector<T> copy(Kind kind) const {
     expect_kind(kind);
@@ -106,7 +106,7 @@ class Buffer : public Layout {
   }
 
  private:
-  Held held_;
+  HeldBuffer held_;
 };
 
 }  // namespace fastjl

@@ -27,8 +27,8 @@ namespace {
 
 thread_local PyThreadState* released_state;
 
-// At shutdown Python ends a daemon thread here by unwinding it, which would abort the process on
-// its way through nanobind. So such a thread waits for the end instead.
+// If the interpreter is shutting down, PyEval_RestoreThread ends a daemon thread by unwinding its stack. Unwinding
+// through nanobind would abort the process, so such a thread sleeps until the process exits.
 void take_gil(PyThreadState* state) {
   try {
     PyEval_RestoreThread(state);
@@ -67,7 +67,7 @@ Basis basis_named(const std::string& name) {
   throw nb::value_error("basis must be 'hadamard', 'dct' or 'dft'");
 }
 
-void philox_blocks(u64 key_low, u64 key_high, u64 label, u64 part, nb::handle blocks, nb::handle out) {
+void philox_blocks(u64 key_low, u64 key_high, u64 label, u64 substream, nb::handle blocks, nb::handle out) {
   const std::vector<u64> counters = Buffer(blocks).copy<u64>(Kind::u64);
   const Buffer to(out, Buffer::write);
   to.expect_kind(Kind::u64);
@@ -75,26 +75,26 @@ void philox_blocks(u64 key_low, u64 key_high, u64 label, u64 part, nb::handle bl
   to.expect_contiguous_rows();
   u64* const words = reinterpret_cast<u64*>(to.matrix.data);
   without_gil([&] {
-    baseline::target.philox_blocks({{key_low, key_high}, label, part}, counters.data(), counters.size(), words);
+    baseline::target.philox_blocks({{key_low, key_high}, label, substream}, counters.data(), counters.size(), words);
   });
 }
 
-// A product for two layouts, which were checked once. Whoever runs it vouches that the memory has
-// them, and may be written.
+// A kernel bound to an input and an output layout that have already been checked. The caller of `run` guarantees that
+// the memory has those layouts, and that the output is writable.
 struct Prepared {
   Matrix from, to;
   std::function<void(const Matrix&, const Matrix&)> kernel;
 
-  // Each is an address, or an array that stands for one. No kernel here needs a work array or a stream.
+  // x and out are each an address or an array. The last two arguments, a work array and a stream, are for GPUs.
   void run(nb::handle x, nb::handle out, nb::handle, nb::handle) const {
-    std::optional<Held> input, output;
+    std::optional<HeldBuffer> input, output;
     Matrix source = from, target = to;
     source.data = address_of(x, input);
     target.data = out.is(x) ? source.data : address_of(out, output);
     without_gil([&] { kernel(source, target); });
   }
 
-  static char* address_of(nb::handle memory, std::optional<Held>& held) {
+  static char* address_of(nb::handle memory, std::optional<HeldBuffer>& held) {
     PyObject* const object = memory.ptr();
     void* const address =
         PyLong_Check(object) ? PyLong_AsVoidPtr(object) : held.emplace(memory, PyBUF_STRIDES).view.buf;
@@ -133,7 +133,7 @@ struct Engine {
     if (from.matrix.rows > 0) without_gil([&] { kernel(from.matrix, to.matrix); });
   }
 
-  // The same check, for later runs of forward or adjoint(view, x, out). The matrix has the shape (m, n).
+  // Does the checks of map_rows once, and binds `forward` or `backward` to the layouts. The matrix has shape (m, n).
   template <class View, class Kernel>
   Prepared prepare_rows(const View& view, i64 m, i64 n, Kernel forward, Kernel backward, const Layout& from,
                         const Layout& to, bool adjoint) const {
@@ -142,7 +142,7 @@ struct Engine {
     return {from.matrix, to.matrix, [&view, kernel](const Matrix& x, const Matrix& out) { kernel(view, x, out); }};
   }
 
-  // The same for a list of (first column, array, is bfloat16), with columns counted as in the input.
+  // As map_rows, for input in parts. Each is a tuple (first column in the input, array, whether it is bfloat16).
   template <class Kernel>
   void map_parts(const Steps& plan, nb::list parts, nb::handle out, const Kernel& kernel) const {
     const Buffer to(out, Buffer::write);
@@ -199,11 +199,11 @@ struct Engine {
     map_rows(x, to.matrix.columns, bfloat16, out, to.matrix.columns, kernels->copy);
   }
 
-  void normals(u64 key_low, u64 key_high, u64 label, u64 part, u64 first, double scale, nb::handle out) const {
+  void normals(u64 key_low, u64 key_high, u64 label, u64 substream, u64 first, double scale, nb::handle out) const {
     const Buffer to(out, Buffer::write);
     to.expect_kind(kind);
     to.expect_shape(1, to.matrix.columns);
-    without_gil([&] { kernels->normals({{key_low, key_high}, label, part}, first, scale, to.matrix); });
+    without_gil([&] { kernels->normals({{key_low, key_high}, label, substream}, first, scale, to.matrix); });
   }
 
   double read_all(nb::handle x) const {
@@ -279,7 +279,7 @@ struct ShuffledHadamard {
     });
   }
 
-  // Both rounds in one pass. The result keeps `next` alive.
+  // Fuses this round with the sampled transform that follows it. The result keeps `next` alive.
   Prepared prepare_then_sample(const SampledTransform& next, const Layout& from, const Layout& to, double scale) const {
     const Sampling& plan = next.plan.view;
     require(next.engine.kernels == engine.kernels && plan.basis == Basis::hadamard && plan.size == view.window &&
@@ -303,11 +303,11 @@ struct SketchTransform {
   std::optional<SketchPlan> plan;
 
   SketchTransform(const Engine& engine, i64 lanes, i64 m, i64 start, i64 stop, nb::handle sources, nb::handle members,
-                  u64 key_low, u64 key_high, u64 label, u64 part)
+                  u64 key_low, u64 key_high, u64 label, u64 substream)
       : engine(engine) {
     auto source_list = Buffer(sources).copy<std::int32_t>(Kind::i32);
     auto member_list = Buffer(members).copy<std::int32_t>(Kind::i32);
-    const Stream stream{{key_low, key_high}, label, part};
+    const Stream stream{{key_low, key_high}, label, substream};
     without_gil([&] {
       plan.emplace(lanes, m, start, stop, std::move(source_list), std::move(member_list), stream, *engine.target);
     });
@@ -362,12 +362,12 @@ struct SparseMatrix {
 
   // The columns from `start` up to `stop` of fastjl.sparse_sign.
   SparseMatrix(const Engine& engine, i64 rows, i64 width, i64 start, i64 stop, u64 key_low, u64 key_high, u64 label,
-               u64 part)
+               u64 substream)
       : engine(engine) {
     require(1 <= width && width <= 1 << 14 && width <= rows && rows <= INT32_MAX,
             "width must be from 1 to min(rows, 2**14), with rows under 2**31");
     require(0 <= start && start < stop && stop <= i64(1) << 48, "columns must satisfy 0 <= start < stop <= 2**48");
-    view = {rows, stop - start, width, nullptr, nullptr, {{key_low, key_high}, label, part}, start};
+    view = {rows, stop - start, width, nullptr, nullptr, {{key_low, key_high}, label, substream}, start};
   }
 
   void forward(nb::handle x, nb::handle out, bool bfloat16) const {

@@ -1,4 +1,4 @@
-// Compiled once per instruction set, with TARGET naming it.
+// All the CPU kernels. This file is compiled once for each instruction set, with TARGET as the set's namespace.
 #include "common/philox.h"
 #include "common/sampling.h"
 #include "dense/matmul.h"
@@ -17,17 +17,17 @@ double read_all(const Matrix& x) {
   double* const partials = static_cast<double*>(shared.data);
   parallel_for(chunks, [&](i64 item) {
     const float* from = pointer<float>(x, 0, item * chunk);
-    const i64 count = min(chunk, x.columns - item * chunk), part = count / (streams * W) * W;
+    const i64 count = min(chunk, x.columns - item * chunk), per_stream = count / (streams * W) * W;
     Vec<float> sums[streams] = {};
-    for (i64 i = 0; i < part; i += W) {
+    for (i64 i = 0; i < per_stream; i += W) {
   UNROLL for (int s = 0; s < streams; ++s) {
-        prefetch(from + s * part + i, most_prefetched_bytes);
-        sums[s] += load(from + s * part + i);
+        prefetch(from + s * per_stream + i, most_prefetched_bytes);
+        sums[s] += load(from + s * per_stream + i);
       }
     }
     double total = 0;
     for (i64 i = 0; i < streams * W; ++i) total += sums[i / W][i % W];
-    for (i64 i = streams * part; i < count; ++i) total += from[i];
+    for (i64 i = streams * per_stream; i < count; ++i) total += from[i];
     partials[item] = total;
   });
   double total = 0;
@@ -36,7 +36,7 @@ double read_all(const Matrix& x) {
 }
 
 template <class T>
-constexpr Kernels kernels{lanes<T>, pick_vectors, prefers_late_lanes<T>, sample<T>, sample_adjoint<T>, sample_parts<T>, sketch<T>, sketch_adjoint<T>, sketch_parts<T>, fwht<T>, shuffled_fwht<T>, shuffled_sample<T>, copy<T>,
+constexpr Kernels kernels{lanes<T>, pick_vectors, prefers_deferred_stages<T>, sample<T>, sample_adjoint<T>, sample_parts<T>, sketch<T>, sketch_adjoint<T>, sketch_parts<T>, fwht<T>, shuffled_fwht<T>, shuffled_sample<T>, copy<T>,
                           matmul<T>, scatter<T>, gather<T>, normals<T>};
 
 const Target target{kernels<float>, kernels<double>, philox_blocks, philox_range, read_all};

@@ -1,11 +1,14 @@
 """No argument from Python can make the extension reach outside its arrays."""
 
+import re
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fastjl import _native
+from tests.support import ROOT
 
 ENGINES = [_native.Engine(name, size) for name in _native.usable_kernels() for size in (4, 8)]
 ROWS, SIGNS = np.array([0, 5]), np.zeros(8, np.uint8)
@@ -148,3 +151,12 @@ def test_layouts_are_checked_when_a_product_is_prepared():
     assert out.tolist() == [8, 0]
     with pytest.raises(ValueError, match="no memory"):
         prepared.run(0, out, 0, None)
+
+
+def test_only_the_simd_layer_names_an_instruction_set():
+    specific = re.compile(
+        r"__AVX|__SSE|__ARM|\b_mm\d*_|\b__m(mask|\d)|intrin\.h|vector_bytes [=<>]"
+    )
+    sources = (ROOT / "kernels" / "cpu").rglob("*.*")
+    naming = {path.parent.name for path in sources if specific.search(path.read_text())}
+    assert naming == {"simd"}

@@ -58,7 +58,7 @@ FAULTS = {
         "apply_roots(z);",
         "cuda/test_kernels.py whole_device and virtual-dft",
     ),
-    "misaligned packets": Fault(
+    "misaligned vector loads": Fault(
         "fastjl/backends/common/forms.py",
         "self.misalignment % size == 0",
         "True",
@@ -162,19 +162,19 @@ FAULTS = {
     ),
     "a long vector is never split": Fault(
         BACKEND + "common/plan.py",
-        "int(total / (4 * slots_per_element))",
+        "int(total / (4 * sums_per_element))",
         "1",
         "cuda/test_plans.py fill_the_device and hadamard",
     ),
-    "a share's two pieces are one": Fault(
+    "a thread block's two partial sums are one": Fault(
         KERNELS + "common/plan.cuh",
         "2 * (i64)block + !is_first",
         "2 * (i64)block",
         "cuda/test_plans.py any_number and 7-hadamard",
     ),
-    "a unit is joined twice": Fault(
+    "a reduction's partial sums are added twice": Fault(
         KERNELS + "common/add_partial_sums.cu",
-        " || (!by_unit && first + 1 != blockIdx.x)",
+        " || (!by_reduction && first + 1 != blockIdx.x)",
         "",
         "cuda/test_plans.py any_number and hadamard",
     ),
@@ -230,13 +230,13 @@ FAULTS = {
         KERNELS + "sketch/forward.cu",
         "transform<ROWS>(v);\n      __syncthreads();",
         "transform<ROWS>(v);",
-        "cuda/test_sketch_plans.py shares and virtual-1-1024",
+        "cuda/test_sketch_plans.py any_number and virtual-1-1024",
     ),
     "a sketch forgets its second copy of the sums": Fault(
         KERNELS + "sketch/forward.cu",
         "sum_at(place, 0) + sum_at(place, 1)",
         "sum_at(place, 0)",
-        "cuda/test_sketch_plans.py shares and virtual-1-200",
+        "cuda/test_sketch_plans.py any_number and virtual-1-200",
     ),
     "a sketch's stride is cut to 32 bits": Fault(
         BACKEND + "sketch/block.py",

@@ -139,7 +139,7 @@ def test_the_next_tile_of_a_part_loads_during_the_arithmetic(
 
 @pytest.mark.slow
 def test_a_late_load_would_show():
-    source = kernels.source(main_variant("Hadamard")).replace("LOADS_EARLY 1", "LOADS_EARLY 0")
+    source = kernels.source(main_variant("Hadamard")).replace("PREFETCHES 1", "PREFETCHES 0")
     cubin, _ = machine_code.compiled(source, 80)
     assert max(machine_code.arithmetic_in_flight(cubin, r"LDG\.E\.128")) < 100
 

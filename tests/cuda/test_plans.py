@@ -1,4 +1,4 @@
-"""Calls are cut into tiles and shares correctly, whatever the device and the array's form."""
+"""Calls are cut into tiles and partition correctly, whatever the device and the array's form."""
 
 import numpy as np
 import pytest
@@ -19,9 +19,13 @@ def planned(record):
 
 @pytest.mark.parametrize("basis", ["hadamard", "dct"])
 @pytest.mark.parametrize("resident", [1, 2, 3, 7, 11, 29, 200])
-def test_any_number_of_shares(basis, resident, cuda, monkeypatch):
-    """Shares begin and end anywhere: in whole blocks, and in the short ones at a range's ends."""
-    monkeypatch.setattr(launch, "deal", lambda tiling, _, slots: plan.deal(tiling, resident, slots))
+def test_any_number_of_thread_blocks(basis, resident, cuda, monkeypatch):
+    """Their ranges begin and end anywhere: in whole blocks, and in short ones at the ends."""
+    monkeypatch.setattr(
+        launch,
+        "partition_tiles",
+        lambda tiling, _, sums: plan.partition_tiles(tiling, resident, sums),
+    )
     E = fastjl.block_sors(4, 90_000, m1=181, basis=basis, seed=resident)
     for rows, start, stop in [(3, 0, 90_000), (4, 30_000, 68_000), (1, 32_000, 33_000)]:
         C, X = E.C.columns(start, stop), normal((rows, stop - start), "f")
@@ -34,18 +38,18 @@ def test_any_number_of_shares(basis, resident, cuda, monkeypatch):
 
 
 @pytest.mark.parametrize("basis", ["hadamard", "dct"])
-def test_shares_of_half_units(basis, cuda, monkeypatch):
-    dealt = []
+def test_ranges_of_half_reductions(basis, cuda, monkeypatch):
+    planned = []
 
-    def deal(tiling, _, slots):
-        dealt.append((tiling.steps, plan.deal(tiling, 4, slots)))
-        return dealt[-1][1]
+    def partition_tiles(tiling, _, sums):
+        planned.append((tiling.steps, plan.partition_tiles(tiling, 4, sums)))
+        return planned[-1][1]
 
-    monkeypatch.setattr(launch, "deal", deal)
+    monkeypatch.setattr(launch, "partition_tiles", partition_tiles)
     A, X = fastjl.sors(100, 2**16, basis=basis, seed=0), normal((6, 2**16), "f")
     assert_close(A.apply(cuda.put(X)).get(), A.apply(X.astype(float)))
-    ((steps, shares),) = dealt
-    assert shares.granule == steps // 2 > 1
+    ((steps, partition),) = planned
+    assert partition.granularity == steps // 2 > 1
 
 
 @pytest.mark.parametrize("basis", ["hadamard", "dct"])
@@ -62,16 +66,18 @@ def test_one_long_vector_and_many_short_ones_fill_the_device(index, basis, count
 
 @pytest.mark.parametrize(("groups", "tiles"), [(1, 4096), (100, 256), (1024, 16), (7, 2**20)])
 @pytest.mark.parametrize("resident", [432, 528])
-def test_shares_are_equal_and_fill_whole_waves(groups, tiles, resident):
-    shares = plan.deal(plan.Tiling(groups, 0, 0, tiles, steps=tiles), resident, 1 / 4)
-    assert (shares.blocks * shares.least + shares.longer) * shares.granule == groups * tiles
-    assert shares.blocks % resident == 0 and shares.longer < shares.blocks
+def test_partition_are_equal_and_fill_whole_waves(groups, tiles, resident):
+    partition = plan.partition_tiles(plan.Tiling(groups, 0, 0, tiles, steps=tiles), resident, 1 / 4)
+    assert (
+        partition.blocks * partition.least + partition.longer
+    ) * partition.granularity == groups * tiles
+    assert partition.blocks % resident == 0 and partition.longer < partition.blocks
     longest, mean = (
-        (shares.least + bool(shares.longer)) * shares.granule,
-        groups * tiles / shares.blocks,
+        (partition.least + bool(partition.longer)) * partition.granularity,
+        groups * tiles / partition.blocks,
     )
     assert longest <= max(mean + 1, mean / 0.94)
-    assert min(tiles, shares.least * shares.granule) <= 1024  # steps in one running sum
+    assert min(tiles, partition.least * partition.granularity) <= 1024  # steps in one running sum
 
 
 @pytest.mark.large_devices

@@ -18,9 +18,13 @@ def kernels_of(record):
 
 @pytest.mark.parametrize("m", [200, 1024])
 @pytest.mark.parametrize("resident", [1, 2, 3, 7, 200])
-def test_any_number_of_shares(m, resident, cuda, monkeypatch):
+def test_any_number_of_thread_blocks(m, resident, cuda, monkeypatch):
     """With m = 200 a thread block takes two tiles at a time, and their number may be odd."""
-    monkeypatch.setattr(launch, "deal", lambda tiling, _, slots: plan.deal(tiling, resident, slots))
+    monkeypatch.setattr(
+        launch,
+        "partition_tiles",
+        lambda tiling, _, sums: plan.partition_tiles(tiling, resident, sums),
+    )
     A = fastjl.sketch(m, 3000, seed=resident)
     for rows, start, stop in [(3, 0, 3000), (4, 600, 2047), (1, 1030, 1040)]:
         both_ways(cuda.xp, A.columns(start, stop), normal((rows, stop - start), "f"))

@@ -64,7 +64,7 @@ def test_any_slice_of_a_stream_can_be_produced_alone(seed, module, monkeypatch):
         for given in (indices, np.array(indices)):
             assert stream.words(given).tolist() == words
             assert np.array_equal(
-                stream.signs(given), definitions.signs(seed, 70, part=3, start=start)
+                stream.signs(given), definitions.signs(seed, 70, substream=3, start=start)
             )
         assert np.allclose(stream.normals(indices), stream.normals(np.array(indices)), 0, 1e-15)
 

@@ -170,12 +170,14 @@ def rounds_by_scipy(m, n, seed, rounds, X):
     A = fastjl.sors(m, n, seed=seed, rounds=rounds)
     size = A.padded_size
     mixed = np.pad(X.astype(float), ((0, 0), (0, size - n)))
-    for part in range(rounds - 1):
-        counter = int.from_bytes(b"permute", "little") << 192 | part << 128
+    for substream in range(rounds - 1):
+        counter = int.from_bytes(b"permute", "little") << 192 | substream << 128
         keys = np.random.Philox(key=seed, counter=counter).random_raw(size)
         order = np.lexsort((keys, np.arange(size) // 2**16))
-        mixed = transform("hadamard", (mixed * definitions.signs(seed, size, part=part))[:, order])
-    last = transform("hadamard", mixed * definitions.signs(seed, size, part=rounds - 1))
+        mixed = transform(
+            "hadamard", (mixed * definitions.signs(seed, size, substream=substream))[:, order]
+        )
+    last = transform("hadamard", mixed * definitions.signs(seed, size, substream=rounds - 1))
     return A, last[:, A.rows] * np.sqrt(size / m)
 
 

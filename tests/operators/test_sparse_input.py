@@ -48,7 +48,7 @@ def test_cupyx_matrices(factory, cuda):
 
 @pytest.mark.parametrize("name", ["sketch", "sors", "gaussian", "rademacher", "sparse_sign"])
 def test_duplicates_unsorted_indices_and_pieces_that_split_rows(name, monkeypatch):
-    monkeypatch.setattr(sparse_input, "_PIECE_ENTRIES", 32)
+    monkeypatch.setattr(sparse_input, "_CHUNK_ENTRIES", 32)
     A = getattr(fastjl, name)(11, 50000, seed=0)
     indices = np.array([49999, 3, 3, 700, 12, 5, 5, 40000, 9])
     X = scipy.sparse.csr_array((normal(9), indices, [0, 0, 7, 7, 7, 9, 9]), shape=(6, 50000))

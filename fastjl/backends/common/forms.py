@@ -1,4 +1,4 @@
-"""An array apart from its address and contents, which is all that checks and plans depend on."""
+"""An array's form: its shape, strides, type and alignment. Checks and plans depend on no more."""
 
 import math
 from itertools import pairwise
@@ -21,7 +21,7 @@ class ArrayForm(NamedTuple):
 
     @classmethod
     def contiguous(cls, shape: tuple[int, ...], dtype: DType) -> "ArrayForm":
-        """That of a new array."""
+        """The form of a new C-ordered array."""
         sizes = (math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
         return cls(shape, tuple(size * dtype.itemsize for size in sizes), dtype)
 
@@ -45,13 +45,13 @@ class ArrayForm(NamedTuple):
         return [(stride, length) for stride, length in pairs if length > 1]
 
     def merged_stride(self, axes: slice) -> int | None:
-        """The stride of one axis that could stand for those."""
+        """The stride of those axes if they can be merged into one without a copy, or else None."""
         long = self.long_axes(axes)
         merge = all(outer == stride * length for (outer, _), (stride, length) in pairwise(long))
         return None if not merge else long[-1][0] if long else self.dtype.itemsize
 
     def as_points(self, axis: int) -> "ArrayForm | None":
-        """A matrix with the vectors along `axis` as its rows, if a view can be one."""
+        """The form of a matrix view whose rows are the vectors along `axis`, if there is one."""
         shape, strides = ((*s[:axis], *s[axis + 1 :], s[axis]) for s in (self.shape, self.strides))
         row_stride = ArrayForm(shape, strides, self.dtype).merged_stride(slice(-1))
         if row_stride is None:
@@ -61,14 +61,18 @@ class ArrayForm(NamedTuple):
         return self._replace(shape=(rows, shape[-1]), strides=strides)
 
     def as_part(self) -> "ArrayForm | None":
-        """A matrix with the first axis as its rows, if each of those is contiguous."""
+        """The form of the view that flattens all but the first axis, if its rows are contiguous."""
         if self.merged_stride(slice(1, None)) != self.dtype.itemsize:
             return None
         shape = self.shape[0], math.prod(self.shape[1:])
         return ArrayForm(shape, (self.strides[0], self.dtype.itemsize), *self[2:])
 
-    def takes_packets(self, width: int, first_column: int = 0) -> bool:
-        """Whether each `width` columns, counted from the operator's first, are one aligned load."""
+    def takes_vector_loads(self, width: int, first_column: int = 0) -> bool:
+        """Whether rows can be read in aligned vector loads of `width` numbers.
+
+        The array starts at the operator's `first_column`, and loads start at multiples of `width`
+        there.
+        """
         (rows, columns), size = self.shape, width * self.dtype.itemsize
         whole = self.strides[1] == self.dtype.itemsize and not (columns | first_column) % width
         return (
@@ -76,7 +80,7 @@ class ArrayForm(NamedTuple):
         )
 
     def rows_within(self, span: int) -> int:
-        """Where points are columns, how many lie in `span` bytes, as a power of two. Else 1."""
+        """How many interleaved points lie within `span` bytes, up to a power of two. Else 1."""
         if not self.points_are_columns:
             return 1
         return power_from(min(self.shape[0], max(1, span // abs(self.strides[0]))))
@@ -96,7 +100,7 @@ def is_same_view(a: Array, b: Array) -> bool:
 
 
 def overlapping_distances(a: ArrayForm, b: ArrayForm) -> range:
-    """How far b's address is from a's when the bytes that they span have one in common."""
+    """The values of b's address minus a's for which their extents overlap."""
     first, second = a.extent, b.extent
     return range(first.start - second.stop + 1, first.stop - second.start)
 

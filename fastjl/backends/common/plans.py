@@ -1,6 +1,7 @@
-"""Lets the steps of a prepared call keep their plans in that call, so that they need no cache.
+"""Caches a kernel's launch plans inside the prepared call that is running.
 
-A call always has arrays of the same forms, and so its steps meet only a few.
+A prepared call always has arrays of the same forms, so its kernels need only a few plans. Keeping
+those with the call bounds their number, and frees them when it is evicted.
 """
 
 from collections.abc import Callable, Hashable
@@ -14,9 +15,10 @@ of_running_call: ContextVar[Plans | None] = ContextVar("plans", default=None)
 
 
 def planned(plan: Callable[..., T], *arguments: Hashable, key: Hashable = None) -> T:
-    """plan(*arguments), worked out once for the running call. Outside a call, each time.
+    """plan(*arguments), computed once for the running call, or each time outside of a call.
 
-    A `key` stands in for a `plan` that the call must not hold on to.
+    The cache is keyed by `plan`. Pass another `key` if that would make the call refer to its own
+    map.
     """
     plans, key = of_running_call.get(), (key or plan, arguments)
     if plans is None:

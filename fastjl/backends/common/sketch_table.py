@@ -20,9 +20,10 @@ _MOST_SHARED_BANDS = 16
 
 
 class TileShape(NamedTuple):
-    """A tile has `rows` by `lanes` numbers, both powers of two. So have the sums.
+    """The shape of a tile and of the sums: `rows` by `lanes` numbers, both powers of two.
 
-    Each tile has a *record* of 32-bit words: its first signs, its second signs, and its shifts.
+    Each tile has a *record* of random 32-bit words: the signs before its transform, the signs after
+    it, and then a shift for each row.
     """
 
     rows: int
@@ -34,7 +35,7 @@ class TileShape(NamedTuple):
 
     @property
     def sign_words(self) -> int:
-        """For one flip. Word (row // 32) * lanes + lane has a bit for each of 32 rows."""
+        """Words per set of signs. A sign is bit row % 32 of word row // 32 * lanes + lane."""
         return self.size // 32
 
     @property
@@ -46,29 +47,32 @@ class TileShape(NamedTuple):
         return 2 * self.sign_words + self.rows * self.shift_bytes // 4
 
     def shifts(self, words: NDArray[np.uint32]) -> NDArray[Any]:
-        """One for each row, from the words that end a record."""
+        """The shift of each row, from the last words of a record."""
         return words.view(f"<u{self.shift_bytes}") & (self.lanes - 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Draw(Table):
-    """The choices that all tiles share, and the stream of the tiles' own."""
+    """The random choices that all tiles share, and the stream that their records come from."""
 
     sources: NDArray[np.int32]  # lane l of row a comes from place sources[a] ^ l of the input
     targets: NDArray[np.int32]  # per sum: the output that it is folded onto
-    members: NDArray[np.int32]  # column i lists output i's sums, and then the tile's size
+    members: NDArray[np.int32]  # column i: output i's sums, padded with the tile's size
     records: Stream
 
     @classmethod
-    def of(cls, shape: TileShape, m: int, seed: int, part: int) -> "Draw":
-        order = Stream(seed, "order", part).sample(shape.rows, shape.rows)
-        offsets = Stream(seed, "offsets", part).sample(shape.rows, shape.lanes, replace=True)
+    def of(cls, shape: TileShape, m: int, seed: int, substream: int) -> "Draw":
+        order = Stream(seed, "order", substream).sample(shape.rows, shape.rows)
+        offsets = Stream(seed, "offsets", substream).sample(shape.rows, shape.lanes, replace=True)
         sources = (order * shape.lanes + offsets).astype(np.int32)
-        return cls(sources, *_fold(shape, m, seed, part), Stream(seed, "tiles", part))
+        return cls(sources, *_fold(shape, m, seed, substream), Stream(seed, "tiles", substream))
 
 
 def _sums_by_band(shape: TileShape, m: int, stream: Stream) -> NDArray[np.int64]:
-    """One row of sums to a band, or several random ones where bands would be too short."""
+    """Divides the sums into bands, each of which is folded onto its own range of outputs.
+
+    A band is one row of sums. If m is small it is several rows, chosen at random.
+    """
     sums = np.arange(shape.size).reshape(shape)
     if m >= _LEAST_OUTPUTS_FOR_OWN_BANDS:
         return sums
@@ -77,15 +81,15 @@ def _sums_by_band(shape: TileShape, m: int, stream: Stream) -> NDArray[np.int64]
 
 
 def _fold(
-    shape: TileShape, m: int, seed: int, part: int
+    shape: TileShape, m: int, seed: int, substream: int
 ) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
-    """`Draw.targets` and `Draw.members`. Each band's sums are dealt to its outputs in turn."""
+    """`Draw.targets` and `Draw.members`. A band's sums, shuffled, go to its outputs in turn."""
     if shape.size == m:
         identity = np.arange(m, dtype=np.int32)
         return identity, identity[None]
-    sums = _sums_by_band(shape, m, Stream(seed, "bands", part))
+    sums = _sums_by_band(shape, m, Stream(seed, "bands", substream))
     bands, per_band = sums.shape
-    keys = Stream(seed, "fold", part).words(range(shape.size))[sums]
+    keys = Stream(seed, "fold", substream).words(range(shape.size))[sums]
     sums = np.take_along_axis(sums, np.argsort(keys, kind="stable"), axis=1)
     edges = (np.arange(bands + 1) * m // bands)[:, None]
     turn, within_band = np.divmod(np.arange(per_band), np.diff(edges, axis=0))
@@ -108,7 +112,7 @@ class Sketch(Table):
 
     @property
     def tiles(self) -> range:
-        """Those that meet `columns`."""
+        """The tiles that overlap `columns`."""
         size = self.shape.size
         return range(self.columns.start // size, -(-self.columns.stop // size))
 
@@ -117,7 +121,7 @@ class Sketch(Table):
         return float(1 / np.sqrt(self.shape.rows))
 
     def records(self) -> NDArray[np.uint32]:
-        """One row for each of `tiles`."""
+        """The records of `tiles`, one in each row."""
         length = self.shape.record_words // 2
         words = self.draw().records.words(
             range(self.tiles.start * length, self.tiles.stop * length)

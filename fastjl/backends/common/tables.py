@@ -21,9 +21,10 @@ class Table:
     _forms: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     def derived(self, key: Hashable, build: Callable[..., T], *arguments: Any) -> T:
-        """build(self, *arguments), kept under `key` for as long as the table lives.
+        """build(self, *arguments), cached under `key` for as long as the table lives.
 
-        Racing threads may both build it, and get equal results. A lock could hang a forked child.
+        Two threads may both build it, and get equal results. There is no lock, because one that is
+        held during a fork would hang the child.
         """
         form: T | None = self._forms.get(key)
         if form is None:
@@ -50,7 +51,7 @@ class Cosine(Table):
 
 @dataclass(frozen=True, eq=False)
 class Hadamard(Table):
-    """scale * H, which may work in place. With a shuffle, that times the shuffle's adjoint."""
+    """scale * H, which can work in place. With a shuffle S, it is scale * H * S^T."""
 
     scale: float
     shuffle: "Shuffle | None" = None
@@ -82,11 +83,11 @@ class Sampling(Table):
 
     @property
     def scale(self) -> float:
-        """The factor on plain sums of signs, cosines or exponentials."""
+        """`gain` times the factor that makes the unnormalised transform orthonormal."""
         return float(self.gain * np.sqrt((2 if self.basis == "dct" else 1) / self.size))
 
     def packed_signs(self) -> NDArray[np.uint8]:
-        """One bit per column, from the multiple of 64 at or below the first."""
+        """One sign bit per column, starting from the multiple of 64 at or below the first."""
         if self.signs is None:
             return np.zeros(len(self.columns) // 8 + 16, np.uint8)
         return self.signs.packed_bits(self.columns.start, self.columns.stop)
@@ -116,13 +117,13 @@ class Columns(Table):
 @dataclass(frozen=True, eq=False)
 class Dense(Columns):
     def entries(self, columns: Indices) -> NDArray[Any]:
-        """Those columns, one per row."""
+        """Those columns of the matrix, as the rows of an array."""
         raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False)
 class RandomDense(Dense):
-    """Independent normals or signs over sqrt(m), column after column in the stream."""
+    """Independent normals or signs, divided by sqrt(m). The stream fills it column by column."""
 
     stream: Stream
     gaussian: bool
@@ -156,7 +157,7 @@ class GivenDense(Dense):
 
 @dataclass(frozen=True, eq=False)
 class Sparse(Columns):
-    """`width` entries per column: `build` gives their rows and values, a column after another."""
+    """A matrix with `width` entries per column. build(columns) gives their rows and values."""
 
     width: int
     build: Callable[[Indices], tuple[NDArray[Any], NDArray[Any]]]
@@ -167,7 +168,8 @@ class Sparse(Columns):
 
     @property
     def tile_columns(self) -> int:
-        # Each tile adds a whole output, which must stay small beside the tile.
+        # Each tile's result is added to all m outputs, which must stay cheap beside the tile
+        # itself.
         return max(1, max(TILE_ENTRIES, 4 * self.m) // self.width)
 
     def entries(self, columns: Indices) -> SparseArray:
@@ -188,9 +190,10 @@ class SparseSigns(Sparse):
 
 @dataclass(frozen=True, eq=False)
 class Shuffle(Sparse):
-    """Its adjoint pads m numbers with zeros, permutes them within windows, and flips signs.
+    """The transpose of a map that pads m numbers, permutes them in windows and flips signs.
 
-    So column i holds one entry, in the row of output i's source: 1, -1, or 0 for padding.
+    So column i has one entry, in the row that output i is read from. It is 1 or -1, or 0 for
+    padding.
     """
 
     window: int

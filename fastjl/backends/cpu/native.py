@@ -23,15 +23,20 @@ from fastjl.backends.cpu.numpy_backend import NumpyBackend
 
 _MOST_PRUNED_FOURIER_ROWS = 2**16
 _LONGEST_FOURIER_ON_COLUMNS = 2**15  # beyond this, copying into rows is faster
-_TILES_PER_DRAW = 16  # drawn entries take no memory, and a longer call can use more threads
-_LEAST_SHUFFLE = 16  # fills the widest vector
-# Memory delivers columns faster in wider pieces, up to this many points. Their copy stays small.
+# Generated entries take no memory, so a call can be long and use more threads.
+_TILES_PER_DRAW = 16
+_LEAST_SHUFFLE = 16  # the kernel needs a window of at least one SIMD vector
+# Points in columns are copied to rows this many at a time: more make longer contiguous reads. The
+# second limit keeps the copy small.
 _MOST_COPIED_POINTS, _MOST_COPIED_ELEMENTS = 64, 2**23
 _CACHE_LINE_BYTES = 64
 
 
 def is_pruned(table: tables.Sampling) -> bool:
-    """False where a whole FFT is cheaper: for very many rows, or a size with few factors of 2."""
+    """Whether to compute only the kept rows.
+
+    A whole FFT is cheaper for very many rows, or for a size with few factors of 2.
+    """
     longest_fft = table.size & -table.size
     return table.basis == "hadamard" or table.m <= min(_MOST_PRUNED_FOURIER_ROWS, 8 * longest_fft)
 
@@ -103,21 +108,22 @@ class NativeBackend(NumpyBackend):
 
 
 def _aligned_rows(count: int, n: int, dtype: DType) -> Array:
-    """Rows that start on cache lines, since columns are copied into others half as fast."""
+    """An empty matrix whose rows start on cache lines, which doubles the speed of transposing."""
     per_line = _CACHE_LINE_BYTES // dtype.itemsize
-    pitch = (-(-n // per_line) | 1) * per_line  # an odd number of lines keeps rows off one set
+    # An odd number of cache lines keeps rows from mapping to the same cache sets.
+    pitch = (-(-n // per_line) | 1) * per_line
     memory = np.empty(count * pitch + per_line, dtype)
     skipped = -memory.ctypes.data % _CACHE_LINE_BYTES // dtype.itemsize
     return memory[skipped:][: count * pitch].reshape(count, pitch)[:, :n]
 
 
 def _readable(x: Array) -> tuple[Array, bool]:
-    """x, and whether it is bfloat16: the one accepted type of kind "V", which goes as raw bits."""
+    """x, and whether it is bfloat16. The buffer protocol lacks that type, so it goes as uint16."""
     return (x.view(np.uint16), True) if x.dtype.kind == "V" else (x, False)
 
 
 def _layout(form: ArrayForm) -> Layout:
-    """The buffer protocol's own code for the type, or its name for the one type that has none."""
+    """The native description of a form. It names types by the buffer protocol's format codes."""
     kind = "bfloat16" if form.dtype.kind == "V" else np.empty(1, form.dtype).data.format
     (rows, columns), (row_stride, stride) = form.shape, form.strides
     return Layout(rows, columns, row_stride, stride, form.dtype.itemsize, kind)
@@ -156,7 +162,7 @@ class _Compiled(Kernel):
 
 
 class _OnContiguousPoints(_Compiled):
-    """For a kernel that takes one point at a time, which in columns would read all the others."""
+    """For a kernel that reads one point at a time, which is very slow if points are columns."""
 
     def __init__(self, kernel: SampledTransform, backend: NativeBackend) -> None:
         super().__init__(kernel)
@@ -208,7 +214,7 @@ class _ShuffledHadamard(Kernel):
         sources, negated = [], []
         for first in range(0, len(table.columns), table.window):
             rows, signs = table.build(range(first, first + table.window))
-            # A window that has any padding ends in it.
+            # Read padding from the window's last position, which is zero if any padding exists.
             sources.append(np.where(signs, rows - first, table.window - 1).astype(np.uint16))
             negated.append(np.packbits(signs < 0, bitorder="little"))
         contents = np.concatenate(sources), np.concatenate(negated)

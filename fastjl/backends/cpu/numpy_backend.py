@@ -89,8 +89,8 @@ class _Hadamard(Kernel):
     def forward(self, x: Array, out: Array) -> None:
         for rows in self.backend.row_chunks(len(x), x.shape[1]):
             work = np.multiply(self.backend.cast(x[rows], out.dtype), self.scale, order="C")
-            for level in range(x.shape[1].bit_length() - 1):
-                pairs = work.reshape(-1, 2, 1 << level)
+            for stage in range(x.shape[1].bit_length() - 1):
+                pairs = work.reshape(-1, 2, 1 << stage)
                 difference = pairs[:, 0] - pairs[:, 1]
                 pairs[:, 0] += pairs[:, 1]
                 pairs[:, 1] = difference
@@ -129,9 +129,10 @@ class _Product(StoredProduct[Backend]):
 
 
 class _TiledSampling(Kernel):
-    """Transforms whole tiles and keeps m outputs of each.
+    """Transforms whole tiles, and keeps m outputs of each.
 
-    A tile is a block, except that a long Hadamard block is a signed sum of shorter tiles.
+    A tile is one block of the operator. A long Hadamard block is cut into shorter tiles instead,
+    whose outputs are added with signs.
     """
 
     def __init__(self, backend: NumpyBackend, table: tables.Sampling, dtype: DType) -> None:
@@ -177,7 +178,7 @@ class _TiledSampling(Kernel):
                 out[rows, held] = work.reshape(count, -1)[:, inside] * self._signs(held)
 
     def _groups(self) -> Iterator[tuple[NDArray[np.int64], slice, slice]]:
-        """Runs of tiles, with their columns' place in the input and within the run."""
+        """Groups of tiles, with their columns as a slice of the input and of the padded group."""
         start, stop = self.columns.start, self.columns.stop
         tiles = range(start // self.length, -(-stop // self.length))
         for chunk in self.backend.row_chunks(len(tiles), self.length):

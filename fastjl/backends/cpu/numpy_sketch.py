@@ -11,11 +11,11 @@ from fastjl.backends.common.dtypes import Array, DType
 from fastjl.backends.common.sketch_table import Sketch
 
 
-class _Run(NamedTuple):
+class _TileGroup(NamedTuple):
     """Some neighbouring tiles. The arrays have the shape (tiles, rows, lanes)."""
 
     held: slice  # their columns in the input
-    inside: slice  # the same columns within the run
+    inside: slice  # the same columns, within the padded tiles
     first_signs: NDArray[np.int8]
     second_signs: NDArray[np.int8]
     shifted: NDArray[np.int64]  # the sum that each number is added to
@@ -31,16 +31,21 @@ class NumpySketch(Kernel):
         size = self.shape.size
         for points in self.backend.row_chunks(len(x), len(self.tiles) * size):
             count = points.stop - points.start
-            sums = np.zeros((count, size + 1))  # the last stays zero, for `Draw.members`
-            for run in self._runs():
-                tiles = np.zeros((count, run.shifted.size), self.dtype)
-                tiles[:, run.inside] = self.backend.cast(x[points, run.held], self.dtype)
+            sums = np.zeros((count, size + 1))  # the last is the zero that pads `Draw.members`
+            for tile_group in self._tile_groups():
+                tiles = np.zeros((count, tile_group.shifted.size), self.dtype)
+                tiles[:, tile_group.inside] = self.backend.cast(
+                    x[points, tile_group.held], self.dtype
+                )
                 work = tiles.reshape(count, -1, size).take(self._sources(), axis=2)
-                work *= run.first_signs
+                work *= tile_group.first_signs
                 self._transform(work)
-                work *= run.second_signs
-                # An exclusive or undoes itself, so the same places serve to gather.
-                places = run.shifted + np.arange(0, run.shifted.size, size)[:, None, None]
+                work *= tile_group.second_signs
+                # An exclusive or is its own inverse, so gathering by these indices equals
+                # scattering by them.
+                places = (
+                    tile_group.shifted + np.arange(0, tile_group.shifted.size, size)[:, None, None]
+                )
                 moved = work.reshape(count, -1).take(places, axis=1)
                 sums[:, :size] += moved.sum(axis=1, dtype=np.float64).reshape(count, size)
             out[points] = sums.take(self.draw.members, axis=1).sum(axis=1) * self.scale
@@ -51,26 +56,26 @@ class NumpySketch(Kernel):
             count = points.stop - points.start
             given = self.backend.cast(y[points], self.dtype) * self.scale
             sums = given.take(self.draw.targets, axis=1)
-            for run in self._runs():
-                work = sums.take(run.shifted, axis=1)
-                work *= run.second_signs
+            for tile_group in self._tile_groups():
+                work = sums.take(tile_group.shifted, axis=1)
+                work *= tile_group.second_signs
                 self._transform(work)
-                work *= run.first_signs
+                work *= tile_group.first_signs
                 tiles = work.reshape(count, -1, size).take(origins, axis=2)
-                out[points, run.held] = tiles.reshape(count, -1)[:, run.inside]
+                out[points, tile_group.held] = tiles.reshape(count, -1)[:, tile_group.inside]
 
     def _sources(self) -> NDArray[np.int64]:
         return self.draw.sources[:, None] ^ np.arange(self.shape.lanes)
 
     def _transform(self, work: Array) -> None:
         """H down each lane of a contiguous array of tiles, in place."""
-        for level in range(self.shape.rows.bit_length() - 1):
-            pairs = work.reshape(-1, 2, self.shape.lanes << level)
+        for stage in range(self.shape.rows.bit_length() - 1):
+            pairs = work.reshape(-1, 2, self.shape.lanes << stage)
             difference = pairs[:, 0] - pairs[:, 1]
             pairs[:, 0] += pairs[:, 1]
             pairs[:, 1] = difference
 
-    def _runs(self) -> Iterator[_Run]:
+    def _tile_groups(self) -> Iterator[_TileGroup]:
         shape, start, stop = self.shape, self.columns.start, self.columns.stop
         places = np.arange(shape.size).reshape(shape)
         for chunk in self.backend.row_chunks(len(self.tiles), 4 * shape.size):
@@ -78,7 +83,7 @@ class NumpySketch(Kernel):
             low, high = max(start, origin), min(stop, self.tiles[chunk].stop * shape.size)
             ends = shape.sign_words, 2 * shape.sign_words
             first, second, shifts = np.split(self.records[chunk], ends, axis=1)
-            yield _Run(
+            yield _TileGroup(
                 held=slice(low - start, high - start),
                 inside=slice(low - origin, high - origin),
                 first_signs=self._signs(first),

@@ -1,4 +1,4 @@
-"""The primitives on one CUDA device."""
+"""The back end for one CUDA device, which picks the kernel for each kind of table."""
 
 from functools import cache, partial
 from types import ModuleType
@@ -68,7 +68,8 @@ class CudaBackend(CudaDevice):
             case tables.RandomDense():
                 step = len(table.columns) if table.stored else 0
                 return in_tiles(self, table, dtype, self._generated, step)
-            # The host builds the others, and so only once.
+            # The remaining kinds are built on the host, which is slow, so they are uploaded whole
+            # and kept.
             case tables.Sparse():
                 return SparseProduct(self, table.entries(table.columns), dtype)
         assert isinstance(table, tables.Dense)

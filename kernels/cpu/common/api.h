@@ -35,78 +35,83 @@ struct Parts {
   i64 count, rows;
 };
 
-// What only hadamard/sampled.h and hadamard/interleaved.h need.
+// The tables of the sampled Hadamard transform. The accumulators of the kept rows, `sums`, are processed one SIMD
+// vector at a time.
 struct HadamardTables {
   const i64* rows;            // the kept rows of H, in the order of the outputs
-  const std::int32_t* bases;  // per vector of sums: the place that its `positions` count from
-  const u64* tile_signs;      // per bit b of a tile's number: bit b of row / L, packed for all sums
-  i64 sign_words;             // in each of those packs
-  // Null, unless the levels within vectors are left to the kept rows. Then per sum: where its
-  // vector sits in a tile, and its lane times the number of lanes.
-  const std::int32_t* late_lanes;
+  const std::int32_t* bases;  // per vector of sums: the tile position that its `positions` count from
+  const u64* tile_signs;      // for each bit b of a tile's number: bit b of (row / L) of every sum, packed
+  i64 sign_words;             // the length of each such packed list
+  // Null unless the butterfly stages inside a vector are deferred. Then two numbers per sum: the position of its vector
+  // in the tile, and the offset of its row in `lane_matrix`.
+  const std::int32_t* deferred_lanes;
 };
 
-// What only fourier/sampled.h needs. The void pointers hold complex numbers in the plan's precision.
+// The tables of the sampled DCT and DFT. fourier/sampled.h explains the terms. The void pointers hold complex numbers
+// in the plan's precision.
 struct FourierTables {
   i64 subsequences;             // Q, per block
   i64 panel_tiles;              // tiles that are loaded together, as one step
   const std::int32_t* mirrors;  // per sum: where bin -k sits in a transformed tile
-  const u64* turns;             // per sum: its angle per subsequence, as a 128-bit fraction of a turn
+  const u64* turns;             // per sum: the twiddle's angle per subsequence, in turns, with 128 bits
   const void* roots;            // the L roots of unity
   const void* tile_twiddles;    // per sum and tile of a panel: the factors on bins k and -k
   const void* lane_twiddles;    // per sum and lane
 };
 
-// What common/splits.h and common/column_range.h need to know of any fused transform. docs/architecture.md explains the
-// words.
+// How any fused transform walks through its input. The operator's columns form blocks, each with its own outputs. A
+// block is read in steps, and each step adds to the block's `sums`.
 struct Steps {
   double scale;  // on every output
 
-  // The operator's columns.
-  i64 start, stop;          // those that the input holds
-  i64 first_block, blocks;  // the blocks that meet them
+  // Which of the operator's columns this call covers.
+  i64 start, stop;          // the input array holds the columns [start, stop)
+  i64 first_block, blocks;  // the blocks that overlap those columns
 
   // A block's outputs.
   i64 outputs;                // real numbers in the result: 2 m for the DFT
-  i64 sums;                   // real numbers while summing
+  i64 sums;                   // accumulators, including any padding
   const std::int32_t* order;  // output i is sum order[i]; null for the identity
 
   // A block's steps: tiles, or panels for DCT and DFT.
-  i64 first_step, last_step;  // those that meet the input, without the last
+  i64 first_step, last_step;  // the steps [first_step, last_step) overlap the input
   i64 step_elements;          // columns per step
-  i64 run_steps;              // steps that one task takes
+  i64 split_steps;            // steps per split, which is one thread's task
 };
 
-// Signs, a transform of each block of columns, and m kept outputs per block.
+// y = scale * R U D x on each block: D flips signs, U is the transform, and R keeps m of its rows.
 struct Sampling : Steps {
   Basis basis;
-  i64 size;                   // columns per block
-  i64 length;                 // L, of the transforms actually computed
+  i64 size;  // columns per block
+  // L: the length of the short transforms that are actually computed.
+  i64 length;
   const std::uint8_t* signs;  // bit (column - origin) is set for -1; 8 spare bytes follow
   i64 origin;                 // the multiple of 64 at or below `start`
 
-  // The sums are sorted by their place in a tile, and padded to whole vectors.
+  // The sums are sorted by their position in a tile, and padded to whole SIMD vectors.
   i64 m;                          // kept rows
-  i64 padded_m;                   // the same, with the lanes that stay empty
+  i64 padded_m;                   // the same, including the padding
   const std::int32_t* positions;  // per sum: where it sits in a transformed tile
 
   HadamardTables hadamard;  // only the basis's own is filled in
   FourierTables fourier;
 };
 
-// fastjl.sketch: one block, whose steps are tiles. fastjl/backends/common/sketch_table.py has the tables' layout.
+// fastjl.sketch, which has one block, and a tile in each step. sketch/tile.h has the formula, and
+// fastjl/backends/common/sketch_table.py the layout of the tables.
 struct Sketch : Steps {
   i64 height, width;             // a tile's rows (32, 64 or 128) and lanes (a power of two from 16)
   const std::int32_t* sources;   // lane l of row a comes from place sources[a] ^ l of the input's tile
-  const std::uint32_t* records;  // per tile from `first_step`: first signs, second signs and shifts
+  const std::uint32_t* records;  // each tile's random bits, from `first_step` on: two sets of signs, then shifts
   i64 record_words;
   int shift_bytes;
-  const std::int32_t* members;  // `depth` rows of `outputs`: the sums that are folded onto each output
+  const std::int32_t* members;  // shape (depth, outputs): the sums that are added to make each output
   i64 depth;                    // 0 if the sums are the outputs
 };
 
+// Names one counter-based random stream. See docs/reproducibility.md.
 struct Stream {
-  u64 key[2], label, part;
+  u64 key[2], label, substream;
 };
 
 // A matrix with `width` entries in every column.
@@ -115,7 +120,7 @@ struct Sparse {
   const std::int32_t* indices;  // null for fastjl.sparse_sign, whose entries are then drawn as they are needed
   const void* values;
   Stream stream{};       // to draw them from
-  i64 first_column = 0;  // of the whole matrix
+  i64 first_column = 0;  // where these columns begin in the whole random matrix
 };
 
 // Pads `inputs` numbers with zeros to `size`, permutes them within windows, and flips signs.
@@ -125,9 +130,10 @@ struct Shuffle {
   const std::uint8_t* signs;     // a bit per output, set for -1
 };
 
+// The entry points for one instruction set and one precision.
 struct Kernels {
   int lanes, pick_vectors;
-  bool prefers_late_lanes;  // see HadamardTables
+  bool prefers_deferred_stages;  // see HadamardTables
   void (*sample)(const Sampling&, const Matrix& x, const Matrix& out);
   void (*sample_adjoint)(const Sampling&, const Matrix& y, const Matrix& out);
   void (*sample_parts)(const Sampling&, const Parts& x, const Matrix& out);  // one Hadamard block only

@@ -1,46 +1,19 @@
-// Words and Gaussian entries of a Philox stream, by the formulas of docs/reproducibility.md.
+// Random words and Gaussian numbers from Philox4x64-10, by the formulas of docs/reproducibility.md. Each value of the
+// counter, a block, gives four 64-bit words.
 #pragma once
 #include "common/staging.h"
-#include "simd/elementary.h"
+#include "simd/wide_product.h"
 
 namespace fastjl::TARGET {
 
-INLINE void wide_product(u64 a, u64 b, u64& high, u64& low) {
-  const auto product = static_cast<unsigned __int128>(a) * b;
-  high = u64(product >> 64), low = u64(product);
-}
-
-#if defined(__AVX512F__)
-// From four products of halves.
-INLINE void wide_product(u64 a, Words b, Words& high, Words& low) {
-  const auto halves = [](u64 x, Words y) {
-    return Words(_mm512_maskz_mul_epu32(0xff, _mm512_set1_epi64(x), __m512i(y)));
-  };
-  const Words lowest = halves(a, b), first_part = halves(a >> 32, b) + (lowest >> 32);
-  const Words middle = first_part + halves(a, b >> 32);  // only this sum can overflow
-  high = halves(a >> 32, b >> 32) + (middle >> 32);
-  high = middle < first_part ? high + (u64(1) << 32) : high;
-  low = Words(_mm512_mask_shuffle_epi32(__m512i(lowest), 0xaaaa, __m512i(middle), _MM_PERM_CCAA));
-}
-#elif defined(__AVX2__)
-// The same with no comparison of unsigned numbers, which AVX2 lacks: here no sum can overflow.
-INLINE void wide_product(u64 a, Words b, Words& high, Words& low) {
-  const auto halves = [](u64 x, Words y) { return Words(_mm256_mul_epu32(_mm256_set1_epi64x(x), __m256i(y))); };
-  const auto upper_b = Words(_mm256_shuffle_epi32(__m256i(b), 0xf5));
-  const Words lowest = halves(a, b), first_part = halves(a >> 32, b) + (lowest >> 32);
-  const Words middle = (first_part & 0xffffffff) + halves(a, upper_b);
-  high = halves(a >> 32, upper_b) + (first_part >> 32) + (middle >> 32);
-  low = Words(_mm256_blend_epi32(__m256i(lowest), _mm256_shuffle_epi32(__m256i(middle), 0xa0), 0xaa));
-}
-#endif
-
-// `Count` blocks side by side, so that their latencies overlap. `Counter` is u64, or Words for one in each lane.
-// The last eight rounds each call meanwhile(i), for i from 0 to 7.
+// Computes `Count` blocks in an interleaved order, to hide the multiplier's latency. `Counter` is u64, or Words for a
+// block in each lane. The last eight rounds call meanwhile(0) to meanwhile(7), with which a caller can overlap other
+// work.
 template <int Count, class Counter, class Meanwhile>
 INLINE void philox(const Stream& stream, const Counter* blocks, Counter (*words)[4], const Meanwhile& meanwhile) {
   Counter c[Count][4];
   UNROLL for (int i = 0; i < Count; ++i)
-    c[i][0] = blocks[i] + 1, c[i][1] = Counter{}, c[i][2] = Counter{} + stream.part, c[i][3] = Counter{} + stream.label;
+    c[i][0] = blocks[i] + 1, c[i][1] = Counter{}, c[i][2] = Counter{} + stream.substream, c[i][3] = Counter{} + stream.label;
   u64 k0 = stream.key[0], k1 = stream.key[1];
   UNROLL for (int round = 0; round < 10; ++round) {
     UNROLL for (int i = 0; i < Count; ++i) {
@@ -61,11 +34,10 @@ INLINE void philox(const Stream& stream, u64 block, u64* words) {
   philox<1>(stream, &block, reinterpret_cast<u64(*)[4]>(words), [](int) {});
 }
 
-#if defined(__AVX2__)
-// The words of as many blocks in a row as fill eight vectors. It calls meanwhile(i) for each vector i.
+// Fills eight vectors with the words of consecutive blocks. It calls meanwhile(0) to meanwhile(7) on the way.
 template <class Meanwhile>
 INLINE void draw_eight_vectors(const Stream& stream, u64 first_block, Words* words, const Meanwhile& meanwhile) {
-  // In this order, two exchanges bring each block's words together.
+  // Assign blocks to lanes so that the 4 x 4 transposition below leaves the words in stream order.
   Words order{};
   UNROLL for (int i = 0; i < lanes<u64>; ++i) order[i] = i % 4 * (lanes<u64> / 4) + i / 4;
   const Words blocks[2] = {order + first_block, order + first_block + lanes<u64>};
@@ -78,18 +50,17 @@ INLINE void draw_eight_vectors(const Stream& stream, u64 first_block, Words* wor
     UNROLL for (int j = 0; j < 4; ++j) words[4 * i + j] = v[j];
   }
 }
-#endif
 
-// The words of `count` blocks in a row, on this thread.
+// The words of `count` consecutive blocks, computed on this thread.
 __attribute__((noinline)) inline void draw_blocks(const Stream stream, u64 first_block, i64 count, u64* words) {
   i64 done = 0;
-#if defined(__AVX2__)
+  if constexpr (has_fast_wide_products) {
   for (constexpr int together = 2 * lanes<u64>; done + together <= count; done += together) {
     Words drawn[8];
     draw_eight_vectors(stream, first_block + done, drawn, [](int) {});
     UNROLL for (int i = 0; i < 8; ++i) store(words + 4 * done + i * lanes<u64>, drawn[i]);
   }
-#endif
+  }
   for (words += 4 * done; done < count; ++done, words += 4) philox(stream, first_block + done, words);
 }
 
@@ -98,7 +69,7 @@ void philox_blocks(const Stream& stream, const u64* blocks, i64 count, u64* word
   parallel_items(count, 16, [&](i64 i) { philox(stream, blocks[i], words + 4 * i); });
 }
 
-// The same for `count` blocks in a row.
+// The words of `count` consecutive blocks, computed on all threads.
 void philox_range(const Stream& stream, u64 first_block, i64 count, u64* words) {
   constexpr i64 batch = 256;
   parallel_items(ceil_div(count, batch), 32 * batch, [&](i64 item) {
@@ -107,7 +78,7 @@ void philox_range(const Stream& stream, u64 first_block, i64 count, u64* words) 
   });
 }
 
-// Fills the one row of `out` with the stream's normals from number `first` on.
+// Fills the single row of `out` with scale times the stream's normals, from number `first` on, by Box-Muller.
 template <class T>
 void normals(const Stream& stream, u64 first, double scale, const Matrix& out) {
   constexpr i64 batch = 512, D = lanes<double>;
@@ -131,7 +102,7 @@ void normals(const Stream& stream, u64 first, double scale, const Matrix& out) {
       values[2 * i + 1] = T(radius * sines[i]);
     }
     const i64 low = max(skipped, item * batch), high = min(end, (item + 1) * batch);
-    store_span(values + low % batch, out, 0, low - skipped, high - low);
+    store_row(values + low % batch, out, 0, low - skipped, high - low);
   });
 }
 

@@ -17,11 +17,11 @@ namespace {
 
 using Clock = std::chrono::steady_clock;
 constexpr auto poll_interval = std::chrono::milliseconds(100);
-constexpr auto spin_time = std::chrono::microseconds(200);  // bridges back-to-back calls
+constexpr auto spin_time = std::chrono::microseconds(200);  // workers stay awake this long, for the next call
 constexpr i64 kept_scratch_bytes = 16 << 20;
 
 #ifdef __SANITIZE_ADDRESS__
-constexpr bool exact_scratch = true;  // slack would hide an overrun
+constexpr bool exact_scratch = true;  // a larger buffer would hide an overrun
 #else
 constexpr bool exact_scratch = false;
 #endif
@@ -47,8 +47,8 @@ thread_local Scratch scratch_by_use[static_cast<int>(Use::small) + 1];
 std::atomic<int> thread_count{1};
 bool (*interrupt_poll)() = nullptr;
 
-// Each thread starts on its own stretch of the tasks and then helps with the others. So it reads
-// memory in one long run, and no two threads fault in the same huge page of a new result.
+// The tasks are divided into contiguous stretches. Each thread starts on its own stretch, and then steals from the
+// others. So it reads memory sequentially, and no two threads fault in the same huge page of a new result.
 struct Job {
   static constexpr int most_stretches = 16;
   i64 count;
@@ -57,17 +57,17 @@ struct Job {
   int stretches;
   std::atomic<i64> taken[most_stretches] = {};
   std::atomic<bool> stopped{false}, failed{false};
-  // The caller's own failure wins: it may stand for a Python exception that is already set.
+  // The calling thread's error takes precedence, because it may stand for a Python exception that is already set.
   std::exception_ptr caller_error = nullptr, worker_error = nullptr;
 
-  // A task's index, or -1 once the stretch is used up.
+  // The next task of that stretch, or -1 if none is left.
   i64 take(int stretch) {
     const i64 length = (count + stretches - 1) / stretches;
     const i64 offset = taken[stretch].fetch_add(1, std::memory_order_relaxed), index = stretch * length + offset;
     return offset < length && index < count && !stopped.load(std::memory_order_relaxed) ? index : -1;
   }
 
-  // Seat 0 is the caller's.
+  // `seat` numbers the threads that work on this job. The calling thread has 0.
   void work(int seat) noexcept {
     const bool in_caller = seat == 0, polls = in_caller && count > 1 && interrupt_poll;
     auto last_poll = polls ? Clock::now() : Clock::time_point();
@@ -92,7 +92,7 @@ struct Job {
 
 class Pool {
  public:
-  // False when another call holds the workers; that caller then works alone.
+  // Returns false if another call is using the workers. The caller then runs its job alone.
   bool run(Job& job, int helpers) {
     if (busy_.exchange(true, std::memory_order_acquire)) return false;
     grow(helpers);

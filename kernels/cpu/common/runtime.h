@@ -15,7 +15,8 @@ void set_interrupt_poll(bool (*poll)());
 // Runs task(context, i) for every i < count. Results must not depend on which thread ran what.
 void run_tasks(i64 count, void (*task)(const void*, i64), const void* context);
 
-// Per-thread memory on a cache-line boundary, valid until that use is asked for again.
+// Each thread has one scratch buffer for each `Use`, aligned to a cache line. A buffer is valid until the same thread
+// asks for the same use again.
 enum class Use { tile, staged, sums, order, joined, small };
 void* scratch_bytes(Use use, i64 bytes);
 

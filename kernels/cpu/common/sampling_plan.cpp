@@ -27,7 +27,7 @@ i64 bit_reversed(i64 index, i64 length) {
   return result;
 }
 
-// exp(-2 pi i a b / period), reduced in integers.
+// exp(-2 pi i a b / period). The product is reduced in integers, so large angles lose no accuracy.
 std::complex<double> root(i64 a, i64 b, i64 period) {
   return std::polar(1.0, -6.283185307179586 * (double(i64(u128(a) * b % period)) / double(period)));
 }
@@ -61,15 +61,15 @@ SamplingPlan::SamplingPlan(Basis basis, i64 size, i64 start, i64 stop, std::vect
   if (basis == Basis::hadamard) plan_hadamard(kernels);
   else plan_fourier();
   view.positions = positions_.data();
-  const i64 run_elements = std::clamp(run_elements_per_sum * view.sums, least_run_elements, most_run_elements);
-  view.run_steps = ceil_div(run_elements, view.step_elements);
+  const i64 split_elements = std::clamp(split_elements_per_sum * view.sums, least_split_elements, most_split_elements);
+  view.split_steps = ceil_div(split_elements, view.step_elements);
 }
 
-// Gives each row a lane, in the order of `key`, and returns the row in every lane, or -1.
-// A positive `reach` starts a new vector before its keys span more than that.
+// Sorts the kept rows by `key` and assigns them to the SIMD lanes of the sums. Returns the row in each lane, or -1 for
+// padding. If `reach` is positive, the keys within one vector span less than that, as `pick` requires.
 template <class Key>
 std::vector<i64> SamplingPlan::arrange(const Key& key, i64 reach) {
-  const i64 parts = view.outputs / view.m;
+  const i64 components = view.outputs / view.m;
   std::vector<std::pair<i64, std::int32_t>> ranked(view.m);
   for (i64 i = 0; i < view.m; ++i) ranked[i] = {key(rows_[i]), std::int32_t(i)};
   std::sort(ranked.begin(), ranked.end());
@@ -81,56 +81,58 @@ std::vector<i64> SamplingPlan::arrange(const Key& key, i64 reach) {
   for (const auto& [position, i] : ranked) {
     if (reach && position - base >= reach) finish_vector();
     if (placed.size() % lanes_ == 0) base = position / lanes_ * lanes_;
-    order_[parts * i] = std::int32_t(placed.size());
+    order_[components * i] = std::int32_t(placed.size());
     placed.push_back(rows_[i]);
   }
   finish_vector();
   view.padded_m = placed.size();
-  view.sums = parts * view.padded_m;
-  if (parts == 2)
+  view.sums = components * view.padded_m;
+  if (components == 2)
     for (i64 i = 0; i < view.m; ++i) order_[2 * i + 1] = std::int32_t(order_[2 * i] + view.padded_m);
   view.order = order_.data();
   return placed;
 }
 
 void SamplingPlan::plan_hadamard(const Kernels& kernels) {
-  const i64 strip = strip_bytes / item_size_, pitch = (strip_bytes + strip_gap_bytes) / item_size_;
-  // Gathering costs m per tile, so tiles grow with m, but more slowly once they outgrow L2.
-  i64 length = view.m <= strip ? strip : next_power_of_two(tile_length_per_kept_row * view.m);
+  const i64 subtile = subtile_bytes / item_size_, pitch = (subtile_bytes + subtile_gap_bytes) / item_size_;
+  // Each tile costs m additions for the kept rows, so tiles grow with m. They grow more slowly once they exceed L2.
+  i64 length = view.m <= subtile ? subtile : next_power_of_two(tile_length_per_kept_row * view.m);
   if (length * item_size_ > l2_budget_bytes) length = std::max(l2_budget_bytes / item_size_, next_power_of_two(view.m));
   length = std::max<i64>(lanes_, std::min(length, view.size));
-  // With few kept rows for each vector of a tile, it is cheaper to mix the lanes of just their vectors.
-  const i64 least_for_late = least_vectors_per_late_row * lanes_ * view.m;
-  const i64 most_for_late = std::min(view.size, most_late_tile_bytes / item_size_);
-  const bool is_late = kernels.prefers_late_lanes && least_for_late <= most_for_late;
-  if (is_late && least_for_late > length) length = std::min(next_power_of_two(2 * least_for_late), most_for_late);
+  // If a tile has many more vectors than there are kept rows, it is cheaper to do the butterfly stages inside a vector
+  // only for the vectors that hold a kept row.
+  const i64 least_for_deferred = least_vectors_per_deferred_row * lanes_ * view.m;
+  const i64 most_for_deferred = std::min(view.size, most_deferred_tile_bytes / item_size_);
+  const bool is_deferred = kernels.prefers_deferred_stages && least_for_deferred <= most_for_deferred;
+  if (is_deferred && least_for_deferred > length)
+    length = std::min(next_power_of_two(2 * least_for_deferred), most_for_deferred);
   view.length = view.step_elements = length;
 
   const i64 tiles = ceil_div(view.size, length), offset = view.first_block * view.size;
   view.first_step = view.blocks == 1 ? (view.start - offset) / length : 0;
   view.last_step = view.blocks == 1 ? ceil_div(view.stop - offset, length) : tiles;
 
-  const auto position = [&](i64 row) { return row % length / strip * pitch + row % length % strip; };
+  const auto position = [&](i64 row) { return row % length / subtile * pitch + row % length % subtile; };
   const std::vector<i64> placed = arrange(position, kernels.pick_vectors * lanes_);
   view.hadamard.sign_words = ceil_div(view.padded_m, 64);
   tile_signs_.resize(__builtin_ctzll(tiles) * view.hadamard.sign_words);
   for (i64 i = 0; i < view.padded_m; ++i) {
     if (i % lanes_ == 0) bases_.push_back(std::int32_t(position(placed[i]) / lanes_ * lanes_));
     positions_.push_back(std::int32_t(placed[i] < 0 ? i % lanes_ : position(placed[i]) - bases_.back()));
-    if (is_late) {
+    if (is_deferred) {
       const i64 place = bases_.back() + positions_.back(), lane = place % lanes_;
-      late_lanes_.insert(late_lanes_.end(), {std::int32_t(place - lane), std::int32_t(lane * lanes_)});
+      deferred_lanes_.insert(deferred_lanes_.end(), {std::int32_t(place - lane), std::int32_t(lane * lanes_)});
     }
     for (u64 bits = std::max<i64>(placed[i], 0) / length; bits; bits &= bits - 1)
       tile_signs_[__builtin_ctzll(bits) * view.hadamard.sign_words + i / 64] |= u64(1) << i % 64;
   }
   view.hadamard.rows = rows_.data();
-  view.hadamard.late_lanes = is_late ? late_lanes_.data() : nullptr;
+  view.hadamard.deferred_lanes = is_deferred ? deferred_lanes_.data() : nullptr;
   view.hadamard.bases = bases_.data();
   view.hadamard.tile_signs = tile_signs_.data();
 }
 
-// Picks the FFT length with the fewest vector operations, counting lanes that would stay empty.
+// Picks the FFT length L that needs the fewest vector operations, and how many tiles make a panel.
 void SamplingPlan::choose_panel() {
   const i64 point_bytes = 2 * lanes_ * item_size_;
   double least = HUGE_VAL;
@@ -138,9 +140,9 @@ void SamplingPlan::choose_panel() {
     const i64 tiles = ceil_div(view.size / length, 2 * lanes_);
     const i64 room = std::clamp<i64>(l2_budget_bytes / (length * point_bytes), 1, most_tiles_per_panel);
     const i64 panels = ceil_div(tiles, room);
-    // Short spans from far-apart addresses waste memory bandwidth.
+    // With several panels, each reads short stretches that lie far apart, which wastes memory bandwidth.
     const double jump_cost = panels > 1 ? jump_cost_bytes / double(room * point_bytes) : 0;
-    const double per_point = fft_cost_per_level * std::log2(double(length)) + fft_cost_to_load + jump_cost;
+    const double per_point = fft_cost_per_stage * std::log2(double(length)) + fft_cost_to_load + jump_cost;
     const double per_tile = double(length) * per_point + gather_cost_per_tile * double(view.m);
     const double cost = double(tiles) * per_tile + double(panels) * gather_cost_per_panel * double(view.m);
     if (cost >= least) continue;
@@ -197,7 +199,7 @@ void SamplingPlan::fill_twiddles(const std::vector<i64>& rows) {
   view.fourier.tile_twiddles = next;
   for (i64 row : rows)
     for (i64 tile = 0; tile < view.fourier.panel_tiles; ++tile) {
-      const double half = dct && row == 0 ? std::sqrt(0.125) : 0.5;  // the DCT's first row is shorter
+      const double half = dct && row == 0 ? std::sqrt(0.125) : 0.5;  // the DCT-II scales row 0 by 1 / sqrt(2)
       const auto real_half = root(row, step * 2 * tile * lanes_ + shift, period);
       const auto imaginary_half =
           std::complex<double>(0, 1) * root(row, step * (2 * tile + 1) * lanes_ + shift, period);

@@ -28,7 +28,7 @@ class SamplingPlan {
   int item_size_, lanes_;
   std::vector<i64> rows_;
   std::vector<std::uint8_t> signs_;
-  std::vector<std::int32_t> order_, positions_, bases_, late_lanes_, mirrors_;
+  std::vector<std::int32_t> order_, positions_, bases_, deferred_lanes_, mirrors_;
   std::vector<u64> tile_signs_, turns_;
   struct alignas(64) CacheLine {
     char bytes[64];

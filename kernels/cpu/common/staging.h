@@ -1,6 +1,9 @@
-// Moves small pieces between a strided array of any real type and contiguous working buffers.
+// Copies between a strided array of any real type and contiguous scratch buffers, converting as it goes.
 #pragma once
-#include "simd/simd.h"
+#include "common/parallel.h"
+#include "simd/gather.h"
+#include "simd/signs.h"
+#include "simd/widening.h"
 
 namespace fastjl::TARGET {
 
@@ -23,7 +26,7 @@ INLINE bool is_direct(const Matrix& x) {
   return x.kind == kind_of<T> && !x.swapped && x.column_stride == sizeof(T) && alignment % sizeof(T) == 0;
 }
 
-// Whether neighbours in memory belong to different rows, as when points are columns.
+// Whether neighbours in memory belong to different points, as in the columns of a C-ordered matrix.
 INLINE bool is_interleaved(const Matrix& x) {
   const auto magnitude = [](i64 stride) { return stride < 0 ? -stride : stride; };
   return x.rows > 1 && x.row_stride != 0 && magnitude(x.row_stride) < magnitude(x.column_stride);
@@ -44,28 +47,6 @@ INLINE Matrix view_of(T* data, i64 rows, i64 columns) {
   return {reinterpret_cast<char*>(data), rows, columns, columns * size, size, kind_of<T>, size, false};
 }
 
-struct Half {
-  std::uint16_t bits;
-  // Branch-free, so that it vectorises, and with no float denormals, which are slow.
-  INLINE operator float() const {
-    const std::uint32_t shifted = (bits & 0x7fffu) << 13, exponent = shifted & 0x0f800000u;
-    const std::uint32_t special = -std::uint32_t(exponent == 0x0f800000u), tiny = -std::uint32_t(exponent == 0);
-    const std::uint32_t wide = shifted + (112u << 23) + (special & 112u << 23) + (tiny & 1u << 23);
-    const std::uint32_t implied_one = tiny & 113u << 23;
-    const float magnitude = read_as<float>(&wide) - read_as<float>(&implied_one);
-    const std::uint32_t result = read_as<std::uint32_t>(&magnitude) | std::uint32_t(bits & 0x8000u) << 16;
-    return read_as<float>(&result);
-  }
-};
-
-struct Bfloat {
-  std::uint16_t bits;
-  INLINE operator float() const {
-    const std::uint32_t wide = std::uint32_t(bits) << 16;
-    return read_as<float>(&wide);
-  }
-};
-
 template <>
 constexpr Kind kind_of<Half> = Kind::f16;
 template <>
@@ -74,35 +55,6 @@ template <>
 constexpr Kind kind_of<std::uint8_t> = Kind::u8;
 template <>
 constexpr Kind kind_of<std::int8_t> = Kind::i8;
-
-// A vector of floats from 16-bit numbers.
-template <class From>
-INLINE Vec<float> load_widened(const void* from) {
-  constexpr bool is_half = std::is_same_v<From, Half>;
-#if defined(__AVX512F__)
-  const auto bits = read_as<__m256i>(from);
-  if constexpr (is_half) return _mm512_maskz_cvtph_ps(0xffff, bits);
-  else return Vec<float>(Vec<std::uint32_t>(_mm512_maskz_cvtepu16_epi32(0xffff, bits)) << 16);
-#elif defined(__AVX2__)  // GCC would widen each half apart
-  const auto bits = read_as<__m128i>(from);
-  if constexpr (is_half) return _mm256_cvtph_ps(bits);
-  else return Vec<float>(Vec<std::uint32_t>(_mm256_cvtepu16_epi32(bits)) << 16);
-#else
-  static_assert(!is_half, "see widens_quickly");
-  typedef std::uint16_t Narrow __attribute__((vector_size(vector_bytes / 2)));
-  return Vec<float>(__builtin_convertvector(read_as<Narrow>(from), Vec<std::uint32_t>) << 16);
-#endif
-}
-
-// A vector of T, from numbers of that type or of 16 bits.
-template <class T, class From>
-INLINE Vec<T> load_as(const From* from) {
-  if constexpr (std::is_same_v<From, T>) return load(from);
-  else return load_widened<From>(from);
-}
-
-// Without an instruction for float16, only a loop over many numbers converts it quickly.
-constexpr bool widens_quickly = vector_bytes > 16;
 
 struct Boolean {
   std::uint8_t bits;
@@ -127,15 +79,16 @@ void convert(const char* from, i64 stride, bool swapped, i64 count, T* __restric
         for (int lane = 0; lane < lanes<float>; ++lane) to[i + lane] = wide[lane];
       }
     for (; i < count; ++i) to[i] = decode(read_as<Raw>(from + i * sizeof(Raw)));
-  } else if (stride == 2 * sizeof(Raw)) {  // one part of a complex array
+  } else if (stride == 2 * sizeof(Raw)) {  // the real or imaginary component of a complex array
     for (i64 i = 0; i < count; ++i) to[i] = decode(read_as<Raw>(from + 2 * i * sizeof(Raw)));
   } else {
     for (i64 i = 0; i < count; ++i) to[i] = decode(read_as<Raw>(from + i * stride));
   }
 }
 
+// Copies x[row, column : column + count], converted to T.
 template <class T>
-void load_span(const Matrix& x, i64 row, i64 column, i64 count, T* to) {
+void load_row(const Matrix& x, i64 row, i64 column, i64 count, T* to) {
   using namespace std;
   const auto run = [&](auto function) { function(address(x, row, column), x.column_stride, x.swapped, count, to); };
   switch (x.kind) {
@@ -155,7 +108,8 @@ void load_span(const Matrix& x, i64 row, i64 column, i64 count, T* to) {
   }
 }
 
-// Reads along memory and transposes squares in registers. Needs at least one vector of columns.
+// load_block for interleaved points: reads along memory, and transposes square blocks in registers. It needs at least
+// one vector of columns.
 template <class T>
 void load_interleaved(const Matrix& x, i64 row, i64 rows, i64 column, i64 columns, T* to, i64 stride) {
   constexpr int W = lanes<T>;
@@ -178,7 +132,7 @@ void load_interleaved(const Matrix& x, i64 row, i64 rows, i64 column, i64 column
         UNROLL for (int i = 0; i < W; ++i) store(to + (r + i) * stride + c, square[i]);
       } else {
         T converted[W][W] = {};
-        for (int i = 0; i < W; ++i) load_span(flipped, column + c + i, row + r, height, converted[i]);
+        for (int i = 0; i < W; ++i) load_row(flipped, column + c + i, row + r, height, converted[i]);
         UNROLL for (int i = 0; i < W; ++i) square[i] = load(converted[i]);
         transpose(square);
         UNROLL for (int i = 0; i < W; ++i)
@@ -196,11 +150,11 @@ void load_block(const Matrix& x, i64 row, i64 rows, i64 column, i64 columns, T* 
   const i64 bytes = x.column_stride == x.item_size && rows > staged_rows_ahead ? min(columns * x.item_size + cache_line_bytes - 1, most_prefetched_bytes) : 0;
   for (i64 r = 0; r < rows; ++r) {
     for (i64 at = 0; at < bytes; at += 64) prefetch(address(x, row + r, column), staged_rows_ahead * x.row_stride + at);
-    load_span(x, row + r, column, columns, to + r * stride);
+    load_row(x, row + r, column, columns, to + r * stride);
   }
 }
 
-// Any array into contiguous rows.
+// Copies any array into one with contiguous rows of T.
 template <class T>
 void copy(const Matrix& x, const Matrix& out) {
   const i64 width = max(lanes<T>, task_elements / x.rows / lanes<T> * lanes<T>), stride = out.row_stride / i64(sizeof(T));
@@ -211,7 +165,7 @@ void copy(const Matrix& x, const Matrix& out) {
 }
 
 template <class T>
-void store_span(const T* __restrict from, const Matrix& out, i64 row, i64 column, i64 count) {
+void store_row(const T* __restrict from, const Matrix& out, i64 row, i64 column, i64 count) {
   char* to = address(out, row, column);
   const i64 stride = out.column_stride;
   if (stride == sizeof(T)) std::memcpy(to, from, count * sizeof(T));

@@ -1,5 +1,7 @@
-// In-place power-of-two FFTs, one per lane. A point is a vector of real parts, then one of
-// imaginary parts. The forward transform leaves bit-reversed order and the inverse takes it.
+// Power-of-two FFTs in place, one in each SIMD lane: Z[k] = sum over l of z[l] exp(-2 pi i k l / length).
+//
+// A point is stored as a vector of real components followed by a vector of imaginary ones. The forward transform uses
+// decimation in frequency, and leaves its bins in bit-reversed order. The inverse takes them in that order.
 #pragma once
 #include "simd/simd.h"
 
@@ -39,9 +41,9 @@ INLINE Complex<T> rotated(const Complex<T>& v, int eighths) {
 
 template <int Radix, bool Inverse, class T>
 INLINE void small_fft(Complex<T>* v) {
-  constexpr int levels = log2_of(Radix);
-  UNROLL for (int level = 0; level < levels; ++level) {
-    const int half = Inverse ? 1 << level : Radix / 2 >> level;
+  constexpr int stages = log2_of(Radix);
+  UNROLL for (int stage = 0; stage < stages; ++stage) {
+    const int half = Inverse ? 1 << stage : Radix / 2 >> stage;
     UNROLL for (int i = 0; i < Radix; ++i) {
       if (i & half) continue;
       const int eighths = i % half * 4 / half;
@@ -52,61 +54,61 @@ INLINE void small_fft(Complex<T>* v) {
   }
 }
 
-// One pass over `points` points that make up transforms of `length`.
-// roots[k * root_step] is exp(-2 pi i k / length), as a pair of numbers.
-// read(i, j, at) gives point j of the i-th of `Radix` parts. Its result goes to `at`.
-template <int Radix, bool Inverse, bool Twiddled, class T, class Ahead, class Read>
-INLINE void fft_pass_from(const Read& read, T* data, i64 points, i64 length, const T* roots, i64 root_step, Ahead& shared_ahead) {
+// One radix-`Radix` pass over `points` points, which form consecutive transforms of `length` points each. roots[k *
+// root_step] is exp(-2 pi i k / length), as a pair of numbers. read(i, j, at) returns input i of butterfly j, whose
+// result will be stored at `at`.
+template <int Radix, bool Inverse, bool Twiddled, class T, class AnyPrefetcher, class Read>
+INLINE void fft_pass_from(const Read& read, T* data, i64 points, i64 length, const T* roots, i64 root_step, AnyPrefetcher& shared_prefetcher) {
   constexpr int point = 2 * lanes<T>;
   constexpr int bit_reversed[8] = {0, 4, 2, 6, 1, 5, 3, 7};
-  const i64 span = Twiddled ? length / Radix : 1;
-  Ahead ahead = shared_ahead;
-  for (i64 first = 0; first < points; first += span * Radix)
-    for (i64 j = 0; j < span; ++j) {
+  const i64 spacing = Twiddled ? length / Radix : 1;
+  AnyPrefetcher prefetcher = shared_prefetcher;
+  for (i64 first = 0; first < points; first += spacing * Radix)
+    for (i64 j = 0; j < spacing; ++j) {
       T* const at = data + (first + j) * point;
       const auto root = [&](int i) { return roots + 2 * j * root_step * (bit_reversed[i] * Radix / 8); };
       Complex<T> v[Radix];
       UNROLL for (int i = 0; i < Radix; ++i) {
-        v[i] = read(i, j, at + i * span * point);
+        v[i] = read(i, j, at + i * spacing * point);
         if (Inverse && Twiddled && i) v[i] = v[i].times_conjugate(root(i)[0], root(i)[1]);
       }
-      ahead.template step<Radix * vector_bytes / 128 * 64>();
+      prefetcher.template step<Radix * vector_bytes / 128 * 64>();
       small_fft<Radix, Inverse>(v);
       UNROLL for (int i = 0; i < Radix; ++i) {
         if (!Inverse && Twiddled && i) v[i] = v[i].times(root(i)[0], root(i)[1]);
-        v[i].put(at + i * span * point);
+        v[i].put(at + i * spacing * point);
       }
     }
-  shared_ahead = ahead;
+  shared_prefetcher = prefetcher;
 }
 
-template <int Radix, bool Inverse, bool Twiddled, class T, class Ahead>
-void fft_pass(T* data, i64 points, i64 length, const T* roots, i64 root_step, Ahead& ahead) {
+template <int Radix, bool Inverse, bool Twiddled, class T, class AnyPrefetcher>
+void fft_pass(T* data, i64 points, i64 length, const T* roots, i64 root_step, AnyPrefetcher& prefetcher) {
   const auto in_place = [](int, i64, const T* at) __attribute__((always_inline)) { return Complex<T>::at(at); };
-  fft_pass_from<Radix, Inverse, Twiddled>(in_place, data, points, length, roots, root_step, ahead);
+  fft_pass_from<Radix, Inverse, Twiddled>(in_place, data, points, length, roots, root_step, prefetcher);
 }
 
-constexpr int wide_radix = radix_levels > 3 ? 8 : 4;  // what the registers hold
+constexpr int wide_radix = radix_stages > 3 ? 8 : 4;  // the largest that fits the registers
 
-// Transforms every `length` consecutive points, finishing each part that fits L1 before the next.
-template <bool Inverse, class T, class Ahead>
-void fft(T* data, i64 points, i64 length, const T* roots, i64 root_step, Ahead& ahead) {
-  constexpr i64 cached_points = strip_bytes / (2 * vector_bytes);
+// Transforms each `length` consecutive points. It works depth first, finishing a chunk that fits L1 before the next.
+template <bool Inverse, class T, class AnyPrefetcher>
+void fft(T* data, i64 points, i64 length, const T* roots, i64 root_step, AnyPrefetcher& prefetcher) {
+  constexpr i64 cached_points = subtile_bytes / (2 * vector_bytes);
   if (points > max(length, cached_points)) {
-    const i64 part = max(length, cached_points);
-    for (i64 first = 0; first < points; first += part)
-      fft<Inverse>(data + first * 2 * lanes<T>, min(part, points - first), length, roots, root_step, ahead);
+    const i64 chunk = max(length, cached_points);
+    for (i64 first = 0; first < points; first += chunk)
+      fft<Inverse>(data + first * 2 * lanes<T>, min(chunk, points - first), length, roots, root_step, prefetcher);
     return;
   }
   if (length == 1) return;
-  if (length == 2) return fft_pass<2, Inverse, false>(data, points, length, roots, root_step, ahead);
-  if (length == 4) return fft_pass<4, Inverse, false>(data, points, length, roots, root_step, ahead);
-  if (length == 8) return fft_pass<8, Inverse, false>(data, points, length, roots, root_step, ahead);
+  if (length == 2) return fft_pass<2, Inverse, false>(data, points, length, roots, root_step, prefetcher);
+  if (length == 4) return fft_pass<4, Inverse, false>(data, points, length, roots, root_step, prefetcher);
+  if (length == 8) return fft_pass<8, Inverse, false>(data, points, length, roots, root_step, prefetcher);
   const int radix = length == 16 ? 4 : wide_radix;
-  const auto pass = radix == 4 ? fft_pass<4, Inverse, true, T, Ahead> : fft_pass<wide_radix, Inverse, true, T, Ahead>;
-  if (!Inverse) pass(data, points, length, roots, root_step, ahead);
-  fft<Inverse>(data, points, length / radix, roots, root_step * radix, ahead);
-  if (Inverse) pass(data, points, length, roots, root_step, ahead);
+  const auto pass = radix == 4 ? fft_pass<4, Inverse, true, T, AnyPrefetcher> : fft_pass<wide_radix, Inverse, true, T, AnyPrefetcher>;
+  if (!Inverse) pass(data, points, length, roots, root_step, prefetcher);
+  fft<Inverse>(data, points, length / radix, roots, root_step * radix, prefetcher);
+  if (Inverse) pass(data, points, length, roots, root_step, prefetcher);
 }
 
 }  // namespace fastjl::TARGET

@@ -1,11 +1,15 @@
-// Sign flip, DFT or DCT and subsample, pruned by decimation, and the adjoint.
+// y = scale * R U D x in one read of x, and its adjoint, where U is the DFT or DCT-II of length P, D flips signs and R
+// keeps m rows.
 //
-// With P = L Q and F_q the L-point DFT of subsequence q < Q, output k is
+// Only m outputs are needed, so the transform is pruned by decimation in time. With P = L Q, and F_q the L-point DFT of
+// subsequence q < Q, output k is
 //   DFT:  sum over q of exp(-2 pi i k q / P) F_q[k mod L],           subsequence x[Q l + q]
 //   DCT:  Re of the sum of exp(-2 pi i k (2q + 1) / 4P) F_q[k mod L], subsequence x[2Q l + q],
-// where x continues past P as its mirror image. A tile holds 2W neighbouring subsequences, as
-// the real and imaginary parts of W lanes; a panel is a few tiles that are loaded together.
-// The twiddle of q is the product of a factor for its panel, its tile and its lane.
+// where x continues past P as its mirror image.
+//
+// Layout: with W lanes in a vector, a tile holds 2W neighbouring subsequences, as the real and imaginary components of
+// W complex FFTs. A panel is a few tiles that are loaded together, and is one step. The twiddle factor of subsequence q
+// is the product of three: one for its panel, one for its tile and one for its lane.
 #pragma once
 #include "common/column_range.h"
 #include "fourier/fft.h"
@@ -32,16 +36,17 @@ struct Fourier {
       const T* const whole = rows == 1 && is_whole_block(plan, panel) ? read_block(plan, panel, x, row) : nullptr;
       if (!whole) load_panel(plan, panel, x, row, rows, panels, pitch);
       if (p) panel_twiddles(plan, panel, twiddles);
-      // A block of one panel is contiguous, and so is whatever comes after it.
-      ReadAhead ahead{panels, 0};
-      if (plan.last_step == 1) ahead = ReadAhead::over<T>(x, row, min(plan.stop, (block + 1) * plan.size) - plan.start);
+      // Prefetch only if the block is a single panel. Then it is read contiguously, and the next block follows it.
+      Prefetcher prefetcher{panels, 0};
+      if (plan.last_step == 1)
+        prefetcher = Prefetcher::over<T>(x, row, min(plan.stop, (block + 1) * plan.size) - plan.start);
       for (i64 r = 0; r < rows; ++r) {
         T* const data = panels + r * pitch;
-        if (!whole) transform<false>(plan, panel, data, ahead);
-        else if (plan.basis == Basis::dct) read_and_transform<true>(plan, panel, whole, data, ahead);
-        else read_and_transform<false>(plan, panel, whole, data, ahead);
+        if (!whole) transform<false>(plan, panel, data, prefetcher);
+        else if (plan.basis == Basis::dct) read_and_transform<true>(plan, panel, whole, data, prefetcher);
+        else read_and_transform<false>(plan, panel, whole, data, prefetcher);
         const auto add = plan.basis == Basis::dct && !p ? add_kept<false> : add_kept<true>;
-        add(plan, panel, data, p ? twiddles : nullptr, sums + r * plan.sums, ahead);
+        add(plan, panel, data, p ? twiddles : nullptr, sums + r * plan.sums, prefetcher);
       }
     }
   }
@@ -54,7 +59,7 @@ struct Fourier {
       const Panel panel = panel_of(plan, block, p);
       if (p) panel_twiddles(plan, panel, twiddles);
       spread_kept(plan, panel, y, p ? twiddles : nullptr, data);
-      NoReadAhead none;
+      NoPrefetcher none;
       transform<true>(plan, panel, data, none);
       store_panel(plan, panel, data, out, row);
     }
@@ -65,7 +70,8 @@ struct Fourier {
     i64 block_start, first, tiles;  // `first` counts subsequences
   };
 
-  // Where point l of all the block's subsequences lies: Q columns, in either direction.
+  // The Q consecutive columns, from `low` on, that hold point l of every subsequence. In the DCT's mirror image they
+  // run backward.
   struct Line {
     i64 l, low;
     bool backward;
@@ -79,7 +85,7 @@ struct Fourier {
             min(plan.fourier.panel_tiles, ceil_div(plan.fourier.subsequences - first, point))};
   }
 
-  // The index-th line in memory. For the DCT every other one belongs to the mirror image.
+  // The index-th line in the order of memory. For the DCT, every second line belongs to the mirror image.
   static INLINE Line line_at(const Sampling& plan, const Panel& panel, i64 index) {
     const bool dct = plan.basis == Basis::dct, backward = dct && index % 2;
     const i64 l = backward ? plan.length - 1 - (index >> 1) : index >> dct;
@@ -87,7 +93,7 @@ struct Fourier {
   }
 
   // The columns of `count` tiles from `tile` on, within one line.
-  static INLINE Span span_of(const Sampling& plan, const Panel& panel, const Line& line, i64 tile, i64 count) {
+  static INLINE ColumnRange range_of(const Sampling& plan, const Panel& panel, const Line& line, i64 tile, i64 count) {
     const i64 q = panel.first + tile * point, high = line.low + plan.fourier.subsequences;
     return clip(plan, line.backward ? high - q - count * point : line.low + q, count * point, line.low, high);
   }
@@ -99,12 +105,12 @@ struct Fourier {
     return backward ? Complex<T>{reversed(v.im), reversed(v.re)} : v;
   }
 
-  // Visits a panel in the order of memory. whole(point, column, sign bits, backward) takes points
-  // that can be moved as vectors, and edge(point, span, backward) takes the others.
+  // Visits each point of each tile of a panel, in the order of memory. It calls whole(point, column, sign bits,
+  // backward) where the point's 2W columns can be moved as two vectors, and otherwise edge(point, range, backward).
   template <class Whole, class Edge>
   static INLINE void for_each_point(const Sampling& shared_plan, const Panel panel, const Matrix& x, i64 row,
                                     bool direct, T* data, const Whole& whole, const Edge& edge) {
-    const Sampling plan = shared_plan;  // a local copy cannot alias the stores
+    const Sampling plan = shared_plan;  // a local copy, which the compiler knows that no store can change
     const bool jumps = plan.last_step > 1 && x.column_stride == x.item_size;
     const char* const row_start = address(x, row, 0);
     const i64 item_size = x.item_size, pitch = tile_pitch(plan);
@@ -112,7 +118,8 @@ struct Fourier {
     const bool is_plain = direct && panel.first + width <= subsequences;
     for (i64 index = 0; index < plan.length; ++index) {
       if (jumps && index + fourier_lines_ahead < plan.length) {
-        const Span next = span_of(plan, panel, line_at(plan, panel, index + fourier_lines_ahead), 0, panel.tiles);
+        const ColumnRange next =
+            range_of(plan, panel, line_at(plan, panel, index + fourier_lines_ahead), 0, panel.tiles);
         if (!next.empty()) {
           const i64 end = (next.last - plan.start) * item_size;
           for (i64 at = (next.first - plan.start) * item_size; at < end; at += 64) prefetch(row_start, at);
@@ -131,10 +138,10 @@ struct Fourier {
         else move(line.low + panel.first, std::false_type{});
       } else {
         for (i64 tile = 0; tile < panel.tiles; ++tile, at += pitch) {
-          const Span span = span_of(plan, panel, line, tile, 1);
-          if (direct && span.whole())
-            whole(at, span.column - plan.start, sign_bits(plan, span, span.column), line.backward);
-          else edge(at, span, line.backward);
+          const ColumnRange range = range_of(plan, panel, line, tile, 1);
+          if (direct && range.whole())
+            whole(at, range.column - plan.start, sign_bits(plan, range, range.column), line.backward);
+          else edge(at, range, line.backward);
         }
       }
     }
@@ -159,11 +166,11 @@ struct Fourier {
         [=](T* at, i64 column, u64 bits, bool backward) {
           oriented(flipped({load_as<T>(from + column), load_as<T>(from + column + W)}, bits), backward).put(at);
         },
-        [&](T* at, const Span& span, bool backward) {
-          if (!span.empty()) load_padded(plan, x, row, rows, span, at, pitch);
-          const u64 bits = sign_bits(plan, span, span.column);
+        [&](T* at, const ColumnRange& range, bool backward) {
+          if (!range.empty()) load_padded(plan, x, row, rows, range, at, pitch);
+          const u64 bits = sign_bits(plan, range, range.column);
           for (i64 r = 0; r < rows; ++r, at += pitch)
-            (span.empty() ? Complex<T>{} : oriented(flipped(Complex<T>::at(at), bits), backward)).put(at);
+            (range.empty() ? Complex<T>{} : oriented(flipped(Complex<T>::at(at), bits), backward)).put(at);
         });
   }
 
@@ -174,53 +181,56 @@ struct Fourier {
         [=](T* at, i64 column, u64 bits, bool backward) {
           flipped(oriented(Complex<T>::at(at), backward), bits).put(to + column);
         },
-        [&](T* at, const Span& span, bool backward) {
-          flipped(oriented(Complex<T>::at(at), backward), sign_bits(plan, span, span.column)).put(at);
-          store_held(plan, at, span, out, row);
+        [&](T* at, const ColumnRange& range, bool backward) {
+          flipped(oriented(Complex<T>::at(at), backward), sign_bits(plan, range, range.column)).put(at);
+          store_in_bounds(plan, at, range, out, row);
         });
   }
 
-  template <bool Inverse, class Ahead>
-  static void transform(const Sampling& plan, const Panel& panel, T* data, Ahead& ahead) {
+  template <bool Inverse, class AnyPrefetcher>
+  static void transform(const Sampling& plan, const Panel& panel, T* data, AnyPrefetcher& prefetcher) {
     for (i64 tile = 0; tile < panel.tiles; ++tile)
       fft<Inverse>(data + tile * tile_pitch(plan), plan.length, plan.length, static_cast<const T*>(plan.fourier.roots),
-                   1, ahead);
+                   1, prefetcher);
   }
 
-  // Whether the block is one panel of whole tiles, all held by the input.
+  // Whether the block is a single panel of full tiles, and lies wholly in the input.
   static bool is_whole_block(const Sampling& plan, const Panel& panel) {
     return plan.last_step == 1 && plan.fourier.subsequences % point == 0 && plan.length > 16 &&
            plan.start <= panel.block_start && panel.block_start + plan.size <= plan.stop;
   }
 
-  // Such a block, in place if it needs no conversion.
+  // The numbers of such a block: in the input itself, or converted into scratch memory.
   static const T* read_block(const Sampling& plan, const Panel& panel, const Matrix& x, i64 row) {
     if (is_direct<T>(x)) return pointer<T>(x, row, panel.block_start - plan.start);
     T* const staged = scratch<T>(Use::staged, plan.size);
-    load_span(x, row, panel.block_start - plan.start, plan.size, staged);
+    load_row(x, row, panel.block_start - plan.start, plan.size, staged);
     return staged;
   }
 
-  // load_panel and transform for such a block. The FFT's first pass does the loading, which saves a trip through L2.
+  // Does load_panel and transform together for such a block. The FFT's first pass reads the input directly, which saves
+  // writing the panel to L2 and reading it back.
   template <bool Dct>
   static __attribute__((noinline)) void read_and_transform(const Sampling& plan, const Panel& panel, const T* from,
-                                                           T* data, ReadAhead& ahead) {
+                                                           T* data, Prefetcher& prefetcher) {
     const std::uint8_t* const signs = plan.signs + (panel.block_start - plan.origin) / 8;
     const T* const roots = static_cast<const T*>(plan.fourier.roots);
-    const i64 length = plan.length, part = length / wide_radix, tiles = panel.tiles;
+    const i64 length = plan.length, sub_length = length / wide_radix, tiles = panel.tiles;
     for (i64 tile = 0; tile < tiles; ++tile, data += tile_pitch(plan)) {
       const auto read = [=](int i, i64 j, const T*) __attribute__((always_inline)) {
         const bool backward = Dct && 2 * i >= wide_radix;
-        const i64 l = i * part + j, at = backward ? 2 * (length - l) * tiles - 1 - tile : (l << Dct) * tiles + tile;
+        const i64 l = i * sub_length + j,
+                  at = backward ? 2 * (length - l) * tiles - 1 - tile : (l << Dct) * tiles + tile;
         const Complex<T> v = Complex<T>::at(from + at * point);
         return oriented({flip<T>(v.re, signs, 2 * at), flip<T>(v.im, signs, 2 * at + 1)}, backward);
       };
-      fft_pass_from<wide_radix, false, true>(read, data, length, length, roots, 1, ahead);
-      fft<false>(data, length, part, roots, wide_radix, ahead);
+      fft_pass_from<wide_radix, false, true>(read, data, length, length, roots, 1, prefetcher);
+      fft<false>(data, length, sub_length, roots, wide_radix, prefetcher);
     }
   }
 
-  // Real parts, then imaginary parts. Fixed-point angles keep them exact at any length.
+  // Each kept row's twiddle factor for this panel: all real components, then all imaginary ones. The angles are in
+  // fixed point, so they stay exact at any length.
   static void panel_twiddles(const Sampling& plan, const Panel& panel, T* twiddles) {
     constexpr int D = lanes<double>;
     const u64 first = panel.first;
@@ -237,11 +247,11 @@ struct Fourier {
     }
   }
 
-  // A tile's twiddle is a pair (a, b): a Z[k] + b conj(Z[-k]) both parts the two real transforms
-  // packed in Z and weighs them.
+  // Adds the panel's contribution to the sums. Each complex FFT, Z, packs two real FFTs. With the tile's pair of
+  // factors (a, b), a Z[k] + b conj(Z[-k]) separates the two and applies their twiddles.
   template <bool Imaginary>
   static void add_kept(const Sampling& plan, const Panel& panel, const T* data, const T* twiddles, T* sums,
-                       ReadAhead ahead) {
+                       Prefetcher prefetcher) {
     const i64 m = plan.padded_m, tiles = panel.tiles, pitch = tile_pitch(plan),
               weights_pitch = 4 * plan.fourier.panel_tiles;
     const T* weights = static_cast<const T*>(plan.fourier.tile_twiddles);
@@ -262,7 +272,7 @@ struct Fourier {
         sum = sum.times(load(lane_weights), load(lane_weights + W));
         re[i] = sum.re;
         if (Imaginary) im[i] = sum.im;
-        ahead.step<64>();
+        prefetcher.step<64>();
       }
       Complex<T> total{lane_sums(re), {}};
       if (Imaginary) total.im = lane_sums(im);
@@ -272,6 +282,7 @@ struct Fourier {
     }
   }
 
+  // The adjoint of add_kept: fills the panel's bins from y.
   static void spread_kept(const Sampling& plan, const Panel& panel, const T* y, const T* twiddles, T* data) {
     const i64 m = plan.padded_m, tiles = panel.tiles, pitch = tile_pitch(plan),
               weights_pitch = 4 * plan.fourier.panel_tiles;

@@ -1,45 +1,33 @@
-// A strip of bytes whose lanes are left to the kept rows. With no level inside a vector of floats
-// to do, all but two of its nine levels fit 16-bit integers.
+// The sign flip and Hadamard transform of a subtile of 4096 bytes, when the three stages inside a vector of eight
+// floats are deferred to the kept rows. Of the nine stages that remain, seven are done in 16-bit integers.
 //
-// The comments number the bits of a byte's place in the strip. Bits 0 to 2 are its lane.
+// The comments name stages by the bit of a byte's index in the subtile. Bits 0 to 2 are its lane, and are left out.
 #pragma once
 #include "hadamard/byte_butterflies.h"
 
 namespace fastjl::TARGET {
 
-#if defined(__AVX2__) && !defined(__AVX512F__)
-// Takes 32 bytes, and brings the four of each lane together in that lane's 32 bits. Bit 3 is then
-// done between neighbouring bytes, which leaves bit 4 to choose between neighbouring 16-bit numbers.
 template <class Byte>
-INLINE void first_level_by_lane(const Byte* from, const std::uint8_t* signs, Shorts& sums, Shorts& differences) {
-  const Ints sorted = shuffle<0, 2, 4, 6, 1, 3, 5, 7>(in_order(read_as<Ints>(from)), Ints{});
-  const Ints byte_sources = Ints{0, 1, 2, 3, 0, 1, 2, 3} * 0x01010101 + 0x0c080400;
-  const auto by_lane = Vec<std::uint8_t>(_mm256_shuffle_epi8(__m256i(sorted), __m256i(byte_sources)));
-  const auto lane_bits = Bytes(Vec<std::uint32_t>{1, 2, 4, 8, 16, 32, 64, 128} * 0x01010101);
-  const auto all_signs = Bytes(Ints{} + read_as<std::int32_t>(signs));
-  flip_and_pair<Byte>(by_lane, Bytes((all_signs & lane_bits) == lane_bits) | 1, sums, differences);
-}
-
-template <class Byte>
-void unmixed_byte_strip(const char* input, const std::uint8_t* signs, float* work, StripAhead& shared_ahead) {
-  constexpr int length = strip_length<float>, W = lanes<float>, pairs = 2 * W;
-  static_assert(length == 1 << 12 && radix_levels == 3, "the passes below name their bits");
+void deferred_byte_subtile(const char* input, const std::uint8_t* signs, float* work,
+                           SubtilePrefetcher& shared_prefetcher) {
+  constexpr int length = subtile_length<float>, W = lanes<float>, pairs = 2 * W;
+  static_assert(sizeof(Byte) * length == 1 << 12 && sizeof(Byte) * W == 8, "the passes below name their bits");
   const Byte* const from = reinterpret_cast<const Byte*>(input);
   alignas(64) std::int16_t shorts[length];
 
-  StripAhead ahead = shared_ahead;
-  ahead.pace = 64;                                     // all of the next strip is fetched here, a whole line at a step
+  SubtilePrefetcher prefetcher = shared_prefetcher;
+  prefetcher.pace = 64;  // this pass prefetches the whole next subtile, a cache line at a time
   for (i64 first = 0; first < length; first += 128) {  // bits 3, 5 and 6
     Shorts v[2][4];
-  UNROLL for (int i = 0; i < 4; ++i) first_level_by_lane(from + first + 32 * i, signs + first / 8 + 4 * i, v[0][i], v[1][i]);
-    ahead.step<128>();
+  UNROLL for (int i = 0; i < 4; ++i) first_stage_by_lane(from + first + 32 * i, signs + first / 8 + 4 * i, v[0][i], v[1][i]);
+    prefetcher.step<128>();
     UNROLL for (int bit3 = 0; bit3 < 2; ++bit3) {
       butterflies<4>(v[bit3]);
       UNROLL for (int i = 0; i < 4; ++i) store(shorts + first + 32 * i + pairs * bit3, v[bit3][i]);
     }
   }
 
-  NoReadAhead none;
+  NoPrefetcher none;
   const Rows<std::int16_t> rows{shorts, 128};
   column_pass<8>(rows, rows, log2_of(length / 128), 0, 128, none);  // bits 7 to 9
 
@@ -61,6 +49,5 @@ void unmixed_byte_strip(const char* input, const std::uint8_t* signs, float* wor
     }
   }
 }
-#endif
 
 }  // namespace fastjl::TARGET

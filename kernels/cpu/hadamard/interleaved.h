@@ -1,5 +1,7 @@
-// The sampled Hadamard transform of interleaved points, such as the columns of a C-ordered array.
-// Each lane takes one point, so nothing is transposed but the m results.
+// The forward transform of hadamard/sampled.h for interleaved points, such as the columns of a C-ordered matrix.
+//
+// Each SIMD lane holds one point, so no butterfly stage lies inside a vector, and only the m results need transposing.
+// A *line* is one column of the operator, for all the points of a group. It is contiguous in the input.
 #pragma once
 #include "common/column_range.h"
 #include "common/splits.h"
@@ -8,12 +10,12 @@
 namespace fastjl::TARGET {
 
 template <class T>
-struct HadamardAcross {
+struct InterleavedHadamard {
   static constexpr int W = lanes<T>;
 
   static bool suits(const Matrix& x) { return is_interleaved(x) && 2 * x.rows >= W; }
 
-  // Its sums come in the order of the outputs.
+  // This kernel keeps its sums in the order of the outputs, and with no padding.
   static Sampling adapted(Sampling plan) {
     plan.order = nullptr;
     plan.sums = plan.m;
@@ -25,11 +27,12 @@ struct HadamardAcross {
     return x.rows < 2 * in_l2 ? x.rows : points_side_by_side<T>(plan, x.rows, in_l2);
   }
 
-  // A line is one column of the operator, for all points of the group. A tile is a square of lines. It
-  // is transformed first in strips of neighbours, then in combs that take one line of each strip.
+  // A tile is a square of side x side lines. The first pass transforms each row of the square, a subtile of
+  // neighbouring lines. The second transforms each column of the square, and adds the kept rows that lie in it.
   //
-  // Each comb that is done makes room for a strip of the next tile, so the square turns over from tile
-  // to tile. That keeps the reading steady, which is what limits this kernel.
+  // As soon as a column of the square is done, a subtile of the next tile is loaded into its memory. So the square is
+  // stored transposed in every second tile. Loads then alternate with arithmetic throughout, which matters because this
+  // kernel is limited by memory.
   static void forward(const Sampling& plan, const Matrix& x, i64 row, i64 rows, i64 block, i64 first_step,
                       i64 last_step, T* sums) {
     const i64 side = tile_side(plan), length = side * side, width = ceil_div(rows, W) * W, m = plan.m;
@@ -38,100 +41,104 @@ struct HadamardAcross {
     const i64 last_tile = min(last_step * tiles_per_step, ceil_div(plan.stop - offset, length));
     if (first_tile >= last_tile) return;
 
-    // A cache line between strips keeps a comb off one cache set.
-    i64 along = width, across = side * width + cache_line_bytes / sizeof(T);
-    T* const tile = scratch<T>(Use::tile, max(side * across, m * width));
+    // A gap of one cache line keeps the lines of a column of the square from mapping to the same cache sets.
+    i64 line_stride = width, subtile_stride = side * width + cache_line_bytes / sizeof(T);
+    T* const tile = scratch<T>(Use::tile, max(side * subtile_stride, m * width));
     T* const totals = scratch<T>(Use::staged, m * width);
-    const Combs combs(plan, side);
+    const SecondPass second_pass(plan, side);
     clear(totals, m * width);
-    for (i64 t = first_tile; t <= last_tile; ++t, std::swap(along, across)) {
-      const Span span = span_in_block(plan, block, t * length, length);
+    for (i64 t = first_tile; t <= last_tile; ++t, std::swap(line_stride, subtile_stride)) {
+      const ColumnRange range = range_in_block(plan, block, t * length, length);
       for (i64 s = 0; s < side; ++s) {
-        const Rows<T> lines{tile + s * across, along};
-        const i64 first = span.column + s * side;
-        LinesAhead ahead(x, row, rows, first + side - plan.start, t < last_tile ? side : 0);
-        if (t > first_tile) combs.add(s, t - 1, lines, width, totals, ahead);
-        if (t < last_tile) load_strip(plan, x, row, rows, span, first, side, lines, ahead);
+        const Rows<T> lines{tile + s * subtile_stride, line_stride};
+        const i64 first = range.column + s * side;
+        LinePrefetcher prefetcher(x, row, rows, first + side - plan.start, t < last_tile ? side : 0);
+        if (t > first_tile) second_pass.add(s, t - 1, lines, width, totals, prefetcher);
+        if (t < last_tile) load_subtile(plan, x, row, rows, range, first, side, lines, prefetcher);
       }
     }
-    for (i64 i = 0; i < m; ++i) std::memcpy(tile + combs.kept[i].output * width, totals + i * width, width * sizeof(T));
+    for (i64 i = 0; i < m; ++i)
+      std::memcpy(tile + second_pass.kept[i].output * width, totals + i * width, width * sizeof(T));
     load_block(transposed(view_of(tile, m, width)), 0, rows, 0, m, sums, m);
   }
 
  private:
-  // Gathering costs m per tile, so a tile has at least m / 2 lines.
+  // Each tile costs m additions of lines for the kept rows, so it should have at least m / 2 lines.
   static i64 tile_side(const Sampling& plan) {
     i64 side = 1;
-    while (4 * side * side <= plan.length && (side < least_tile_side_across || 2 * side * side < plan.m)) side *= 2;
+    while (4 * side * side <= plan.length && (side < least_tile_side_interleaved || 2 * side * side < plan.m))
+      side *= 2;
     return side;
   }
 
-  // The kept rows, sorted by the comb that holds them.
-  struct Combs {
+  // The kept rows, sorted by row % side. That residue is the column of the square that holds them.
+  struct SecondPass {
     struct Kept {
       i64 tile_bits;
-      std::int32_t tooth, output;
+      std::int32_t line, output;
     };
-    int levels;
+    int stages;
     Kept* kept;
     std::int32_t* starts;
 
-    Combs(const Sampling& plan, i64 side)
-        : levels(log2_of(side)),
+    SecondPass(const Sampling& plan, i64 side)
+        : stages(log2_of(side)),
           kept(scratch<Kept>(Use::order, plan.m)),
           starts(scratch<std::int32_t>(Use::joined, side + 1)) {
       const i64* const rows = plan.hadamard.rows;
       clear(starts, side + 1);
       for (i64 k = 0; k < plan.m; ++k) ++starts[rows[k] & (side - 1)];
-      for (i64 comb = 0; comb < side; ++comb) starts[comb + 1] += starts[comb];
+      for (i64 residue = 0; residue < side; ++residue) starts[residue + 1] += starts[residue];
       for (i64 k = plan.m - 1; k >= 0; --k)
-        kept[--starts[rows[k] & (side - 1)]] = {rows[k] >> 2 * levels, std::int32_t(rows[k] >> levels & (side - 1)),
+        kept[--starts[rows[k] & (side - 1)]] = {rows[k] >> 2 * stages, std::int32_t(rows[k] >> stages & (side - 1)),
                                                 std::int32_t(k)};
     }
 
-    INLINE void add(i64 comb, i64 tile, const Rows<T> teeth, i64 width, T* totals, LinesAhead& ahead) const {
-      const i64 first = starts[comb], last = starts[comb + 1];
+    INLINE void add(i64 residue, i64 tile, const Rows<T> lines, i64 width, T* totals,
+                    LinePrefetcher& prefetcher) const {
+      const i64 first = starts[residue], last = starts[residue + 1];
       if (first == last) return;
-      column_passes<T>(teeth, teeth, teeth, levels, width, ahead);
+      column_passes<T>(lines, lines, lines, stages, width, prefetcher);
       for (i64 i = first; i < last; ++i) {
         const T sign = signed_one<T>(__builtin_parityll(tile & kept[i].tile_bits));
-        const T* const from = teeth.data + kept[i].tooth * teeth.stride;
+        const T* const from = lines.data + kept[i].line * lines.stride;
         T* const to = totals + i * width;
         for (i64 j = 0; j < width; j += W) store(to + j, load(to + j) + load(from + j) * sign);
-        ahead.step<64>();
+        prefetcher.step<64>();
       }
     }
   };
 
-  // load_span, padded with zeros to whole vectors.
+  // load_row, padded with zeros to whole vectors.
   static INLINE void load_line(const Matrix& x, i64 row, i64 column, i64 count, T* to) {
     if (count % W) store(to + count / W * W, Vec<T>{});
-    if (count < W || !is_direct<T>(x)) return load_span(x, row, column, count, to);
+    if (count < W || !is_direct<T>(x)) return load_row(x, row, column, count, to);
     const T* const from = pointer<T>(x, row, column);
-    for (i64 i = 0; i + W < count; i += W) store(to + i, in_order(load(from + i)));  // or it becomes a call to memcpy
+    // In_order keeps this from becoming a call to memcpy.
+    for (i64 i = 0; i + W < count; i += W) store(to + i, in_order(load(from + i)));
     store(to + count - W, load(from + count - W));
   }
 
   // Flips and transforms the `count` lines from column `first` on.
-  static INLINE void load_strip(const Sampling& plan, const Matrix& x, i64 row, i64 rows, const Span span, i64 first,
-                                i64 count, const Rows<T> to, LinesAhead& ahead) {
+  static INLINE void load_subtile(const Sampling& plan, const Matrix& x, i64 row, i64 rows, const ColumnRange range,
+                                  i64 first, i64 count, const Rows<T> to, LinePrefetcher& prefetcher) {
     const Matrix lines = transposed(x);
     const i64 width = ceil_div(rows, W) * W;
     Rows<T> from = to;
-    if (is_direct<T>(lines) && rows == width && span.first <= first && first + count <= span.last) {
+    if (is_direct<T>(lines) && rows == width && range.first <= first && first + count <= range.last) {
       from = {pointer<T>(lines, first - plan.start, row), lines.row_stride / i64(sizeof(T))};
     } else {
       for (i64 i = 0; i < count; ++i) {
         T* const line = to.data + i * to.stride;
-        if (first + i < span.first || first + i >= span.last) clear(line, width);
+        if (first + i < range.first || first + i >= range.last) clear(line, width);
         else load_line(lines, first + i - plan.start, row, rows, line);
       }
     }
-    const int levels = log2_of(count), now = min(levels, 3);
+    const int stages = log2_of(count), now = min(stages, 3);
     with_radix<3>(now, [&](auto constant) __attribute__((always_inline)) {
       constexpr int radix = constant.value;
       for (i64 line = 0; line < count; line += radix) {
-        const u64 bits = sign_bits(plan, span, first + line);
+        const u64 bits = sign_bits(plan, range, first + line);
         const T* const in = from.data + line * from.stride;
         T* const out = to.data + line * to.stride;
         T signs[radix];
@@ -139,7 +146,7 @@ struct HadamardAcross {
         for (i64 j = 0; j < width; j += W) {
           Vec<T> v[radix];
           UNROLL for (int i = 0; i < radix; ++i) v[i] = load(in + i * from.stride + j) * signs[i];
-          ahead.step<max(64, radix * vector_bytes / 4)>();
+          prefetcher.step<max(64, radix * vector_bytes / 4)>();
           butterflies<radix>(v);
           UNROLL for (int i = 0; i < radix; ++i) store(out + i * to.stride + j, v[i]);
         }
@@ -147,7 +154,7 @@ struct HadamardAcross {
     });
     for (i64 line = 0; line < i64(1) << now; ++line) {
       const Rows<T> apart{to.data + line * to.stride, to.stride << now};
-      column_passes<T>(apart, apart, apart, levels - now, width, ahead);
+      column_passes<T>(apart, apart, apart, stages - now, width, prefetcher);
     }
   }
 };

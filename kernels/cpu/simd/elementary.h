@@ -7,7 +7,7 @@ namespace fastjl::TARGET {
 using Doubles = Vec<double>;
 using Words = Vec<u64>;
 
-// Exact for values under 2^52. Only AVX-512 has an instruction for it.
+// Converts integers under 2^52 exactly, through their bits. Only AVX-512 has an instruction for this.
 INLINE Doubles to_doubles(Words small) { return Doubles(small | 0x4330000000000000) - 0x1p52; }
 
 // Cosine and sine of `turn` / 2^64 full turns.

@@ -1,6 +1,7 @@
-// fastjl.sketch of interleaved points, such as the columns of a C-ordered array.
-// Each SIMD lane takes one point. A line is one number of a tile, for all points of the group, so
-// the shifts only choose lines.
+// The forward transform of sketch/sketch.h for interleaved points, such as the columns of a C-ordered matrix.
+//
+// Each SIMD lane holds one point. A *line* is one position of a tile, for all the points of a group, and is contiguous
+// in the input. So the tile's permutations and shifts only choose which line to read or add to.
 #pragma once
 #include "common/column_range.h"
 #include "common/splits.h"
@@ -9,7 +10,7 @@
 namespace fastjl::TARGET {
 
 template <class T>
-struct SketchAcross {
+struct InterleavedSketch {
   static constexpr int W = lanes<T>;
 
   static bool suits(const Matrix& x) { return is_interleaved(x) && 2 * x.rows >= W; }
@@ -46,32 +47,33 @@ struct SketchAcross {
 
     const Sketch& plan;
     Matrix lines;
-    i64 first_point, points, length;  // `length` is `points` in whole vectors
+    // `length` is `points`, rounded up to whole vectors.
+    i64 first_point, points, length;
     T* sums;
     bool direct = is_direct<T>(lines) && points == length;
-    i64 pitch = length + cache_line_bytes / sizeof(T);  // keeps the lines off one cache set
+    i64 pitch = length + cache_line_bytes / sizeof(T);  // keeps lines from mapping to the same cache sets
     T* between = scratch<T>(Use::small, Height* pitch);
     TileEnds<Height> ends{plan};
 
     __attribute__((noinline)) void add_tile(i64 tile) {
-      const Span span = tile_span(plan, tile);
+      const ColumnRange range = tile_range(plan, tile);
       ends.move_to(plan, tile);
       for (i64 lane = 0; lane < plan.width; ++lane) {
-        // The lane after the last is the next tile's first.
-        const i64 next_tile = span.column - plan.start + (lane + 1 == plan.width) * span.length;
+        // Prefetch the tile's next lane, or after its last lane the next tile's first.
+        const i64 next_tile = range.column - plan.start + (lane + 1 == plan.width) * range.length;
         const i64 next_lane = (lane + 1) % plan.width;
         const auto next_line = [&](int a) {
           return address(lines, next_tile + (ends.input.keys[a] ^ next_lane), first_point);
         };
         for (int first = 0; first < Height; first += group) {
-          const char* ahead[group / 2];
-      UNROLL for (int i = 0; i < group / 2; ++i) ahead[i] = next_line(first / 2 + i);
-          first_pass(span, lane, first, ahead);
+          const char* upcoming[group / 2];
+      UNROLL for (int i = 0; i < group / 2; ++i) upcoming[i] = next_line(first / 2 + i);
+          first_pass(range, lane, first, upcoming);
         }
         for (int i = 0; i < group; ++i) {
-          const char* ahead[groups / 2];
-          UNROLL for (int g = 0; g < groups / 2; ++g) ahead[g] = next_line(Height / 2 + i * groups / 2 + g);
-          second_pass(lane, i, ahead);
+          const char* upcoming[groups / 2];
+          UNROLL for (int g = 0; g < groups / 2; ++g) upcoming[g] = next_line(Height / 2 + i * groups / 2 + g);
+          second_pass(lane, i, upcoming);
         }
       }
     }
@@ -80,43 +82,43 @@ struct SketchAcross {
       return 1 - 2 * int(end.signs[row / 32 * plan.width + lane] >> row % 32 & 1);
     }
 
-    // Where a line can be read: in the input itself, or converted and padded in `spare`.
-    INLINE const T* line(const Span& span, i64 column, T* spare) const {
-      const bool held = span.first <= column && column < span.last;
-      if (held && direct) return pointer<T>(lines, column - plan.start, first_point);
-      if (!held) clear(spare, length);
-      if (held) store(spare + length - W, Vec<T>{}), load_span(lines, column - plan.start, first_point, points, spare);
+    // A pointer to that line: into the input itself, or to a converted and padded copy in `spare`.
+    INLINE const T* line(const ColumnRange& range, i64 column, T* spare) const {
+      const bool exists = range.first <= column && column < range.last;
+      if (exists && direct) return pointer<T>(lines, column - plan.start, first_point);
+      if (!exists) clear(spare, length);
+      if (exists) store(spare + length - W, Vec<T>{}), load_row(lines, column - plan.start, first_point, points, spare);
       return spare;
     }
 
-    // Each pass fetches half of the next lane's lines, as far as it has come in its own.
+    // Each of the two passes prefetches half of the next lane's lines, in step with its progress along its own.
     template <int Count>
-    INLINE void fetch(const char* const* ahead, i64 point, i64 item_size) const {
+    INLINE void fetch(const char* const* upcoming, i64 point, i64 item_size) const {
       if (point * sizeof(T) % cache_line_bytes == 0) {
-        UNROLL for (int i = 0; i < Count; ++i) prefetch(ahead[i], point * item_size);
+        UNROLL for (int i = 0; i < Count; ++i) prefetch(upcoming[i], point * item_size);
       }
     }
 
-    INLINE void first_pass(const Span& span, i64 lane, int first, const char* const* ahead) {
+    INLINE void first_pass(const ColumnRange& range, i64 lane, int first, const char* const* upcoming) {
       const i64 length = this->length, pitch = this->pitch, item_size = lines.item_size;
       T* const to = between + first * pitch;
       const T* from[group];
       T signs[group];
       UNROLL for (int i = 0; i < group; ++i) {
-        from[i] = line(span, span.column + (ends.input.keys[first + i] ^ lane), to + i * pitch);
+        from[i] = line(range, range.column + (ends.input.keys[first + i] ^ lane), to + i * pitch);
         signs[i] = sign(ends.input, first + i, lane);
       }
       for (i64 j = 0; j < length; j += W) {
         Vec<T> v[group];
         UNROLL for (int i = 0; i < group; ++i) v[i] = load(from[i] + j) * signs[i];
-        fetch<group / 2>(ahead, j, item_size);
+        fetch<group / 2>(upcoming, j, item_size);
         butterflies<group>(v);
         UNROLL for (int i = 0; i < group; ++i) store(to + i * pitch + j, v[i]);
       }
-      UNROLL for (int i = 0; i < group / 2; ++i) prefetch(ahead[i], length * item_size - 1);
+      UNROLL for (int i = 0; i < group / 2; ++i) prefetch(upcoming[i], length * item_size - 1);
     }
 
-    INLINE void second_pass(i64 lane, int i, const char* const* ahead) {
+    INLINE void second_pass(i64 lane, int i, const char* const* upcoming) {
       const i64 length = this->length, stride = group * pitch, item_size = lines.item_size;
       const T* const from = between + i * pitch;
       T *to[groups], signs[groups];
@@ -127,11 +129,11 @@ struct SketchAcross {
       for (i64 j = 0; j < length; j += W) {
         Vec<T> v[groups];
         UNROLL for (int g = 0; g < groups; ++g) v[g] = load(from + g * stride + j);
-        fetch<groups / 2>(ahead, j, item_size);
+        fetch<groups / 2>(upcoming, j, item_size);
         butterflies<groups>(v);
         UNROLL for (int g = 0; g < groups; ++g) store(to[g] + j, load(to[g] + j) + v[g] * signs[g]);
       }
-      UNROLL for (int g = 0; g < groups / 2; ++g) prefetch(ahead[g], length * item_size - 1);
+      UNROLL for (int g = 0; g < groups / 2; ++g) prefetch(upcoming[g], length * item_size - 1);
     }
   };
 };

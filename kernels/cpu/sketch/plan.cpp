@@ -37,8 +37,8 @@ SketchPlan::SketchPlan(i64 width, i64 m, i64 start, i64 stop, std::vector<std::i
   view.first_step = start / size;
   view.last_step = (stop + size - 1) / size;
   view.step_elements = size;
-  const i64 run_elements = std::clamp(run_elements_per_sum * size, least_run_elements, most_run_elements);
-  view.run_steps = std::max(least_sketch_run_tiles, run_elements / size);
+  const i64 split_elements = std::clamp(split_elements_per_sum * size, least_split_elements, most_split_elements);
+  view.split_steps = std::max(least_sketch_split_tiles, split_elements / size);
 
   view.height = height;
   view.width = width;

@@ -1,4 +1,8 @@
-// fastjl.sketch in one read of the input, and its adjoint.
+// fastjl.sketch in one read of the input, and its adjoint, for points that are contiguous rows.
+//
+// Every tile is added to one tile-sized array of sums, as sketch/tile.h describes. If m is less than a tile, the sums
+// are then folded: output i is the sum of sums[members[k][i]] over k < depth. One spare zero follows the sums, for the
+// outputs that have fewer members.
 #pragma once
 #include "common/splits.h"
 #include "sketch/interleaved.h"
@@ -18,10 +22,10 @@ struct SketchRows {
     const i64 size = plan.step_elements;
     T* const sums = plan.depth ? scratch<T>(Use::tile, size + 1) : outputs;
     if (plan.depth) clear(sums, size + 1);
-    const auto add = [&](const Sketch& held, const Matrix& array, i64 array_row, i64 first, i64 last) {
-      add_tiles(held, array, array_row, first, last, sums);
+    const auto add = [&](const Sketch& clipped, const Matrix& array, i64 array_row, i64 first, i64 last) {
+      add_tiles(clipped, array, array_row, first, last, sums);
     };
-    for_each_stretch<T>(plan, x, row, 0, first_tile, last_tile, add);
+    for_each_part<T>(plan, x, row, 0, first_tile, last_tile, add);
     if (plan.depth) fold(plan, sums, outputs);
   }
 
@@ -32,18 +36,18 @@ struct SketchRows {
     with_height(plan, [&](auto height) {
       TileEnds<height.value> ends(plan);
       for (i64 t = first_tile; t < last_tile; ++t) {
-        const Span span = tile_span(plan, t);
-        const bool direct = span.whole() && is_direct<T>(out);
-        T* const to = direct ? pointer<T>(out, row, span.column - plan.start) : scratch<T>(Use::small, size);
+        const ColumnRange range = tile_range(plan, t);
+        const bool direct = range.whole() && is_direct<T>(out);
+        T* const to = direct ? pointer<T>(out, row, range.column - plan.start) : scratch<T>(Use::small, size);
         ends.move_to(plan, t);
-        mix_tile<false>(sums, ends.sums, to, ends.input, plan.width, following(plan, out, row, span));
-        if (!direct) store_held(plan, to, span, out, row);
+        mix_tile<false>(sums, ends.sums, to, ends.input, plan.width, following(plan, out, row, range));
+        if (!direct) store_in_bounds(plan, to, range, out, row);
       }
     });
   }
 
  private:
-  // The one other type that is read in place, because widening it is only a shift.
+  // bfloat16 is read without a converted copy too, because widening it is only a shift.
   using Narrow = std::conditional_t<std::is_same_v<T, float>, Bfloat, T>;
 
   static void add_tiles(const Sketch& plan, const Matrix& x, i64 row, i64 first_tile, i64 last_tile, T* sums) {
@@ -51,29 +55,29 @@ struct SketchRows {
     with_height(plan, [&](auto height) {
       TileEnds<height.value> ends(plan);
       for (i64 t = first_tile; t < last_tile; ++t) {
-        const Span span = tile_span(plan, t);
+        const ColumnRange range = tile_range(plan, t);
         const auto add = [&](const auto* tile) {
-          mix_tile<true>(tile, ends.input, sums, ends.sums, plan.width, following(plan, x, row, span));
+          mix_tile<true>(tile, ends.input, sums, ends.sums, plan.width, following(plan, x, row, range));
         };
         ends.move_to(plan, t);
-        if (span.whole() && is_plain) {
-          add(pointer<T>(x, row, span.column - plan.start));
-        } else if (span.whole() && is_narrow) {
-          add(pointer<Narrow>(x, row, span.column - plan.start));
+        if (range.whole() && is_plain) {
+          add(pointer<T>(x, row, range.column - plan.start));
+        } else if (range.whole() && is_narrow) {
+          add(pointer<Narrow>(x, row, range.column - plan.start));
         } else {
-          T* const staged = scratch<T>(Use::staged, span.length);
-          load_padded(plan, x, row, 1, span, staged, 0);
+          T* const staged = scratch<T>(Use::staged, range.length);
+          load_padded(plan, x, row, 1, range, staged, 0);
           add(staged);
         }
       }
     });
   }
 
-  // The next tile, or a later one where tiles are short.
-  static ReadAhead following(const Sketch& plan, const Matrix& x, i64 row, const Span& span) {
-    ReadAhead ahead = ReadAhead::over<T>(x, row, span.last - plan.start);
-    ahead.done = max(0, least_read_ahead_bytes - span.length * x.item_size);
-    return ahead;
+  // Prefetches the next tile, or a later one if tiles are short.
+  static Prefetcher following(const Sketch& plan, const Matrix& x, i64 row, const ColumnRange& range) {
+    Prefetcher prefetcher = Prefetcher::over<T>(x, row, range.last - plan.start);
+    prefetcher.done = max(0, least_prefetch_bytes - range.length * x.item_size);
+    return prefetcher;
   }
 
   static void fold(const Sketch& plan, const T* sums, T* outputs) {
@@ -101,18 +105,18 @@ struct SketchRows {
 
 template <class T>
 void sketch(const Sketch& plan, const Matrix& x, const Matrix& out) {
-  if (SketchAcross<T>::suits(x)) forward_in_runs<T, SketchAcross<T>>(plan, x, out);
-  else forward_in_runs<T, SketchRows<T>>(plan, x, out);
+  if (InterleavedSketch<T>::suits(x)) forward_in_splits<T, InterleavedSketch<T>>(plan, x, out);
+  else forward_in_splits<T, SketchRows<T>>(plan, x, out);
 }
 
 template <class T>
 void sketch_parts(const Sketch& plan, const Parts& x, const Matrix& out) {
-  forward_in_runs<T, SketchRows<T>>(plan, x, out);
+  forward_in_splits<T, SketchRows<T>>(plan, x, out);
 }
 
 template <class T>
 void sketch_adjoint(const Sketch& plan, const Matrix& y, const Matrix& out) {
-  adjoint_in_runs<T, SketchRows<T>>(plan, y, out);
+  adjoint_in_splits<T, SketchRows<T>>(plan, y, out);
 }
 
 }  // namespace fastjl::TARGET

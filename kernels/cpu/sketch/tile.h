@@ -1,5 +1,12 @@
-// One tile of fastjl.sketch: gather its rows, flip, transform down the lanes, flip, and put them away.
-// The adjoint is the same with its two ends exchanged.
+// Adds one tile of fastjl.sketch to the sums. A tile has `height` rows and `width` lanes, stored row after row. For
+// each lane l,
+//
+//   v[a] = s[a][l] * x[sources[a] ^ l]               gather, and flip signs
+//   w    = H_height v                                 transform down the lane
+//   sums[b * width + (l ^ h[b])] += t[b][l] * w[b]    flip signs, shift, and add
+//
+// where the signs s and t and the shifts h are the tile's own random bits, its *record*. No butterfly stage lies inside
+// a SIMD vector. The adjoint is the same computation with the input and the sums exchanged.
 #pragma once
 #include "hadamard/butterflies.h"
 
@@ -15,11 +22,11 @@ INLINE void with_height(const Sketch& plan, const F& f) {
   else f(std::integral_constant<int, 128>{});
 }
 
-// H_height takes two passes: over groups of this many neighbouring rows, and then across the groups.
+// H_height takes two passes: within groups of this many neighbouring rows, and then across the groups.
 template <int Height>
 constexpr int group_height = Height == 128 ? 16 : 8;
 
-// The input or the sums, as one tile sees them. Lane l of its row a lies at place keys[a] ^ l.
+// How one tile addresses the input or the sums: lane l of row a lies at position keys[a] ^ l, and has a sign.
 template <int Height>
 struct TileEnd {
   u32 keys[Height];
@@ -45,7 +52,8 @@ struct TileEnds {
   }
 };
 
-// A `TileEnd` at one vector of lanes. A key's high bits pick a vector, and its low bits swap lanes.
+// A `TileEnd` for one SIMD vector of lanes. A key's high bits choose the vector in memory, and its low bits permute the
+// lanes inside it.
 template <class T, int Height>
 struct VectorEnd {
   const TileEnd<Height>& end;
@@ -61,7 +69,7 @@ struct VectorEnd {
     for (int a = 0; a < Height; ++a) places[a] = (end.keys[a] & -u32(lanes<T>)) ^ first_lane;
     UNROLL for (int i = 0; i < Height / 32; ++i)
       signs[i] = __builtin_convertvector(read_as<Narrow>(end.signs + i * width + first_lane), Vec<Word<T>>);
-    asm("" : "+m"(places), "+m"(swaps));  // reloading beats extracting lane by lane
+    asm("" : "+m"(places), "+m"(swaps));  // force a store: reloading scalars is faster than extracting lanes
   }
 
   INLINE Vec<T> flipped(Vec<T> v, int row) const {
@@ -70,12 +78,13 @@ struct VectorEnd {
   }
 };
 
-// `ahead` is fetched at the pace of the tile. Without `Adds`, the results replace what `to` held.
+// The formula at the top of this file. It prefetches one tile's worth of input on the way. Without `Adds`, the results
+// overwrite `to`.
 template <bool Adds, class From, class T, int Height>
 __attribute__((noinline)) void mix_tile(const From* from, const TileEnd<Height>& from_end, T* to,
-                                        const TileEnd<Height>& to_end, i64 width, ReadAhead ahead) {
+                                        const TileEnd<Height>& to_end, i64 width, Prefetcher prefetcher) {
   constexpr int group = group_height<Height>, groups = Height / group;
-  constexpr int rows_per_fetch = 2 * cache_line_bytes / vector_bytes;  // each pass fetches half
+  constexpr int rows_per_fetch = 2 * cache_line_bytes / vector_bytes;  // each pass prefetches half a tile
   VectorEnd<T, Height> source(from_end), target(to_end);
   for (i64 lane = 0; lane < width; lane += lanes<T>) {
     source.move_to(lane, width);
@@ -86,7 +95,7 @@ __attribute__((noinline)) void mix_tile(const From* from, const TileEnd<Height>&
       UNROLL for (int i = 0; i < group; ++i) {
         const int a = first + i;
         v[i] = source.flipped(swapped_lanes(load_as<T>(from + source.places[a]), source.swaps[a]), a);
-        if (a % rows_per_fetch == 0) ahead.step<cache_line_bytes>();
+        if (a % rows_per_fetch == 0) prefetcher.step<cache_line_bytes>();
       }
       butterflies<group>(v);
       UNROLL for (int i = 0; i < group; ++i) between[first + i] = v[i];
@@ -100,7 +109,7 @@ __attribute__((noinline)) void mix_tile(const From* from, const TileEnd<Height>&
         const Vec<T> result = swapped_lanes(target.flipped(v[g], b), target.swaps[b]);
         T* const place = to + target.places[b];
         store(place, Adds ? load(place) + result : result);
-        if ((i * groups + g) % rows_per_fetch == 0) ahead.step<cache_line_bytes>();
+        if ((i * groups + g) % rows_per_fetch == 0) prefetcher.step<cache_line_bytes>();
       }
     }
   }

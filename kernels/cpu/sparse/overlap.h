@@ -1,14 +1,12 @@
-// Adds one chunk of a drawn sparse matrix's columns while the next is drawn. Drawing waits for arithmetic
-// and adding for the cache, so each fills the other's gaps.
-//
-// Only where Philox runs in vectors, and for the usual eight entries per column.
+// A software pipeline for sparse/product.h: it adds one chunk of a generated matrix's columns while generating the
+// next. Philox is limited by the multiplier and the additions by the cache, so interleaving them hides one behind the
+// other. It serves the default of eight entries per column, where Philox runs in SIMD vectors.
 #pragma once
 #include "sparse/entries.h"
 
 namespace fastjl::TARGET {
 
-#if defined(__AVX2__)
-// `P` is a pack of points, each of the type T.
+// `P` holds one number of type T for each point of a pack.
 template <class T, class P>
 class Overlap {
  public:
@@ -18,8 +16,8 @@ class Overlap {
 
   Overlap(const Sparse& a, const Bands<T>& bands) : a_(a), bands_(bands) {}
 
-  // Returns the column that the whole chunks reach. load_pack(pack, first, count) gives a pack's points.
-  // The packs' sums follow one another.
+  // Adds as many whole chunks as fit in [first, end), and returns the column after them. load_pack(pack, first, count)
+  // returns those columns of a pack of points. `sums` holds one pack's sums after another's.
   template <class Load>
   i64 add_whole_chunks(i64 first, i64 end, i64 packs, const Load& load_pack, P* sums) const {
     if (first + chunk_columns > end) return first;
@@ -43,7 +41,7 @@ class Overlap {
   static_assert(chunk_entries % (8 * W) == 0, "eight vectors of words are drawn at a time");
 
   struct alignas(64) Chunk {
-    std::int32_t offsets[chunk_entries];  // of the sums, in bytes: that spares each entry a shift
+    std::int32_t offsets[chunk_entries];  // into the sums, in bytes, which saves a shift for each entry
     T values[chunk_entries];
   };
 
@@ -56,12 +54,13 @@ class Overlap {
     INLINE void operator()() { entries.template add_next<width, 1>(*points++, sums); }
   };
 
-  // meanwhile() is called once for each column.
+  // Generates the chunk that starts at column `first`, and calls meanwhile() once for each of its columns.
   template <class Meanwhile>
   __attribute__((noinline)) void draw(i64 first, Chunk& chunk, Meanwhile meanwhile) const {
     const Stream stream = a_.stream;  // local copies stay in registers
     const Bands<T> bands = bands_;
-    if (!bands.fit_doubles()) __builtin_unreachable();  // see `suits`; it keeps the divisions out of this loop
+    // `suits` has checked this; saying so removes the code for divisions.
+    if (!bands.fit_doubles()) __builtin_unreachable();
     const u64 first_block = u64(a_.first_column + first) * (width / 4);
     for (int e = 0; e < chunk_entries; e += 8 * W) {
       Words words[8];
@@ -75,6 +74,5 @@ class Overlap {
   const Sparse& a_;
   const Bands<T>& bands_;
 };
-#endif
 
 }  // namespace fastjl::TARGET

@@ -1,12 +1,17 @@
-// Products with a matrix that has a fixed number of entries per column, and with its transpose.
-// Batches put one point in each lane, so an entry costs one vector operation.
+// Products with a matrix that has `width` entries in every column j, in the rows index[j][e]:
+//
+//   scatter:  y[index[j][e]] += value[j][e] * x[j]
+//   gather:   x[j] = sum over e of value[j][e] * y[index[j][e]]     (the adjoint)
+//
+// A batch is transposed into *packs* of points, one point in each SIMD lane, so that an entry costs one vector
+// operation for the whole pack.
 #pragma once
 #include "common/splits.h"
 #include "sparse/overlap.h"
 
 namespace fastjl::TARGET {
 
-// Calls f with the number of points to put side by side: one, 16 bytes of them, or a whole vector.
+// Calls f with the size of a pack as a compile-time constant: one point, 16 bytes of them, or a whole vector.
 template <class T, class F>
 void with_pack(const Sparse& a, i64 points, const F& f) {
   constexpr int few = 16 / sizeof(T);
@@ -23,29 +28,30 @@ struct PackOf {
 template <class T, int Pack>
 using Points = std::conditional_t<Pack == 1, T, typename PackOf<T, Pack>::type>;
 
+// Copies `count` columns of a pack of rows, transposed to the shape (count, Pack). Missing rows become zero.
 template <class T, int Pack>
 void load_points(const Matrix& x, i64 row, i64 column, i64 count, T* __restrict to) {
   const i64 rows = min(Pack, x.rows - row);
-  if (Pack == 1) return load_span(x, row, column, count, to);
+  if (Pack == 1) return load_row(x, row, column, count, to);
   if (Pack == lanes<T>) {
     if (rows < Pack) clear(to, count * Pack);
     return load_block(transposed(x), column, count, row, rows, to, Pack);
   }
   T staged[Pack][sparse_chunk_columns];
-  const bool direct = is_direct<T>(x);  // then the hardware fetches ahead well enough
+  const bool direct = is_direct<T>(x);  // for these the hardware's prefetching is enough
   for (i64 r = 0; !direct && r < rows && x.column_stride == x.item_size; ++r)
     for (i64 at = 0; at < count * x.item_size; at += cache_line_bytes)
       prefetch(address(x, row + r, column + count), at);
   for (i64 first = 0; first < count; first += sparse_chunk_columns, to += sparse_chunk_columns * Pack) {
-    const i64 part = min(sparse_chunk_columns, count - first);
+    const i64 length = min(sparse_chunk_columns, count - first);
     const T* lines[Pack];
     for (int r = 0; r < Pack; ++r) {
       lines[r] = staged[r];
-      if (r >= rows) clear(staged[r], part);
+      if (r >= rows) clear(staged[r], length);
       else if (direct) lines[r] = pointer<T>(x, row + r, column + first);
-      else load_span(x, row + r, column + first, part, staged[r]);
+      else load_row(x, row + r, column + first, length, staged[r]);
     }
-    for (i64 j = 0; j < part; ++j) {
+    for (i64 j = 0; j < length; ++j) {
   UNROLL for (int r = 0; r < Pack; ++r) to[j * Pack + r] = lines[r][j];
     }
   }
@@ -53,26 +59,26 @@ void load_points(const Matrix& x, i64 row, i64 column, i64 count, T* __restrict 
 
 template <class T, int Pack>
 void store_points(T* from, const Matrix& out, i64 row, i64 column, i64 count) {
-  if (Pack == 1) return store_span(from, out, row, column, count);
+  if (Pack == 1) return store_row(from, out, row, column, count);
   const i64 rows = min(Pack, out.rows - row);
   T* const lines = scratch<T>(Use::small, Pack * sparse_chunk_columns);
   for (i64 first = 0; first < count; first += sparse_chunk_columns) {
-    const i64 part = min(sparse_chunk_columns, count - first);
-    load_block(transposed(view_of(from, count, Pack)), 0, Pack, first, part, lines, sparse_chunk_columns);
-    for (i64 r = 0; r < rows; ++r) store_span(lines + r * sparse_chunk_columns, out, row + r, column + first, part);
+    const i64 length = min(sparse_chunk_columns, count - first);
+    load_block(transposed(view_of(from, count, Pack)), 0, Pack, first, length, lines, sparse_chunk_columns);
+    for (i64 r = 0; r < rows; ++r) store_row(lines + r * sparse_chunk_columns, out, row + r, column + first, length);
   }
 }
 
-// A step is a stretch of columns that gives each sum about 256 terms. Sums restart there, which
-// bounds their rounding error.
+// A step is a range of columns that gives each sum about 256 terms. Each step is summed from zero before it is added to
+// the total, which bounds the rounding error.
 struct SparseSteps : Steps {
   const Sparse& a;
 
   explicit SparseSteps(const Sparse& a) : Steps{}, a(a) {
     scale = 1, stop = a.columns, blocks = 1, outputs = sums = a.rows;
     step_elements = ceil_div(a.rows, a.width) * 256, last_step = ceil_div(a.columns, step_elements);
-    const i64 run_entries = max(run_elements_per_sum * a.rows * a.width, least_run_elements);
-    run_steps = ceil_div(min(run_entries, most_sparse_run_entries) / a.width, step_elements);
+    const i64 split_entries = max(split_elements_per_sum * a.rows * a.width, least_split_elements);
+    split_steps = ceil_div(min(split_entries, most_sparse_split_entries) / a.width, step_elements);
     step_elements = min(step_elements, a.columns);
   }
 };
@@ -81,7 +87,7 @@ template <class T, int Pack>
 struct Scatter {
   using P = Points<T, Pack>;
 
-  // Drawing entries costs more than using them, so they serve as many packs as L2 has room for.
+  // Generating entries costs more than applying them, so they are applied to as many packs as fit L2.
   static i64 group_rows(const SparseSteps& plan, const Matrix& x) {
     const i64 room = plan.a.indices ? 1 : min(most_packs_per_draw, 2 * l2_budget_bytes / (plan.a.rows * sizeof(P)));
     return min(x.rows, max(1, room) * Pack);
@@ -102,10 +108,10 @@ struct Scatter {
       if (sums != totals) clear(sums, packs * m);
       const i64 end = min(plan.stop, (step + 1) * plan.step_elements);
       i64 first = step * plan.step_elements;
-#if defined(__AVX2__)
+      if constexpr (has_fast_wide_products) {
       if (Overlap<T, P>::suits(plan.a, reader.bands))
         first = Overlap<T, P>(plan.a, reader.bands).add_whole_chunks(first, end, packs, load_pack, sums);
-#endif
+      }
       for (; first < end; first += reader.chunk) {
         const i64 count = min(reader.chunk, end - first);
         const Entries<T> entries = reader.read(first, count);
@@ -139,7 +145,8 @@ void gather_with(const Sparse& a, const Matrix& y, const Matrix& out) {
     P* const points = in_place ? pointer<P>(y, row, 0) : scratch<P>(Use::tile, a.rows);
     P* __restrict const sums = scratch<P>(Use::sums, sparse_chunk_columns);
     if (!in_place) load_points<T, Pack>(y, row, 0, a.rows, reinterpret_cast<T*>(points));
-    // A permutation within windows reads this range at random, which is quicker once it is cached.
+    // A square matrix with one entry per column is a permutation within windows. It will read this range at random, so
+    // prefetch it in order.
     if (in_place && width == 1 && 2 * a.rows > a.columns)
       for (i64 i = start; i < min(a.rows, start + stretch); i += 64 / sizeof(T)) prefetch(points, i * sizeof(T));
     EntryReader<T> reader(a);
@@ -162,7 +169,7 @@ void gather_with(const Sparse& a, const Matrix& y, const Matrix& out) {
 
 template <class T>
 void scatter(const Sparse& a, const Matrix& x, const Matrix& out) {
-  with_pack<T>(a, x.rows, [&](auto pack) { forward_in_runs<T, Scatter<T, pack.value>>(SparseSteps(a), x, out); });
+  with_pack<T>(a, x.rows, [&](auto pack) { forward_in_splits<T, Scatter<T, pack.value>>(SparseSteps(a), x, out); });
 }
 
 template <class T>

@@ -1,42 +1,48 @@
-// Adds the pieces of each unit that several shares had a part in. The order is fixed, unlike atomics'.
+// Finishes a kernel that follows common/plan.cuh: for each reduction that was split among thread blocks, out = the sum
+// of their partial sums. `partial_sums` has shape (thread blocks, 2, outputs of a reduction). The order of addition is
+// fixed, which atomics would not give.
 #include "common/plan.cuh"
 
-DEVICE u32 share_holding(const Shares& shares, u32 tile) {
-  const u32 position = tile / (u32)shares.granule;
-  const u32 least = shares.least, in_longer = (u32)shares.longer * (least + 1);
-  return position < in_longer ? position / (least + 1) : (u32)shares.longer + (position - in_longer) / least;
+// The inverse of range_start: which thread block of the first kernel had that tile.
+DEVICE u32 block_holding(const Partition& partition, u32 tile) {
+  const u32 position = tile / (u32)partition.granularity;
+  const u32 least = partition.least, in_longer = (u32)partition.longer * (least + 1);
+  return position < in_longer ? position / (least + 1) : (u32)partition.longer + (position - in_longer) / least;
 }
 
-// blockIdx.y picks some slots. `team` threads share each, where a unit has many pieces.
-KERNEL add_partial_sums(Real* pieces, char* out, Plan plan) {
-  __shared__ Real partial_sums[THREADS];
+// blockIdx.x picks a reduction and blockIdx.y some of its outputs. If it has many partial sums, a team of threads
+// shares each output.
+KERNEL add_partial_sums(Real* partial_sums, char* out, Plan plan) {
+  __shared__ Real team_sums[THREADS];
   const Tiling& tiling = plan.tiling;
-  const int team = plan.shares.team;
-  // blockIdx.x counts units, or, if they are many, the shares that begin inside one.
-  const bool by_unit = plan.shares.units <= plan.shares.blocks;
+  const int team = plan.partition.team;
+  // If reductions outnumber the first kernel's thread blocks, most were not split. Then blockIdx.x stands for one of
+  // those thread blocks instead, and picks the reduction that its range begins in.
+  const bool by_reduction = plan.partition.reductions <= plan.partition.blocks;
   const u32 segments = (u32)(tiling.tiles + tiling.first_step - 1) / (u32)tiling.steps + 1;
-  const Unit unit = by_unit ? Unit(tiling, blockIdx.x / segments, blockIdx.x % segments)
-                            : Unit(tiling, Cursor(tiling, share_start(plan.shares, blockIdx.x)));
-  const u32 origin = unit.group * (u32)tiling.tiles, begin = origin + unit.first_tile;
-  const u32 first = share_holding(plan.shares, begin), last = share_holding(plan.shares, origin + unit.end_tile - 1);
-  if (first == last || (!by_unit && first + 1 != blockIdx.x)) return;
+  const Reduction reduction = by_reduction ? Reduction(tiling, blockIdx.x / segments, blockIdx.x % segments)
+                                           : Reduction(tiling, Cursor(tiling, range_start(plan.partition, blockIdx.x)));
+  const u32 origin = reduction.group * (u32)tiling.tiles, begin = origin + reduction.first_tile;
+  const u32 first = block_holding(plan.partition, begin),
+            last = block_holding(plan.partition, origin + reduction.end_tile - 1);
+  if (first == last || (!by_reduction && first + 1 != blockIdx.x)) return;
 
-  const Slots slots(plan, out, unit);
-  const u32 width = THREADS / team, member = threadIdx.x / width, used = slots.rows * (u32)plan.outputs.per_row;
-  const bool first_begins_here = share_start(plan.shares, first) == begin;
+  const OutputView outputs(plan, out, reduction);
+  const u32 width = THREADS / team, member = threadIdx.x / width, used = outputs.rows * (u32)plan.outputs.per_row;
+  const bool first_begins_here = range_start(plan.partition, first) == begin;
   ROLLED for (u32 start = blockIdx.y * width; start < used; start += gridDim.y * width) {
-    const u32 slot = start + threadIdx.x % width;
+    const u32 output = start + threadIdx.x % width;
     Real sum = 0;
-    if (slot < used) {
+    if (output < used) {
       UNROLL_BY(4) for (u32 block = first + member; block <= last; block += team)
-        sum += piece_of(plan, pieces, block, block > first || first_begins_here)[slot];
+        sum += partial_sums_of(plan, partial_sums, block, block > first || first_begins_here)[output];
     }
     if (team > 1) {
       __syncthreads();
-      partial_sums[threadIdx.x] = sum;
+      team_sums[threadIdx.x] = sum;
       __syncthreads();
-      if (member == 0) ROLLED for (int other = 1; other < team; ++other) sum += partial_sums[threadIdx.x + other * width];
+      if (member == 0) ROLLED for (int other = 1; other < team; ++other) sum += team_sums[threadIdx.x + other * width];
     }
-    if (member == 0 && slot < used) slots.with(plan, slot, [&](char* at) { *(Real*)at = sum; });
+    if (member == 0 && output < used) outputs.with(plan, output, [&](char* at) { *(Real*)at = sum; });
   }
 }

@@ -1,13 +1,14 @@
-// Lays the sign bits out as `Signs` in common/vector_loads.cuh reads them. This runs once per table.
+// Permutes an operator's sign bits into the order in which threads load their numbers, so that a thread needs only a
+// word or two for a tile. It runs once for each table. Bit b of out[tile, w] is the sign of the column that places[b,
+// w] names in that tile. `Signs` in common/vector_loads.cuh reads the result.
 #include "common/basics.cuh"
 
-// A bit of a tile belongs to column `offset`, plus `advance` for each step within the segment.
+// A bit's column within its segment is offset + step * advance, where `step` counts the segment's tiles.
 struct Place {
   i64 offset, advance;
 };
 
-// `bits` has one bit per column, and `first_bit` is that of the first segment's column 0. Bits beyond
-// its ends belong to no column.
+// `bits` has one bit per column, and `first_bit` is that of the first segment's column 0. A place outside it gives 0.
 KERNEL arrange_signs(const u8* bits, i64 bit_count, i64 first_bit, const Place* places, i64 words_per_tile, i64 steps,
                    i64 segment_length, u32* out, i64 words) {
   const i64 index = global_thread();

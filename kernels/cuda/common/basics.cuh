@@ -1,5 +1,6 @@
-// Types and element access for all kernels. The launcher defines `Real`, `THREADS` and each
-// kernel's own settings in front. No NVIDIA header is included, so NVRTC alone compiles them.
+// Types and helpers for all kernels. Python puts macros in front of each source: `Real` is the type to compute in,
+// `THREADS` the size of a thread block, and RESIDENT_BLOCKS its launch bound. Other capitalised names that no header
+// defines are such macros too. No NVIDIA header is included, so NVRTC alone can compile the kernels.
 
 typedef long long i64;
 typedef unsigned long long u64;
@@ -21,13 +22,13 @@ DEVICE constexpr int log2_of(int power) { return power > 1 ? 1 + log2_of(power /
 
 DEVICE i64 global_thread() { return (i64)blockIdx.x * THREADS + threadIdx.x; }
 
-// Keeps a value's uses within the loop. Hoisting them would take more registers than there are.
+// Returns the value, but keeps the compiler from hoisting what depends on it out of a loop. Hoisted values would spill.
 DEVICE u32 opaque(u32 value) {
   asm volatile("" : "+r"(value));
   return value;
 }
 
-// The value of the lane whose number differs in those bits. The intrinsic would pass it through an int.
+// __shfl_xor_sync for floats, without the intrinsic's conversions to and from int.
 DEVICE float from_lane_xor(float value, int bits) {
   float result;
   asm volatile("shfl.sync.bfly.b32 %0, %1, %2, 31, %3;" : "=f"(result) : "f"(value), "r"(bits), "n"(ALL_LANES));
@@ -36,7 +37,7 @@ DEVICE float from_lane_xor(float value, int bits) {
 
 DEVICE double from_lane_xor(double value, int bits) { return __shfl_xor_sync(ALL_LANES, value, bits); }
 
-// The same order of additions on every run, unlike atomics.
+// The sum over a warp, in every lane.
 DEVICE Real warp_sum(Real value) {
   UNROLL for (int lane = 16; lane > 0; lane /= 2) value += from_lane_xor(value, lane);
   return value;

@@ -1,10 +1,10 @@
-// The way out of a whole transform, for the adjoint.
+// The adjoint of common/flip_and_pad.cu: out = D work, without the padding.
 #include "common/padding.cuh"
 
 KERNEL flip_and_trim(char* out, Layout layout, const Real* __restrict__ work, Geometry g, const u8* __restrict__ signs) {
-  const Piece piece(g);
+  const OwnChunk own(g);
   Real v[CHUNK];
-  UNROLL for (int i = 0; i < CHUNK; ++i) v[i] = piece.has(g, i) ? work[piece.place(g, i)] : 0;
-  flip_chunk(signs, g, piece.chunk, v);
-  store_chunk(out, layout, piece.unit.row, piece.chunk, v);
+  UNROLL for (int i = 0; i < CHUNK; ++i) v[i] = own.has(g, i) ? work[own.place(g, i)] : 0;
+  flip_chunk(signs, g, own.chunk, v);
+  store_chunk(out, layout, own.row_block.row, own.chunk, v);
 }

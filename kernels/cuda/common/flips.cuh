@@ -1,7 +1,7 @@
 // Sign flips from packed bits.
 #include "common/basics.cuh"
 
-// -value if that bit of `word` is set. lop3 with table 0x78 is a ^ (b & c), in one instruction.
+// -value if that bit of `word` is set, and otherwise value. lop3 with the truth table 0x78 computes a ^ (b & c).
 DEVICE float flipped(float value, u32 word, int bit) {
   float result;
   asm("lop3.b32 %0, %1, %2, 0x80000000, 0x78;" : "=f"(result) : "f"(value), "r"(word << (31 - bit)));

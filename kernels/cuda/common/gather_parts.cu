@@ -1,21 +1,25 @@
-// Prepares a batch of parts for a kernel that reads tiles: see common/parts.cuh.
+// Prepares input in parts for a kernel that reads whole tiles, as common/parts.cuh describes. It writes sources[t], the
+// address of each tile t, and copies the tiles that cannot be read in place.
 //
-// A row of `copies` is a row of the joined parts, without the tiles that stay where they are.
+// `copies` has a row for each point: the concatenated parts, without the tiles that are read in place.
 #include "common/parts.cuh"
 
-// This mirrors fastjl/backends/cuda/common/parts.py. Being an argument, the list is right in a CUDA graph too.
+// This mirrors `Gathering` in fastjl/backends/cuda/common/parts.py. The list is passed by value, so it needs no upload
+// and a CUDA graph records it.
 struct Part {
-  u64 address;  // 0 for the zeros that fill the first and the last tile
+  // 0 for the zeros that pad the first and the last tile.
+  u64 address;
   i64 row_stride, first_column;
-  i64 skipped;  // the tiles before this part that stay where they are
+  i64 skipped;  // how many tiles before this part are read in place
   u32 first_block, kind;
 };
 
 struct Batch {
-  Part parts[BATCH + 1];  // the last only says where the others end
+  Part parts[BATCH + 1];  // the last entry only marks where the others end
 };
 
-// `sources` may be null. blockIdx.x picks STRETCH columns of a part, and blockIdx.y some rows.
+// blockIdx.x picks STRETCH columns of one part, found by binary search, and blockIdx.y picks some rows. If `sources` is
+// null, the kernel only concatenates the parts.
 KERNEL gather_parts(char* copies, TileSource* sources, i64 rows, i64 copy_stride, i64 tile_bits, Batch batch) {
   const u32 block = batch.parts[0].first_block + blockIdx.x;
   int index = 0;
@@ -32,7 +36,7 @@ KERNEL gather_parts(char* copies, TileSource* sources, i64 rows, i64 copy_stride
 
   with_type(part.kind, [&](auto type) {
     using T = decltype(type);
-    if (sources && blockIdx.y == 0) {  // a part describes the tiles that begin in it
+    if (sources && blockIdx.y == 0) {  // each part writes the sources of the tiles that begin in it
       ROLLED for (i64 i = start; i < stop && (first_tile + i) * size < end; i += THREADS) {
         const i64 copy = (first_tile + i - part.skipped - staying) * size * sizeof(Copied);
         sources[first_tile + i] =

@@ -1,4 +1,4 @@
-// Arrays of any type and strides, for the kernels that take both at run time.
+// Access to matrices whose type and strides are known only at run time.
 #include "common/basics.cuh"
 
 // These two mirror fastjl/backends/cuda/common/kernels.py.

@@ -1,17 +1,18 @@
-// Input that lies in several arrays, which side by side are the points.
+// Input that lies in several arrays, the parts, whose concatenation along the columns is the points.
 //
-// common/gather_parts.cu tells a kernel where each tile is. Most lie within one part, and are read there.
-// The others it copies together first. So the kernel sees only whole tiles, each of a single type.
+// common/gather_parts.cu first lists where each tile is. Most tiles lie inside one part, and are read there. It copies
+// the others into one buffer. So the main kernel sees only whole tiles, each of a single type.
 #include "common/layout.cuh"
 
-// A bit for each `Kind` that a tile may have. With none, the input is one array.
+// KINDS has a bit for each `Kind` that a tile may have. It is 0 if the input is a single array.
 #ifndef KINDS
 #define KINDS 0
 #endif
 
 struct alignas(16) TileSource {
   u64 address;
-  i64 stride_and_kind;  // the bytes from row to row, times 16, plus the `Kind`
+  // 16 times the stride between rows in bytes, plus the `Kind`.
+  i64 stride_and_kind;
 
   DEVICE char* row(i64 index) const {
     return (char*)__cvta_global_to_generic(address + index * (stride_and_kind >> 4));

@@ -1,13 +1,13 @@
-// The four words of one block of a Philox stream, as in docs/reproducibility.md.
+// Philox4x64-10: the four 64-bit words of one counter value, or block, of a stream. See docs/reproducibility.md.
 #include "common/basics.cuh"
 
 struct Stream {
-  u64 key_low, key_high, label, part;
+  u64 key_low, key_high, label, substream;
 };
 
 DEVICE void philox(Stream stream, u64 block, u64* c) {
   const u64 m0 = 0xD2E7470EE14C6C93ull, m1 = 0xCA5A826395121157ull;
-  c[0] = block + 1, c[1] = 0, c[2] = stream.part, c[3] = stream.label;
+  c[0] = block + 1, c[1] = 0, c[2] = stream.substream, c[3] = stream.label;
   UNROLL for (int round = 0; round < 10; ++round) {
     const u64 c0 = c[0], c2 = c[2];
     c[0] = __umul64hi(m1, c2) ^ c[1] ^ stream.key_low;

@@ -1,20 +1,25 @@
-// How a call is cut into tiles, dealt to thread blocks and written out.
+// How the fused kernels divide their work among thread blocks. It is the scheme known as Stream-K.
 //
-// A *group* is the rows that share a tile. Along the rows, a *segment* is the tiles whose results
-// add up to the same outputs: one block of the operator, or one tile of short blocks. A *unit* is one
-// segment of one group. Tiles are numbered group by group, and each thread block takes an equal
-// *share* of them. Where a unit is spread over several shares, each writes a *piece* of its sums,
-// and common/add_partial_sums.cu adds those.
+// A tile covers some columns of a *group* of rows, which is usually one row. Along a row, a *segment* is the tiles that
+// add to the same outputs: one block of the operator, or a single tile that holds several short blocks. One segment of
+// one group is a *reduction*. Tiles are numbered group by group, and each thread block takes an equal range of them,
+// wherever the reductions begin and end:
+//
+//   tiles          | 0  1  2  3  4  5 | 6  7  8  9 10 11 |     two reductions
+//   thread blocks  | 0  0  0  0  1  1   1  1  2  2  2  2 |     three ranges
+//
+// The tiles of one reduction within one range are a *split*. A split that is the whole reduction writes its outputs
+// directly. Any other writes partial sums, which common/add_partial_sums.cu then adds.
 #include "common/basics.cuh"
 
 // These structs mirror fastjl/backends/cuda/common/plan.py, which describes each field.
 struct Tiling {
   i64 rows, columns, first_column, tiles, steps, first_step, row_bits, segment_length;
-  i64 column_bits, row_shift, column_shift, levels, first_tile, tile_mask;
+  i64 column_bits, row_shift, column_shift, stage_mask, first_tile, tile_mask;
 };
 
-struct Shares {
-  i64 blocks, granule, least, longer, units, team;
+struct Partition {
+  i64 blocks, granularity, least, longer, reductions, team;
 };
 
 struct Outputs {
@@ -22,21 +27,22 @@ struct Outputs {
 };
 
 struct Strides {
-  i64 row, column, packet, is_regular;
+  i64 row, column, per_load, is_regular;
 };
 
 struct Plan {
   Tiling tiling;
-  Shares shares;
+  Partition partition;
   Outputs outputs;
-  Strides long_side, short_side;  // of the array with n columns, and of the one with m
+  Strides long_array, short_array;  // of the array with n columns, and of the one with m
 };
 
-DEVICE u32 share_start(const Shares& shares, u32 block) {
-  return (block * (u32)shares.least + min(block, (u32)shares.longer)) * (u32)shares.granule;
+// The number of that thread block's first tile.
+DEVICE u32 range_start(const Partition& partition, u32 block) {
+  return (block * (u32)partition.least + min(block, (u32)partition.longer)) * (u32)partition.granularity;
 }
 
-// A place among the tiles.
+// A tile's number, divided into its group and its position along the row.
 struct Cursor {
   u32 group, tile;
 
@@ -48,69 +54,70 @@ struct Cursor {
   }
 };
 
-struct Unit {
+struct Reduction {
   u32 group, segment, first_tile, end_tile;
 
-  DEVICE Unit(const Tiling& tiling, u32 group, u32 segment) : group(group), segment(segment) {
+  DEVICE Reduction(const Tiling& tiling, u32 group, u32 segment) : group(group), segment(segment) {
     const u32 end = (segment + 1) * (u32)tiling.steps - (u32)tiling.first_step;
     first_tile = segment ? end - (u32)tiling.steps : 0;
     end_tile = min(end, (u32)tiling.tiles);
   }
 
-  DEVICE Unit(const Tiling& tiling, Cursor at)
-      : Unit(tiling, at.group, (at.tile + (u32)tiling.first_step) / (u32)tiling.steps) {}
+  DEVICE Reduction(const Tiling& tiling, Cursor at)
+      : Reduction(tiling, at.group, (at.tile + (u32)tiling.first_step) / (u32)tiling.steps) {}
 };
 
-// How many of its rows a group really has.
+// How many rows that group has. The last group may be short.
 DEVICE u32 rows_in(const Tiling& tiling, u32 group) {
   return min(tiling.rows - ((i64)group << tiling.row_bits), (i64)1 << tiling.row_bits);
 }
 
-// A unit's outputs in memory. They are numbered by *slot*: `per_row` for each row in turn.
-struct Slots {
+// Where a reduction's outputs lie in memory. They are numbered row by row, with `per_row` in each.
+struct OutputView {
   char* corner;
   i64 row_stride, stride;
-  u32 rows, first, held;
+  u32 rows, first, count;
 
-  // In the array itself, which may hold only some of a tile's short blocks.
-  DEVICE Slots(const Plan& plan, char* array, const Unit& unit)
-      : row_stride(plan.short_side.row), stride(plan.short_side.column), rows(rows_in(plan.tiling, unit.group)) {
-    const i64 column = plan.outputs.first + unit.segment * plan.outputs.per_segment;
-    corner = array + ((i64)unit.group << plan.tiling.row_bits) * row_stride + column * stride;
+  // In the array with m columns. If a tile holds several short blocks, only outputs [first, first + count) of each row
+  // may exist there.
+  DEVICE OutputView(const Plan& plan, char* array, const Reduction& reduction)
+      : row_stride(plan.short_array.row), stride(plan.short_array.column), rows(rows_in(plan.tiling, reduction.group)) {
+    const i64 column = plan.outputs.first + reduction.segment * plan.outputs.per_segment;
+    corner = array + ((i64)reduction.group << plan.tiling.row_bits) * row_stride + column * stride;
     first = max(-column, (i64)0);
-    held = max(min(plan.outputs.total - column, plan.outputs.per_row) - first, (i64)0);
+    count = max(min(plan.outputs.total - column, plan.outputs.per_row) - first, (i64)0);
   }
 
-  DEVICE void move_to_piece(const Plan& plan, Real* piece) {
-    corner = (char*)piece, row_stride = plan.outputs.per_row * sizeof(Real), stride = sizeof(Real);
+  DEVICE void move_to_partial_sums(const Plan& plan, Real* sums) {
+    corner = (char*)sums, row_stride = plan.outputs.per_row * sizeof(Real), stride = sizeof(Real);
   }
 
-  // Calls visit(address) if the slot is in use.
+  // Calls visit(address) if that output exists. Multiplying by `reciprocal` divides by per_row.
   template <class Visit>
-  DEVICE void with(const Plan& plan, u32 slot, Visit visit) const {
-    const u32 row = (u64)slot * (u32)plan.outputs.reciprocal >> 31, column = slot - row * (u32)plan.outputs.per_row;
-    if (row < rows && column - first < held) visit(corner + row * row_stride + column * stride);
+  DEVICE void with(const Plan& plan, u32 output, Visit visit) const {
+    const u32 row = (u64)output * (u32)plan.outputs.reciprocal >> 31, column = output - row * (u32)plan.outputs.per_row;
+    if (row < rows && column - first < count) visit(corner + row * row_stride + column * stride);
   }
 };
 
-DEVICE u32 slots_per_unit(const Plan& plan) { return (u32)plan.outputs.per_row << plan.tiling.row_bits; }
+DEVICE u32 outputs_per_reduction(const Plan& plan) { return (u32)plan.outputs.per_row << plan.tiling.row_bits; }
 
-// A share has at most two pieces: of the unit that it begins in, and of the one that it ends in.
-DEVICE Real* piece_of(const Plan& plan, Real* pieces, u32 block, bool is_first) {
-  return pieces + (2 * (i64)block + !is_first) * slots_per_unit(plan);
+// A thread block writes at most two sets of partial sums: for its first split, and for its last.
+DEVICE Real* partial_sums_of(const Plan& plan, Real* partial_sums, u32 block, bool is_first) {
+  return partial_sums + (2 * (i64)block + !is_first) * outputs_per_reduction(plan);
 }
 
-// This thread block's share, as *runs* of tiles that each lie within one unit.
-struct Share {
+// This thread block's range of tiles, which it walks through split by split.
+struct WorkRange {
   u32 left;
   Cursor next;
-  bool is_first_run = true;
+  bool is_first_split = true;
 
-  DEVICE explicit Share(const Plan& plan)
-      : left(share_start(plan.shares, blockIdx.x + 1) - share_start(plan.shares, blockIdx.x)),
-        next(plan.tiling, share_start(plan.shares, blockIdx.x)) {}
+  DEVICE explicit WorkRange(const Plan& plan)
+      : left(range_start(plan.partition, blockIdx.x + 1) - range_start(plan.partition, blockIdx.x)),
+        next(plan.tiling, range_start(plan.partition, blockIdx.x)) {}
 
-  DEVICE u32 run_length(const Unit& unit) const { return min(left, unit.end_tile - next.tile); }
+  DEVICE u32 split_length(const Reduction& reduction) const { return min(left, reduction.end_tile - next.tile); }
 
   // Returns whether there is another tile.
   DEVICE bool advance(const Plan& plan) {
@@ -118,12 +125,14 @@ struct Share {
     return --left;
   }
 
-  // Where the sums of the run that has just ended belong.
-  DEVICE Slots destination(const Plan& plan, char* out, Real* pieces, const Unit& unit, u32 length) {
-    Slots slots(plan, out, unit);
-    if (length != unit.end_tile - unit.first_tile)
-      slots.move_to_piece(plan, piece_of(plan, pieces, blockIdx.x, is_first_run));
-    is_first_run = false;
-    return slots;
+  // Where the sums of the split that has just ended go: to the outputs if it was a whole reduction, or else to the
+  // partial sums.
+  DEVICE OutputView destination(const Plan& plan, char* out, Real* partial_sums, const Reduction& reduction,
+                                u32 length) {
+    OutputView outputs(plan, out, reduction);
+    if (length != reduction.end_tile - reduction.first_tile)
+      outputs.move_to_partial_sums(plan, partial_sums_of(plan, partial_sums, blockIdx.x, is_first_split));
+    is_first_split = false;
+    return outputs;
   }
 };

@@ -1,7 +1,7 @@
-// Loads of `WIDTH` neighbouring numbers of type `Input`, and their sign flips.
+// Vector loads of WIDTH consecutive numbers of type `Input`, and their sign flips.
 #include "common/flips.cuh"
 
-// Number i of some 32-bit words.
+// Number i, of the type of the last argument, out of the 32-bit words that were loaded.
 DEVICE float number_at(const u32* words, int i, float) { return __uint_as_float(words[i]); }
 DEVICE double number_at(const u32* words, int i, double) { return __hiloint2double(words[2 * i + 1], words[2 * i]); }
 DEVICE float number_at(const u32* words, int i, Bfloat) {
@@ -23,14 +23,15 @@ constexpr bool IS_16_BIT_FLOAT<Half> = true;
 template <>
 constexpr bool IS_16_BIT_FLOAT<Bfloat> = true;
 
-// A thread's sign bits for one tile. Neighbours lie 16 bits apart, so that one shift puts both on
-// the signs of a pair of 16-bit numbers. common/arrange_signs.cu writes the table.
+// One thread's `Count` sign bits for one tile, from the table that common/arrange_signs.cu writes. The bits of values
+// 2j and 2j + 1 lie 16 apart, so one shift lines both up with the sign bits of a pair of 16-bit floats.
 template <int Count>
 struct Signs {
   static constexpr int WORDS = (Count + 31) / 32;
   u32 words[WORDS];
 
-  // Threads that differ only in their lowest `shared_bits` hold the same columns, of different rows.
+  // Threads whose numbers differ only in the lowest `shared_bits` hold the same columns of different rows, and share
+  // their signs.
   DEVICE void load(const u32* table, u32 tile, int shared_bits) {
     const u32 distinct = max(THREADS >> shared_bits, 1);
     const u32* own = table + (i64)tile * (WORDS * distinct) + (threadIdx.x >> shared_bits);
@@ -46,8 +47,8 @@ struct Signs {
   }
 };
 
-// The bits are kept as they came. Converting them would wait for the load.
-struct Packet {
+// The raw bits of one load. They are converted only in `unpack`, since converting sooner would stall on the load.
+struct VectorLoad {
   static constexpr int BYTES = WIDTH * sizeof(Input), WORDS = (BYTES + 3) / 4;
   u32 words[WORDS];
 
@@ -59,7 +60,7 @@ struct Packet {
 
   DEVICE void load_from(const Input* at) { load((const char*)at); }
 
-  // Where parts differ in type. `Input` is then `Real`.
+  // For a part whose type is not `Input`. That happens when parts have mixed types, and then `Input` is `Real`.
   template <class T>
   DEVICE void load_from(const T* at) {
     struct alignas(WIDTH * sizeof(T) < 16 ? WIDTH * sizeof(T) : 16) Numbers {
@@ -78,11 +79,11 @@ struct Packet {
 
   DEVICE Real operator[](int i) const { return (Real)number_at(words, i, Input()); }
 
-  // Writes v[first], v[first + 1] and so on, each with the sign of that index.
+  // Converts the numbers into v[first], v[first + 1] and so on, and flips each by the sign with the same index.
   template <int Count>
   DEVICE void unpack(const Signs<Count>& signs, int first, Real* v) const {
     if constexpr (IS_16_BIT_FLOAT<Input> && WIDTH > 1) {
-      Packet copy;
+      VectorLoad copy;
       UNROLL for (int w = 0; w < WORDS; ++w) copy.words[w] = signs.applied_to_pair(words[w], first + 2 * w);
       UNROLL for (int i = 0; i < WIDTH; ++i) v[first + i] = copy[i];
     } else {

@@ -1,7 +1,8 @@
-// A stored matrix times POINTS rows of x at a time, in one read of the matrix.
+// out[p, k] = sum over j of x[p, j] * matrix[j, k], for POINTS rows of x in each read of the matrix. x and out have any
+// strides, and the matrix is contiguous along j or along k.
 //
-// `team` threads share an output, and each takes every team-th term of a split. Where the terms are in
-// several splits, each writes outputs of its own, which common/add_splits.cu joins.
+// A team of threads shares each output, and each member takes every team-th term. A long sum is also split among thread
+// blocks. Split s then writes its partial sums to the columns from s * outputs on, and common/add_splits.cu adds them.
 #include "common/layout.cuh"
 
 // This mirrors `Product` in fastjl/backends/cuda/dense/product.py, which describes each field.
@@ -22,7 +23,7 @@ KERNEL dense_product(const char* __restrict__ x, Layout x_layout, const Real* __
   const u32 count = output < all.outputs && left > 0 ? ((u32)left + team - 1) / team : 0;
 
   const Real* entry = matrix + first * all.term_stride + output * all.output_stride;
-  const char* numbers[POINTS];  // spare ones repeat the last point
+  const char* numbers[POINTS];  // past the end of the batch, these repeat the last point
   UNROLL for (int p = 0; p < POINTS; ++p)
     numbers[p] = x + min(first_point + p, all.points - 1) * x_layout.row_stride + first * x_layout.stride;
   Real sums[POINTS] = {};

@@ -1,7 +1,8 @@
-// Dense random entries from a Philox stream, by the formulas of docs/reproducibility.md.
+// out[i] = scale * (number first + i of a Philox stream), for i < count. The numbers are Gaussian, by Box-Muller, or
+// signs, by the formulas of docs/reproducibility.md. `out` is contiguous.
 #include "common/philox.cuh"
 
-// Writes `count` normals or signs from number `first` on. A thread makes eight.
+// Each thread makes eight numbers.
 KERNEL random_entries(Real* out, Stream stream, i64 first, i64 count, int gaussian, double scale) {
   const i64 group = first / 8 + global_thread(), offset = 8 * group - first;
   if (offset >= count) return;

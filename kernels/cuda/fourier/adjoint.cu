@@ -1,12 +1,14 @@
-// The adjoint of the sampled DCT and DFT: spread, transform, flip, and one write of the result.
+// out = scale * D U^H R^T y, the adjoint of fourier/forward.cu, in one write of `out`. The layout is that of
+// fourier/tile.cuh.
 //
-// Kept row k gives subsequence q the term c W^(k l) plus its conjugate, where c is the twiddled
-// input and W = exp(-2 pi i / L). That is a forward FFT of c at bin k, and its conjugate at bin -k.
+// Kept row k adds c W^(k l) and its conjugate to point l of subsequence q, where c is y[k] times q's twiddle and W =
+// exp(-2 pi i / L). So each tile is filled with c at bin k and its conjugate at bin -k, and then takes a forward FFT.
 #include "fourier/tile.cuh"
 
-// Rows that touch the same two bins belong to one thread. These mirror fourier_tables.py.
+// One kept row. Rows that add to the same two bins belong to one thread, so no atomics are needed. These structs mirror
+// fastjl/backends/cuda/fourier/thread_tables.py.
 struct Entry {
-  Turn turn;  // the angle of half a subsequence
+  Turn turn;  // half the twiddle's angle per subsequence
   Complex ratio, square;
   Real weight;
   u32 places, output;
@@ -15,7 +17,7 @@ struct Entry {
 struct Tables {
   Complex roots[LENGTH];
   u32 counts[THREADS];
-  Entry entries[1][THREADS];  // as many lines as the largest count
+  Entry entries[1][THREADS];  // really as many lines as the largest count
 };
 
 // Adds one row's terms to every FFT of the tile.
@@ -33,19 +35,19 @@ DEVICE void spread(const Entry& entry, Complex given, u32 step) {
 KERNEL fourier_adjoint(char* y, char* out, Real*, const u32* sign_table, const Tables* tables, Plan plan, Real scale) {
   const u32 count = tables->counts[threadIdx.x];
   copy_roots(tables->roots);
-  ROLLED for (Share share(plan); share.left; share.advance(plan)) {
-    const Unit unit(plan.tiling, share.next);
-    const Slots slots(plan, y, unit);
+  ROLLED for (WorkRange work(plan); work.left; work.advance(plan)) {
+    const Reduction reduction(plan.tiling, work.next);
+    const OutputView outputs(plan, y, reduction);
     Signs<2 * RADIX> signs;
-    signs.load(sign_table, share.next.tile, 0);
+    signs.load(sign_table, work.next.tile, 0);
     UNROLL for (int k = 0; k < RADIX; ++k) own_line()[k] = {0, 0};
     __syncthreads();
     const Entry* next = &tables->entries[0][threadIdx.x];
     ROLLED for (u32 i = 0; i < count; ++i, next += THREADS) {
       const Entry entry = *next;
-      const char* at = slots.corner + PARTS * entry.output * slots.stride;
-      const Real weight = scale * entry.weight, imaginary = COSINE ? 0 : (Real) * (const Input*)(at + slots.stride);
-      spread(entry, {weight * (Real) * (const Input*)at, -weight * imaginary}, share.next.tile - unit.first_tile);
+      const char* at = outputs.corner + COMPONENTS * entry.output * outputs.stride;
+      const Real weight = scale * entry.weight, imaginary = COSINE ? 0 : (Real) * (const Input*)(at + outputs.stride);
+      spread(entry, {weight * (Real) * (const Input*)at, -weight * imaginary}, work.next.tile - reduction.first_tile);
     }
     __syncthreads();
     transform_own_column();
@@ -57,7 +59,7 @@ KERNEL fourier_adjoint(char* y, char* out, Real*, const u32* sign_table, const T
 
     Real v[2 * RADIX];
     UNROLL for (int j = 0; j < 2 * RADIX; ++j) v[j] = signs.applied(j % 2 == is_mirrored(j / 2) ? z[j / 2].re : z[j / 2].im, j);
-    Window(plan.tiling, share.next).each_packet<Real>(plan, out, [&](int p, char* at, bool exists) {
+    TileView(plan.tiling, work.next).each_load<Real>(plan, out, [&](int p, char* at, bool exists) {
       if (exists && WIDTH == 2) *(Complex*)at = {v[WIDTH * p], v[WIDTH * p + WIDTH - 1]};
       if (exists && WIDTH == 1) *(Real*)at = v[p];
     });

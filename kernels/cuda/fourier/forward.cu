@@ -1,32 +1,36 @@
-// Sign flip, DCT or DFT and subsample in one read of the input. The sums stay in registers, and the
-// next tile's loads are issued before this tile's FFTs if LOADS_EARLY.
+// y = scale * R U D x in one read of x, where U is the DCT or DFT, D flips signs and R keeps m rows. fourier/tile.cuh
+// has the formula and the layout of a tile, and common/plan.cuh the division of the work.
+//
+// Each thread keeps the sums of KEPT rows in registers. With PREFETCHES, the next tile's loads are issued before this
+// tile's FFTs.
 #include "fourier/tile.cuh"
 
 constexpr int ENTRIES = KEPT * THREADS;
 
-// Kept row i of thread t is entry i THREADS + t. This mirrors fastjl/backends/cuda/fourier/thread_tables.py.
+// Entry i * THREADS + t describes kept row i of thread t. This mirrors fastjl/backends/cuda/fourier/thread_tables.py.
 struct Tables {
-  Turn turns[ENTRIES];                        // the angle of half a subsequence
-  Complex ratios[ENTRIES], squares[ENTRIES];  // of twiddles one and two subsequences apart
+  Turn turns[ENTRIES];                        // half the twiddle's angle per subsequence
+  Complex ratios[ENTRIES], squares[ENTRIES];  // the ratio of twiddles one subsequence apart, and its square
   Complex roots[LENGTH];
   Real weights[ENTRIES];
   u32 places[ENTRIES];   // of bins k and -k in a square, in 16 bits each
-  u32 outputs[ENTRIES];  // k, for the first m entries
+  u32 outputs[ENTRIES];  // the index in y, for the first m entries
 };
 
-struct Incoming {
-  Packet packets[2 * RADIX / WIDTH];
+// This thread's raw input and signs for one tile.
+struct PrefetchedTile {
+  VectorLoad loads[2 * RADIX / WIDTH];
   Signs<2 * RADIX> signs;
 
   DEVICE void fetch(const Plan& plan, char* x, const u32* sign_table, Cursor at) {
     signs.load(sign_table, at.tile, log2_of(ROWS));
-    Window(plan.tiling, at).each_packet<Input>(plan, x, [&](int p, char* address, bool exists) {
-      if (exists) packets[p].load(address);
-      else packets[p].clear();
+    TileView(plan.tiling, at).each_load<Input>(plan, x, [&](int p, char* address, bool exists) {
+      if (exists) loads[p].load(address);
+      else loads[p].clear();
     });
   }
 
-  // Clearing tells the compiler that the old tile's registers are free either way.
+  // Clearing the registers on the other branch tells the compiler that the old tile is dead in both.
   DEVICE void fetch_if(bool exists, const Plan& plan, char* x, const u32* sign_table, Cursor at) {
     if (exists) fetch(plan, x, sign_table, at);
     else *this = {};
@@ -34,7 +38,7 @@ struct Incoming {
 
   DEVICE void unpack(Complex* z) const {
     Real v[2 * RADIX];
-    UNROLL for (int p = 0; p < 2 * RADIX / WIDTH; ++p) packets[p].unpack(signs, p * WIDTH, v);
+    UNROLL for (int p = 0; p < 2 * RADIX / WIDTH; ++p) loads[p].unpack(signs, p * WIDTH, v);
     UNROLL for (int j = 0; j < RADIX; ++j) z[j] = {v[2 * j + is_mirrored(j)], v[2 * j + !is_mirrored(j)]};
   }
 };
@@ -51,8 +55,9 @@ struct KeptRow {
     if (sizeof(Real) == 4) turn.low = 0;  // far below float32's rounding
   }
 
-  // Adds twice this step's terms. The spectra of an FFT's two parts are (z + m) / 2 and (z - m) / 2i,
-  // where z is bin k and m the conjugate of bin -k. Horner's rule first sums z and m over the FFTs.
+  // Adds twice this tile's terms. Each complex FFT packs two real ones, whose bins k are (z + m) / 2 and (z - m) / 2i,
+  // where z is its bin k and m the conjugate of its bin -k. Horner's rule first sums z and m over the tile's FFTs, with
+  // their twiddles.
   DEVICE void add_to(Complex* sums, u32 step) const {
     const Complex *bin = squares() + (places & 0xffff), *mirror = squares() + (places >> 16);
     const Complex first = twiddle(turn, 2 * PER_STEP * (u64)step + COSINE);
@@ -69,31 +74,31 @@ struct KeptRow {
   }
 };
 
-KERNEL fourier_forward(char* x, char* out, Real* pieces, const u32* signs, const Tables* tables, Plan plan, Real scale) {
-  Share share(plan);
-  Incoming incoming;
-  incoming.fetch(plan, x, signs, share.next);
+KERNEL fourier_forward(char* x, char* out, Real* partial_sums, const u32* signs, const Tables* tables, Plan plan, Real scale) {
+  WorkRange work(plan);
+  PrefetchedTile prefetched;
+  prefetched.fetch(plan, x, signs, work.next);
   KeptRow kept[KEPT];
   UNROLL for (int i = 0; i < KEPT && HOLDS_TWIDDLES; ++i) kept[i].load(tables, i);
-  const u32 m = plan.outputs.per_row / PARTS;
+  const u32 m = plan.outputs.per_row / COMPONENTS;
   copy_roots(tables->roots);
 
-  ROLLED while (share.left) {
-    const Unit unit(plan.tiling, share.next);
-    const u32 length = share.run_length(unit), first_step = share.next.tile - unit.first_tile;
+  ROLLED while (work.left) {
+    const Reduction reduction(plan.tiling, work.next);
+    const u32 length = work.split_length(reduction), first_step = work.next.tile - reduction.first_tile;
     Complex sums[KEPT][ROWS] = {};
     ROLLED for (u32 step = first_step; step < first_step + length; ++step) {
       Complex z[RADIX];
-      incoming.unpack(z);
-      const bool more = share.advance(plan);
-      if (LOADS_EARLY) incoming.fetch_if(more, plan, x, signs, share.next);
+      prefetched.unpack(z);
+      const bool more = work.advance(plan);
+      if (PREFETCHES) prefetched.fetch_if(more, plan, x, signs, work.next);
       fft(z);
       apply_roots(z);
       __syncthreads();
       UNROLL for (int k = 0; k < RADIX; ++k) own_line()[k] = z[k];
       __syncthreads();
       transform_own_column();
-      if (!LOADS_EARLY) incoming.fetch_if(more, plan, x, signs, share.next);
+      if (!PREFETCHES) prefetched.fetch_if(more, plan, x, signs, work.next);
       __syncthreads();
       UNROLL for (int i = 0; i < KEPT; ++i) {
         if (i * THREADS + threadIdx.x >= m) break;
@@ -102,16 +107,16 @@ KERNEL fourier_forward(char* x, char* out, Real* pieces, const u32* signs, const
       }
     }
 
-    const Slots slots = share.destination(plan, out, pieces, unit, length);
+    const OutputView outputs = work.destination(plan, out, partial_sums, reduction, length);
     UNROLL for (int i = 0; i < KEPT; ++i) {
       const u32 entry = i * THREADS + threadIdx.x;
       if (entry >= m) break;
       const Real weight = scale * tables->weights[entry];
       const u32 output = tables->outputs[entry];
       UNROLL for (int row = 0; row < ROWS; ++row)
-        slots.with(plan, PARTS * (row * m + output), [&](char* at) {
+        outputs.with(plan, COMPONENTS * (row * m + output), [&](char* at) {
           *(Real*)at = weight * sums[i][row].re;
-          if (!COSINE) *(Real*)(at + slots.stride) = weight * sums[i][row].im;
+          if (!COSINE) *(Real*)(at + outputs.stride) = weight * sums[i][row].im;
         });
     }
   }

@@ -1,35 +1,39 @@
-// The DCT and DFT pruned by decimation, as in fourier/tile.cuh, but for any size.
+// The pruned DCT and DFT of fourier/tile.cuh, for the sizes that its tiles do not fit. It is slower, but unlike cuFFT
+// it needs no work array of the input's size, and a CUDA graph can capture it.
 //
-// A step takes CHUNK neighbouring subsequences. Each has a plane of the tile, and two planes are
-// the real and imaginary parts of one complex FFT. Short blocks lie one after another in a plane.
+// Layout: a step takes CHUNK neighbouring subsequences. Each has a plane of PLANE points in shared memory, and two
+// planes are the real and imaginary components of one complex FFT. If the FFTs are shorter than a plane, several row
+// blocks lie one after another in it.
 #include "common/chunks.cuh"
 #include "fourier/twiddles.cuh"
 
 constexpr int TILE = 2 * CHUNK * THREADS;
 constexpr int PLANE = TILE / CHUNK;
 
-struct Share {
-  i64 first_unit, split, first_step, last_step;
+// This thread block takes as many row blocks as fill a tile, and one of g.splits equal ranges of their steps.
+struct WorkRange {
+  i64 first_row_block, split, first_step, last_step;
 };
 
-DEVICE Share share_of(const Geometry& g, int units_per_tile) {
+DEVICE WorkRange work_of(const Geometry& g, int row_blocks_per_tile) {
   const i64 group = blockIdx.x / (unsigned)g.splits, split = blockIdx.x % (unsigned)g.splits;
   const i64 steps = g.last_step - g.first_step;
-  return {group * units_per_tile, split, g.first_step + steps * split / g.splits,
+  return {group * row_blocks_per_tile, split, g.first_step + steps * split / g.splits,
           g.first_step + steps * (split + 1) / g.splits};
 }
 
-// A place in shared memory. A warp that walks at stride 1 or 8 meets each bank once.
+// Permutes positions in shared memory so that a warp has no bank conflict at stride 1 or at stride 8.
 DEVICE int swizzled(int index) { return index ^ (index >> 3 & 31); }
 
-// A tile's outputs are numbered unit by unit, and dealt to the threads in turn.
-struct Slot {
-  int unit, k;
+// Output k of one of the tile's row blocks. Outputs are numbered row block by row block, and assigned to threads in
+// turn.
+struct Target {
+  int row_block, k;
 };
 
-DEVICE Slot slot_at(int index, int m, int units_per_tile) {
-  const int unit = units_per_tile == 1 ? index >= m : index / m;
-  return {unit, index - unit * m};
+DEVICE Target target_at(int index, int m, int row_blocks_per_tile) {
+  const int row_block = row_blocks_per_tile == 1 ? index >= m : index / m;
+  return {row_block, index - row_block * m};
 }
 
 // Per kept row: the twiddle of subsequence 0, halved, and the ratio between neighbours.
@@ -48,43 +52,44 @@ DEVICE void put(Real* tile, int pair, int point, Complex z) {
   tile[at + PLANE] = z.im;
 }
 
-// Up to three levels on the 8 points that are `Span` apart. roots[j] is exp(-2 pi i j / PLANE).
-template <int Span, bool Inverse>
+// Up to three butterfly stages on eight points that are `Spacing` apart. roots[j] is exp(-2 pi i j / PLANE).
+template <int Spacing, bool Inverse>
 DEVICE void fft_pass(Real* tile, int length, const Complex* __restrict__ roots) {
-  if (Span >= length) return;
-  const int pair = threadIdx.x / 64, group = threadIdx.x % 64, first = group / Span * 8 * Span + group % Span;
+  if (Spacing >= length) return;
+  const int pair = threadIdx.x / 64, group = threadIdx.x % 64, first = group / Spacing * 8 * Spacing + group % Spacing;
   Complex v[8];
-  UNROLL for (int i = 0; i < 8; ++i) v[i] = get(tile, pair, first + i * Span);
-  UNROLL for (int level = 0; level < 3; ++level) {
-    const int half = Inverse ? 1 << level : 4 >> level;
-    if (half * Span >= length) continue;
+  UNROLL for (int i = 0; i < 8; ++i) v[i] = get(tile, pair, first + i * Spacing);
+  UNROLL for (int stage = 0; stage < 3; ++stage) {
+    const int half = Inverse ? 1 << stage : 4 >> stage;
+    if (half * Spacing >= length) continue;
     UNROLL for (int i = 0; i < 8; ++i) {
       if (i & half) continue;
-      const Complex root = roots[(group % Span + i % half * Span) * (PLANE / 2 / (half * Span))];
+      const Complex root = roots[(group % Spacing + i % half * Spacing) * (PLANE / 2 / (half * Spacing))];
       const Complex a = v[i], b = Inverse ? v[i + half] * root.conjugate() : v[i + half];
       v[i] = a + b;
       v[i + half] = Inverse ? a - b : (a - b) * root;
     }
   }
-  UNROLL for (int i = 0; i < 8; ++i) put(tile, pair, first + i * Span, v[i]);
+  UNROLL for (int i = 0; i < 8; ++i) put(tile, pair, first + i * Spacing, v[i]);
   __syncthreads();
 }
 
 // The FFT leaves its bins in bit-reversed order.
-DEVICE int bin_of(i64 row, int levels) { return levels ? (int)(__brev((unsigned)row) >> (32 - levels)) : 0; }
+DEVICE int bin_of(i64 row, int stages) { return stages ? (int)(__brev((unsigned)row) >> (32 - stages)) : 0; }
 
-// Where point l of a unit's subsequences lies: Q columns, in either direction.
+// The Q consecutive columns [low, high) that hold point l of all of a row block's subsequences. In the DCT's mirror
+// image they run backward.
 struct Line {
   i64 row, low, high;
   bool backward;
 
-  DEVICE Line(const Geometry& g, const Share& share, int point) {
-    const Unit unit = unit_at(g, share.first_unit + (point >> g.levels));
-    const int length = 1 << g.levels, l = point & (length - 1);
-    const i64 count = (unit.high - unit.low) >> g.levels;
+  DEVICE Line(const Geometry& g, const WorkRange& work, int point) {
+    const RowBlock row_block = row_block_at(g, work.first_row_block + (point >> g.stages));
+    const int length = 1 << g.stages, l = point & (length - 1);
+    const i64 count = (row_block.high - row_block.low) >> g.stages;
     backward = g.cosine && 2 * l >= length;
-    row = unit.row;
-    low = unit.low + count * (backward ? 2 * (length - l) - 1 : g.cosine ? 2 * l : l);
+    row = row_block.row;
+    low = row_block.low + count * (backward ? 2 * (length - l) - 1 : g.cosine ? 2 * l : l);
     high = low + count;
   }
   DEVICE Chunk at(const Geometry& g, i64 step) const {

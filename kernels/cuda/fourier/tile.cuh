@@ -1,22 +1,21 @@
-// The DCT and DFT, pruned by decimation.
-//
-// With P = L Q, and F_q the L-point DFT of subsequence q < Q, output k is
+// What the sampled DCT and DFT kernels share. Only m of P outputs are needed, so the transform is pruned by decimation
+// in time. With P = L Q, and F_q the L-point DFT of subsequence q < Q, output k is
 //   DFT:  sum over q of exp(-2 pi i k q / P) F_q[k mod L],                 subsequence x[Q l + q]
 //   DCT:  Re of the sum of exp(-2 pi i k (2q + 1) / 4P) F_q[k mod L],      subsequence x[2Q l + q]
 // where x continues past P as its mirror image.
 //
-// Two neighbouring subsequences are the real and imaginary parts of one complex FFT, and a tile has
-// LANES of those. They are neighbours in one row or, with ACROSS_ROWS, the same pair in neighbouring
-// rows. L is RADIX squared: two passes in registers, with one transposition between them.
+// Layout: two neighbouring subsequences are the real and imaginary components of one complex FFT, and a tile has LANES
+// such FFTs. They come from one row or, with ACROSS_ROWS, are the same pair in neighbouring rows. L is RADIX squared,
+// so an FFT is two passes in registers, with a transposition in shared memory between them.
 #include "common/plan.cuh"
 #include "common/vector_loads.cuh"
 #include "fourier/twiddles.cuh"
 
 constexpr int LENGTH = RADIX * RADIX;
-constexpr int PER_STEP = ACROSS_ROWS ? 2 : 2 * LANES;  // subsequences
+constexpr int PER_STEP = ACROSS_ROWS ? 2 : 2 * LANES;  // subsequences of one row in a tile
 constexpr int ROWS = ACROSS_ROWS ? LANES : 1;
-constexpr int PARTS = COSINE ? 1 : 2;  // real numbers per output
-// An FFT is a square in shared memory. The padding avoids bank conflicts.
+constexpr int COMPONENTS = COSINE ? 1 : 2;  // real numbers per output
+// In shared memory each FFT is a square of RADIX lines. The padding avoids bank conflicts.
 constexpr int LINE = RADIX + 1, SQUARE = RADIX * LINE + SQUARE_PADDING;
 
 // c + a b, as four fused operations.
@@ -44,8 +43,8 @@ DEVICE int bit_reversed(int i) { return __brev(i) >> (32 - log2_of(RADIX)); }
 DEVICE void fft(Complex* z) {
   Complex w[RADIX];
   UNROLL for (int i = 0; i < RADIX; ++i) w[i] = z[bit_reversed(i)];
-  UNROLL for (int level = 0; level < log2_of(RADIX); ++level) {
-    const int half = 1 << level;
+  UNROLL for (int stage = 0; stage < log2_of(RADIX); ++stage) {
+    const int half = 1 << stage;
     UNROLL for (int i = 0; i < RADIX; ++i) {
       if (i & half) continue;
       const int j = i % half * 16 / half;
@@ -64,16 +63,16 @@ DEVICE void fft(Complex* z) {
   UNROLL for (int i = 0; i < RADIX; ++i) z[i] = w[i];
 }
 
-// Thread r LANES + a loads the points j RADIX + r of FFT a. In the DCT's second half, which is the
-// mirror image, a pair lies backwards in memory.
+// Thread r * LANES + a loads the points j * RADIX + r of FFT a, for all j. In the DCT the second half of them belongs
+// to the mirror image, where the two numbers of a pair are swapped in memory.
 DEVICE bool is_mirrored(int j) { return COSINE && j >= RADIX / 2; }
 
-// The columns that this thread's points have in one tile.
-struct Window {
+// Where this thread's points of one tile lie in the array with n columns. `q` is its first subsequence.
+struct TileView {
   i64 row, first_column, q;
   bool is_whole;
 
-  DEVICE Window(const Tiling& tiling, Cursor at) {
+  DEVICE TileView(const Tiling& tiling, Cursor at) {
     const u32 segment = at.tile / (u32)tiling.steps, step = at.tile - segment * (u32)tiling.steps;
     const u32 lane = threadIdx.x % LANES;
     row = (i64)at.group * ROWS + (ACROSS_ROWS ? lane : 0);
@@ -83,9 +82,9 @@ struct Window {
                (step + (i64)1) * PER_STEP * LENGTH <= tiling.segment_length && rows_in(tiling, at.group) == ROWS;
   }
 
-  // Calls visit(p, address, exists) for each packet. `T` is the array's type.
+  // Calls visit(p, address, exists) for each of this thread's loads p. `T` is the array's type.
   template <class T, class Visit>
-  DEVICE void each_packet(const Plan& plan, char* array, Visit visit) const {
+  DEVICE void each_load(const Plan& plan, char* array, Visit visit) const {
     if (is_whole) walk<T, false>(plan, array, visit);
     else walk<T, true>(plan, array, visit);
   }
@@ -94,8 +93,8 @@ struct Window {
   template <class T, bool Checked, class Visit>
   DEVICE void walk(const Plan& plan, char* array, Visit visit) const {
     const i64 count = plan.tiling.segment_length / LENGTH, r = threadIdx.x / LANES;
-    const i64 spacing = COSINE ? 2 * count : count, stride = WIDTH > 1 ? sizeof(T) : plan.long_side.column;
-    char* const start = array + row * plan.long_side.row;
+    const i64 spacing = COSINE ? 2 * count : count, stride = WIDTH > 1 ? sizeof(T) : plan.long_array.column;
+    char* const start = array + row * plan.long_array.row;
     i64 column = first_column + r * spacing + q, step = RADIX * spacing;
     char* at = start + column * stride;
     UNROLL for (int j = 0; j < RADIX; ++j, column += step, at += step * stride) {
@@ -111,8 +110,8 @@ struct Window {
   }
 };
 
-// Shared memory holds the roots, where [k RADIX + r] is exp(-2 pi i k r / L), and then the squares.
-// Bin k2 RADIX + k1 of FFT a lies at a SQUARE + k2 LINE + k1.
+// Shared memory holds the twiddles between the two passes, with exp(-2 pi i k r / L) at k * RADIX + r, and then the
+// squares. Bin k2 * RADIX + k1 of FFT a lies at a * SQUARE + k2 * LINE + k1.
 extern __shared__ Vector shared_memory[];
 DEVICE Complex* shared_roots() { return (Complex*)shared_memory; }
 DEVICE Complex* squares() { return shared_roots() + LENGTH; }
@@ -122,7 +121,7 @@ DEVICE void copy_roots(const Complex* roots) {
   __syncthreads();
 }
 
-// The pass on the points' side meets the squares in lines, and the one on the bins' side in columns.
+// In the pass next to the input a thread owns one line of a square. In the pass next to the bins it owns one column.
 DEVICE Complex* own_line() { return squares() + threadIdx.x % LANES * SQUARE + threadIdx.x / LANES * LINE; }
 DEVICE Complex* own_column() { return squares() + threadIdx.x / RADIX * SQUARE + threadIdx.x % RADIX; }
 

@@ -1,4 +1,4 @@
-// Twiddles whose angles stay exact however far into a vector they lie.
+// Twiddle factors from angles in fixed point, which stay exact however long the vector is.
 #include "common/basics.cuh"
 
 // An angle, as a 128-bit fraction of a turn.

@@ -1,9 +1,9 @@
-// Levels of the Hadamard transform within one thread.
+// One butterfly stage of the Hadamard transform, on `Count` values in one thread's registers.
 #include "common/basics.cuh"
 
 template <int Count>
-DEVICE void butterflies(Real* v, int level) {
-  const int half = 1 << level;
+DEVICE void butterflies(Real* v, int stage) {
+  const int half = 1 << stage;
   UNROLL for (int i = 0; i < Count; ++i) {
     if (i & half) continue;
     const Real difference = v[i] - v[i + half];

@@ -1,52 +1,55 @@
-// Sign flip, Hadamard transform and subsample of long blocks, in one read of the input.
+// y = scale * R H D x in one read of x, for blocks that are longer than a tile. D flips signs and R keeps m rows.
+// hadamard/kept.cuh has the formula by tiles, hadamard/tile.cuh the layout, and common/plan.cuh the division of the
+// work.
 //
-// The sums stay in registers. The next tile's loads are issued before this tile's butterflies, or,
-// where registers are too few for that (LOADS_EARLY is 0), before its kept rows are gathered.
+// The sums stay in registers. With PREFETCHES, the next tile's loads are issued before this tile's butterflies. If
+// registers are too few for that, they are issued before its kept rows are gathered.
 #include "hadamard/input.cuh"
 #include "hadamard/kept.cuh"
 
 struct Tables {
   KeptTables kept;
-  u16 where[KEPT * THREADS];  // each slot's entry, counted from the start of its round
+  u16 where[KEPT * THREADS];  // for each output, the position of its sum within its round of write_sums
 };
 
-// The entries are in an order that avoids bank conflicts. They pass through shared memory, in as
-// many rounds as it takes, to be written in the slots' order.
-DEVICE void write_sums(const Plan& plan, const Slots& slots, const Tables* tables, const Real* sums, Real scale) {
+// Threads hold the kept rows in an order that avoids bank conflicts. To be stored in the order of the outputs, the sums
+// pass through shared memory, in several rounds if they do not all fit.
+DEVICE void write_sums(const Plan& plan, const OutputView& outputs, const Tables* tables, const Real* sums,
+                       Real scale) {
   constexpr int ROUND = KEPT < VALUES ? KEPT : VALUES;
-  const u32 used = slots.rows * (u32)plan.outputs.per_row;
+  const u32 used = outputs.rows * (u32)plan.outputs.per_row;
   UNROLL for (int first = 0; first < KEPT; first += ROUND) {
     __syncthreads();
     UNROLL for (int i = 0; i < ROUND; ++i) shared_tile()[i * THREADS + threadIdx.x] = sums[first + i];
     __syncthreads();
-    write_slots(plan, slots, tables->where, first * THREADS, min(used, (first + ROUND) * THREADS), scale);
+    write_outputs(plan, outputs, tables->where, first * THREADS, min(used, (first + ROUND) * THREADS), scale);
   }
 }
 
-KERNEL hadamard_forward(char* x, char* out, Real* pieces, const u32* signs, const Tables* tables, Plan plan, Real scale) {
-  Share share(plan);
-  Incoming incoming;
-  incoming.fetch(plan, x, signs, share.next);
+KERNEL hadamard_forward(char* x, char* out, Real* partial_sums, const u32* signs, const Tables* tables, Plan plan, Real scale) {
+  WorkRange work(plan);
+  PrefetchedTile prefetched;
+  prefetched.fetch(plan, x, signs, work.next);
   const Places places(&tables->kept);
-  ROLLED while (share.left) {
-    const Unit unit(plan.tiling, share.next);
-    const u32 length = share.run_length(unit);
-    TileSigns tile_signs = TileSigns::of_tile(&tables->kept, plan.tiling, share.next);
+  ROLLED while (work.left) {
+    const Reduction reduction(plan.tiling, work.next);
+    const u32 length = work.split_length(reduction);
+    TileSigns tile_signs = TileSigns::of_tile(&tables->kept, plan.tiling, work.next);
     Real sums[KEPT] = {};
     ROLLED for (u32 step = 0; step < length; ++step) {
-      const TileSigns change = TileSigns::change_at(&tables->kept, plan.tiling.first_tile + share.next.tile + 1);
+      const TileSigns change = TileSigns::change_at(&tables->kept, plan.tiling.first_tile + work.next.tile + 1);
       Real v[VALUES];
-      incoming.unpack(v);
-      const bool more = share.advance(plan);
-      if (LOADS_EARLY) incoming.fetch_if(more, plan, x, signs, share.next);
+      prefetched.unpack(v);
+      const bool more = work.advance(plan);
+      if (PREFETCHES) prefetched.fetch_if(more, plan, x, signs, work.next);
       transform(plan.tiling, v);
       __syncthreads();
       write_own_line(v);
-      if (!LOADS_EARLY) incoming.fetch_if(more, plan, x, signs, share.next);
+      if (!PREFETCHES) prefetched.fetch_if(more, plan, x, signs, work.next);
       __syncthreads();
       UNROLL for (int i = 0; i < KEPT; ++i) sums[i] += tile_signs.applied(places[i], i);
       tile_signs.apply(change);
     }
-    write_sums(plan, share.destination(plan, out, pieces, unit, length), tables, sums, scale);
+    write_sums(plan, work.destination(plan, out, partial_sums, reduction, length), tables, sums, scale);
   }
 }

@@ -1,22 +1,23 @@
-// Sign flip, Hadamard transform and subsample of blocks that are no longer than a tile.
+// y = scale * R H D x on each block, for blocks that are no longer than a tile. A tile holds whole blocks, laid out as
+// in hadamard/tile.cuh, so no sums are carried between tiles. places[i] is output i's position in shared memory.
 #include "hadamard/input.cuh"
 
 KERNEL hadamard_short(char* x, char* out, Real*, const u32* signs, const u16* places, Plan plan, Real scale) {
-  Share share(plan);
-  Incoming incoming;
-  incoming.fetch(plan, x, signs, share.next);
+  WorkRange work(plan);
+  PrefetchedTile prefetched;
+  prefetched.fetch(plan, x, signs, work.next);
   ROLLED for (bool more = true; more;) {
-    const Unit unit(plan.tiling, share.next.group, share.next.tile);
+    const Reduction reduction(plan.tiling, work.next.group, work.next.tile);
     Real v[VALUES];
-    incoming.unpack(v);
-    more = share.advance(plan);
-    if (LOADS_EARLY) incoming.fetch_if(more, plan, x, signs, share.next);
+    prefetched.unpack(v);
+    more = work.advance(plan);
+    if (PREFETCHES) prefetched.fetch_if(more, plan, x, signs, work.next);
     transform(plan.tiling, v);
     __syncthreads();
     write_own_line(v);
-    if (!LOADS_EARLY) incoming.fetch_if(more, plan, x, signs, share.next);
+    if (!PREFETCHES) prefetched.fetch_if(more, plan, x, signs, work.next);
     __syncthreads();
-    const Slots slots(plan, out, unit);
-    write_slots(plan, slots, places, 0, slots.rows * (u32)plan.outputs.per_row, scale);
+    const OutputView outputs(plan, out, reduction);
+    write_outputs(plan, outputs, places, 0, outputs.rows * (u32)plan.outputs.per_row, scale);
   }
 }

@@ -1,4 +1,5 @@
-// The adjoint of fastjl.sketch, from sketch/unfold.cu's sums to one write of the result.
+// The formula of sketch/tile.cuh in reverse: for each lane l, out[keys[a] ^ l] = s[a][l] * (H w)[a], where w[b] =
+// t[b][l] * sums[b * lanes + (l ^ h[b])]. The sums come from sketch/unfold.cu, and `out` is written once.
 #include "sketch/lanes.cuh"
 
 KERNEL sketch_adjoint(const Real* all_sums, char* out, const u32* records, Sources sources, Lanes all) {
@@ -8,7 +9,7 @@ KERNEL sketch_adjoint(const Real* all_sums, char* out, const u32* records, Sourc
   const Real* const sums = all_sums + task.point * ROWS * lanes;
   const u32* const record = task.record(all, records);
   const ShiftedLanes shifted(record, lanes, task.lane);
-  const Window window = task.window(all, out);
+  const TileView view = task.view(all, out);
   LaneSigns first_signs, second_signs;
   first_signs.load(record, 0, lanes, task.lane);
   second_signs.load(record, 1, lanes, task.lane);
@@ -17,7 +18,7 @@ KERNEL sketch_adjoint(const Real* all_sums, char* out, const u32* records, Sourc
   transform_lane(load, [&](int first, const Real* v) {
   UNROLL for (int i = 0; i < AT_ONCE; ++i) {
       const u32 place = sources.keys[first + i] ^ task.lane;
-      if (window.holds(place)) *(Real*)window.at(place) = first_signs.applied(v[i], first + i);
+      if (view.holds(place)) *(Real*)view.at(place) = first_signs.applied(v[i], first + i);
     }
   });
 }

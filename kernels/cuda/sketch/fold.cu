@@ -1,7 +1,8 @@
-// Adds up sketch/wide.cu's copies of the sums, and folds them. A thread makes one output.
+// out[p, i] = scale * sum over copies c and k < depth of copies[c, p, members[k, i]], which finishes sketch/wide.cu.
+// With `points_first`, the last two axes of `copies` are exchanged. One thread makes each output.
 #include "common/layout.cuh"
 
-// Column i of `members` lists the sums of output i, and then `size`.
+// `members` has the shape (depth, m), and is padded with `size`.
 KERNEL sketch_fold(const Real* __restrict__ copies, i64 count, i64 points, i64 size, int points_first, const u32* members,
                  i64 depth, i64 m, char* out, Layout layout, Real scale) {
   const i64 index = global_thread();

@@ -1,4 +1,5 @@
-// For the kernels of fastjl.sketch whose sums lie in global memory. Their threads are independent.
+// For the kernels of fastjl.sketch whose sums lie in global memory. They have one independent thread for each lane of
+// each tile of each point.
 #include "sketch/tile.cuh"
 
 // This mirrors `Lanes` in fastjl/backends/cuda/sketch/sketch.py, which describes each field.
@@ -7,7 +8,7 @@ struct Lanes {
   i64 columns, first_column, point_stride, column_stride;
 };
 
-// This thread's lane.
+// The point, tile and lane of this thread.
 struct Task {
   i64 point, tile;  // `tile` counts from the launch's first
   u32 lane;
@@ -24,17 +25,19 @@ struct Task {
     return record_of(records, all.first_tile + tile, all.lanes);
   }
 
-  DEVICE Window window(const Lanes& all, char* array) const {
-    if constexpr (KINDS != 0) return Window(array, all.first_tile + tile, point);
+  DEVICE TileView view(const Lanes& all, char* array) const {
+    if constexpr (KINDS != 0) return TileView(array, all.first_tile + tile, point);
     const i64 size = ROWS * all.lanes, column = all.first_column + (all.first_tile + tile) * size;
-    return Window(array + point * all.point_stride, all.column_stride, all.columns, column, size);
+    return TileView(array + point * all.point_stride, all.column_stride, all.columns, column, size);
   }
 };
 
-// 128 doubles do not fit the registers. Then each half of the results takes a pass over the lane.
+// How many results are computed at once. 128 doubles do not fit the registers, so each half of those takes its own pass
+// over the lane.
 constexpr int AT_ONCE = ROWS * sizeof(Real) > 512 ? ROWS / 2 : ROWS;
 
-// Takes read(0), read(1) and so on. For half of the results, it also does the level that picks that half.
+// Fills v from read(0), read(1) and so on. If only the half of the results from row `first` on is wanted, it also does
+// the highest butterfly stage, which selects that half.
 template <class Read>
 DEVICE void load_lane(Read read, int first, Real* v) {
   UNROLL for (int a = 0; a < AT_ONCE; ++a) {
@@ -43,7 +46,8 @@ DEVICE void load_lane(Read read, int first, Real* v) {
   }
 }
 
-// H times a lane. load(first, v) calls `load_lane`, and write(first, v) takes AT_ONCE results from row `first` on.
+// Transforms one lane. load(first, v) must call `load_lane`, and write(first, v) takes the AT_ONCE results from row
+// `first` on.
 template <class Load, class Write>
 DEVICE void transform_lane(Load load, Write write) {
   UNROLL for (int first = 0; first < ROWS; first += AT_ONCE) {

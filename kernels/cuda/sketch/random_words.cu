@@ -1,4 +1,5 @@
-// Blocks of a Philox stream as they come: the records of fastjl.sketch. A thread makes one.
+// out[4 i + w] = word w of block first_block + i of a Philox stream. These are the records of fastjl.sketch's tiles.
+// One thread makes each block.
 #include "common/philox.cuh"
 
 KERNEL random_words(u64* out, Stream stream, i64 first_block, i64 blocks) {

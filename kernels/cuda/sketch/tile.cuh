@@ -1,12 +1,20 @@
-// What the kernels of fastjl.sketch share. A thread takes one lane of one tile of one point, and holds
-// its ROWS numbers in registers. fastjl/backends/common/sketch_table.py has the layout of the tiles' records.
+// What the kernels of fastjl.sketch share. A tile has ROWS rows of `lanes` numbers, stored row after row, and so have
+// the sums. For each lane l of each tile,
+//
+//   v[a] = s[a][l] * x[keys[a] ^ l]                   gather, and flip signs
+//   w    = H_ROWS v                                   transform down the lane
+//   sums[b * lanes + (l ^ h[b])] += t[b][l] * w[b]    flip signs, shift, and add
+//
+// and at the end the sums are folded onto m outputs. The signs s and t and the shifts h are the tile's own random bits,
+// its *record*, whose layout is in fastjl/backends/common/sketch_table.py. One thread takes one lane, and holds it in
+// registers.
 #include "common/flips.cuh"
 #include "common/parts.cuh"
 #include "hadamard/butterflies.cuh"
 
 constexpr int SIGN_WORDS = ROWS / 32;
 
-// Lane l of row a lies at place keys[a] ^ l of the input's tile.
+// Lane l of row a is read from position keys[a] ^ l of the input's tile.
 struct Sources {
   u32 keys[ROWS];
 };
@@ -15,7 +23,7 @@ DEVICE const u32* record_of(const u32* records, i64 tile, u32 lanes) {
   return records + tile * (2 * SIGN_WORDS * lanes + ROWS * sizeof(Shift) / 4);
 }
 
-// One lane's part of the first (0) or the second (1) flip.
+// One lane's signs: s if `flip` is 0, and t if it is 1.
 struct LaneSigns {
   u32 words[SIGN_WORDS];
 
@@ -26,12 +34,12 @@ struct LaneSigns {
   DEVICE Real applied(Real value, int row) const { return flipped(value, words[row / 32], row % 32); }
 };
 
-// For each row, the lane of the sums that one lane of the tile meets.
+// l ^ h[b]: for each row b, the lane of the sums that this lane adds to.
 struct ShiftedLanes {
   static constexpr bool ARE_BYTES = sizeof(Shift) == 1;
   const u32* shifts;
   u32 lane, mask;
-  alignas(16) u32 packed[ROWS / 4];  // bytes are loaded early, and shifted four at a time
+  alignas(16) u32 packed[ROWS / 4];  // shifts of one byte are loaded ahead, and decoded four at a time
 
   DEVICE ShiftedLanes(const u32* record, u32 lanes, u32 lane)
       : shifts(record + 2 * SIGN_WORDS * lanes), lane(lane), mask(lanes - 1) {
@@ -47,26 +55,26 @@ struct ShiftedLanes {
   }
 };
 
-// One tile of one point in the array with n columns, which may hold only some of it.
-struct Window {
+// One tile of one point, in the array with n columns. Only positions [first, first + count) exist there.
+struct TileView {
   char* corner;
   Stride stride;
-  u32 first, held, kind;
+  u32 first, count, kind;
 
-  // `column` is the tile's first, counted in the array.
-  DEVICE Window(char* point, i64 stride, i64 columns, i64 column, i64 size)
+  // `column` is the array's index of the tile's first column.
+  DEVICE TileView(char* point, i64 stride, i64 columns, i64 column, i64 size)
       : corner(point + column * stride),
         stride(stride),
         first(max(-column, (i64)0)),
-        held(max(min(columns - column, size) - first, (i64)0)) {}
+        count(max(min(columns - column, size) - first, (i64)0)) {}
 
-  // For input in parts, where `sources` says where each tile is. Such a tile is whole.
-  DEVICE Window(const char* sources, i64 tile, i64 point) {
+  // For input in parts: `sources` lists where each tile is, and all tiles are whole.
+  DEVICE TileView(const char* sources, i64 tile, i64 point) {
     const TileSource source = ((const TileSource*)sources)[tile];
     corner = source.row(point), kind = source.kind();
   }
 
-  DEVICE bool holds(u32 place) const { return KINDS || place - first < held; }
+  DEVICE bool holds(u32 place) const { return KINDS || place - first < count; }
 
   // Calls visit(read), where read(place) gives a number in the type that it has in memory.
   template <class T, class Visit>
@@ -75,8 +83,8 @@ struct Window {
     with_type(kind, [&](auto type) { visit([&](u32 place) { return ((const decltype(type)*)corner)[place]; }); });
   }
 
-  // Written out, because the compiler would widen the place and multiply in 64 bits.
-  // With 128 rows that form makes ptxas spill.
+  // The address of a position. It is in PTX because the compiler would multiply in 64 bits. With 128 rows this PTX
+  // makes ptxas spill, so those use the plain form.
   DEVICE char* at(u32 place) const {
     if constexpr (sizeof(Stride) == 8 || ROWS == 128) return corner + (i64)(int)place * stride;
     u64 address;
@@ -89,10 +97,11 @@ struct Window {
 
 template <int Count>
 DEVICE void transform(Real* v) {
-  UNROLL for (int level = 0; level < log2_of(Count); ++level) butterflies<Count>(v, level);
+  UNROLL for (int stage = 0; stage < log2_of(Count); ++stage) butterflies<Count>(v, stage);
 }
 
-// Adds v[i] to *place(first + i). A few loads go together, since the compiler cannot tell that the places differ.
+// Adds v[i], times its sign, to *place(first + i). The loads are batched by hand, since the compiler cannot tell that
+// the addresses differ.
 template <int Count, class Place>
 DEVICE void add_rows(const Real* v, int first, const LaneSigns& signs, Place place) {
   constexpr int TOGETHER = 8;

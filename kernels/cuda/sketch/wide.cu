@@ -1,8 +1,8 @@
-// fastjl.sketch where the sums do not fit shared memory. Each tile of a launch adds to a copy of its
-// own, which later launches use again. sketch/fold.cu then adds up the copies.
+// The formula of sketch/tile.cuh, for sums that do not fit shared memory. Each tile of a launch adds to its own copy of
+// the sums in global memory, and later launches reuse the copies. sketch/fold.cu then adds them up.
 #include "sketch/lanes.cuh"
 
-// A copy has the shape (points, size), or (size, points) if `all.points_first`.
+// `copies` has the shape (tiles, points, size), or (tiles, size, points) if all.points_first is set.
 KERNEL sketch_wide(char* x, Real* copies, const u32* records, Sources sources, Lanes all) {
   const Task task(all);
   if (task.tile >= all.tiles) return;
@@ -10,15 +10,15 @@ KERNEL sketch_wide(char* x, Real* copies, const u32* records, Sources sources, L
   const i64 size = ROWS * all.lanes;
   Real* const sums = copies + task.tile * all.points * size + task.point * (all.points_first ? 1 : size);
   const u32* const record = task.record(all, records);
-  const Window window = task.window(all, x);
+  const TileView view = task.view(all, x);
   LaneSigns first_signs, second_signs;
   first_signs.load(record, 0, lanes, task.lane);
   second_signs.load(record, 1, lanes, task.lane);
   const auto load = [&](int first, Real* v) {
-    window.with_reader<Input>([&](auto number) {
+    view.with_reader<Input>([&](auto number) {
       const auto read = [&](int a) {
         const u32 place = sources.keys[a] ^ task.lane;
-        return first_signs.applied(window.holds(place) ? (Real)number(place) : 0, a);
+        return first_signs.applied(view.holds(place) ? (Real)number(place) : 0, a);
       };
       load_lane(read, first, v);
     });

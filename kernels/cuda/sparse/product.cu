@@ -1,4 +1,5 @@
-// A CSR matrix times each row of x. `team` threads, 1 or 32, make one output.
+// out[p, k] = sum over the entries e of row k of values[e] * x[p, indices[e]], for a matrix in CSR format. x and out
+// have any strides. A team of 1 or 32 threads makes each output.
 #include "common/layout.cuh"
 
 KERNEL sparse_product(const char* __restrict__ x, Layout x_layout, char* out, Layout out_layout, i64 count, i64 outputs,
@@ -10,10 +11,10 @@ KERNEL sparse_product(const char* __restrict__ x, Layout x_layout, char* out, La
   const int member = threadIdx.x % team;
   Real sum = 0;
   for (i64 entry = starts[k] + member; entry < end;) {
-    Real part = 0;  // two levels keep the rounding error of a long row small
+    Real partial = 0;  // summing in batches keeps the rounding error of a long row small
     for (int i = 0; i < 128 && entry < end; ++i, entry += team)
-      part += values[entry] * load_one(x, x_layout, row, indices[entry]);
-    sum += part;
+      partial += values[entry] * load_one(x, x_layout, row, indices[entry]);
+    sum += partial;
   }
   if (team > 1) sum = warp_sum(sum);
   if (member == 0) element(out, out_layout, row, k) = sum;

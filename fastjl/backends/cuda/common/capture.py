@@ -29,7 +29,7 @@ def hold_for_good(*things: object) -> None:
 
 
 class _Lease:
-    """Lives as long as a work array does."""
+    """Owned by a work array, so that its finaliser frees the array's memory."""
 
 
 @contextmanager

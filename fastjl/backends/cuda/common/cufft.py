@@ -19,9 +19,10 @@ _PLAN_TYPES = {  # in single and in double precision
 
 
 class Transforms(threading.local):
-    """A plan has one work area, and up to CuPy 14.2 all streams get the same plan from its cache.
+    """Runs cuFFT with separate plans for each stream and each thread.
 
-    Each thread has its own plans, because a plan is not thread-safe either.
+    A plan has one work area, so two streams must not share it. Up to CuPy 14.2, CuPy's own cache
+    lets them. A plan is not thread-safe either.
     """
 
     def __init__(self, cupy: ModuleType) -> None:
@@ -47,6 +48,6 @@ class Transforms(threading.local):
         return importlib.import_module("cupy.cuda.cufft")
 
     def _new_plan(self, size: int, plan_type: str, rows: int, _address: int) -> tuple[Any, Any]:
-        """The plan, and its stream: while that is kept, no new stream can have its address."""
+        """The plan and its stream. Holding the stream keeps a new one from reusing its address."""
         plan = self._cufft.Plan1d(size, getattr(self._cufft, f"CUFFT_{plan_type}"), rows)
         return plan, self._cupy.cuda.get_current_stream()

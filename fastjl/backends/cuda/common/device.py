@@ -15,7 +15,7 @@ from fastjl.backends.cuda.common.kernels import Launcher
 
 
 class CudaDevice(Backend):
-    """The part of the CUDA back end that needs none of our kernels."""
+    """The methods of the CUDA back end that need none of our kernels."""
 
     chunk_elements = 2**27
 
@@ -80,7 +80,7 @@ class CudaDevice(Backend):
         return self.new_table(lambda: self.xp.asarray(np.ascontiguousarray(values)))
 
     def new_table(self, make: Callable[[], Array]) -> Array:
-        """make(), for an array that outlives the call."""
+        """Calls make() for an array that must outlive the call, and waits until it is filled."""
         self.refuse_capture("its tables are not on the device yet; make the same call once before")
         with memory.lasting_arrays(self.xp):
             table = make()

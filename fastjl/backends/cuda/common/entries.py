@@ -13,37 +13,38 @@ from fastjl.backends.cuda.common.device import CudaDevice
 from fastjl.backends.cuda.common.kernels import blocks_for
 
 Integers = NDArray[np.int64]
-Fields = list[NDArray[Any]]  # of a struct on the device
+Fields = list[NDArray[Any]]  # the fields of a struct on the device
 
 _BANK_BYTES = 128  # of all shared-memory banks together
 _NO_COLUMN = -(2**62)
 
 
 def spread_over_banks(places: Integers, itemsize: int) -> Integers:
-    """An order in which neighbours read different banks, as far as the places allow."""
+    """An order of the places in which neighbouring threads use different shared-memory banks."""
     banks = places % (_BANK_BYTES // itemsize)
     by_bank = np.argsort(banks, kind="stable")
     ranks = np.arange(len(banks)) - np.searchsorted(banks[by_bank], banks[by_bank])
     return by_bank[np.argsort(ranks, kind="stable")]
 
 
-def dealt_by_place(places: Integers, threads: int, itemsize: int) -> Integers:
-    """Deals slots evenly, but so that those with the same place follow each other in one thread.
+def assigned_by_place(places: Integers, threads: int, itemsize: int) -> Integers:
+    """Assigns outputs evenly to threads, keeping those with the same place together.
 
-    Column t of the result holds thread t's slots, and then -1.
+    One thread can then add them up without atomics. Column t of the result lists thread t's
+    outputs, padded with -1.
     """
     by_place = np.argsort(places, kind="stable")
     _, starts, sizes = np.unique(places[by_place], return_index=True, return_counts=True)
     order = spread_over_banks(places[by_place[starts]], itemsize)
     order = order[np.argsort(-sizes[order], kind="stable")]
-    hands: list[list[int]] = [[] for _ in range(threads)]
+    assigned: list[list[int]] = [[] for _ in range(threads)]
     loads = [(0, thread) for thread in range(threads)]  # a heap
-    slots = by_place.tolist()
+    outputs = by_place.tolist()
     for start, size in zip(starts[order].tolist(), sizes[order].tolist(), strict=True):
         load, thread = loads[0]
-        hands[thread] += slots[start : start + size]
+        assigned[thread] += outputs[start : start + size]
         heapq.heapreplace(loads, (load + size, thread))
-    return np.array(list(itertools.zip_longest(*hands, fillvalue=-1)))
+    return np.array(list(itertools.zip_longest(*assigned, fillvalue=-1)))
 
 
 def padded(values: NDArray[Any], length: int, dtype: Any) -> NDArray[Any]:
@@ -59,7 +60,7 @@ def bit_words(bits: NDArray[Any]) -> NDArray[np.uint32]:
 
 
 def as_struct(backend: CudaDevice, *fields: NDArray[Any]) -> Array:
-    """The arrays in a row on the device. The most strictly aligned must come first."""
+    """Uploads the arrays end to end. To need no padding, the most aligned must come first."""
     return backend.upload(np.frombuffer(b"".join(field.tobytes() for field in fields), np.uint8))
 
 
@@ -74,9 +75,9 @@ def arranged_signs(
     segment_length: int,
     steps: int = 1,
 ) -> Array:
-    """The table that common/vector_loads.cuh's `Signs` reads.
+    """Builds the sign table that `Signs` in common/vector_loads.cuh reads.
 
-    Value j of thread t lies at offsets[j, t] in its segment, plus advances[j, t] for each step.
+    Value j of thread t is the column offsets[j, t] + step * advances[j, t] of its segment.
     """
     values, threads = offsets.shape
     j = np.arange(values)

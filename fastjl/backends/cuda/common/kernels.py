@@ -62,7 +62,7 @@ _C_TYPES = {  # in the order of common/layout.cuh's `Kind`
 
 
 class Variant(NamedTuple):
-    """One compiled kernel."""
+    """A kernel together with the macros that it is compiled with."""
 
     kernel: str
     settings: tuple[tuple[str, int | str], ...]  # macros, by name
@@ -78,7 +78,8 @@ class Variant(NamedTuple):
 
 def variant(kernel: str, real: DType, shared_bytes: int = 0, **settings: int | str) -> Variant:
     usual = {"Real": c_type(real), "THREADS": THREADS, "RESIDENT_BLOCKS": 1}
-    if not settings.get("KINDS"):  # as for input in one array, which common/parts.cuh assumes
+    # 0 is the default in common/parts.cuh, so both share one variant.
+    if not settings.get("KINDS"):
         settings.pop("KINDS", None)
     texts = {name: v if isinstance(v, str) else int(v) for name, v in settings.items()}
     return Variant(kernel, tuple((usual | texts).items()), shared_bytes)  # type: ignore[arg-type]
@@ -104,7 +105,7 @@ def source_folder() -> Path:
 
 
 def source(chosen: Variant) -> str:
-    """One text, because CuPy's compile cache would miss a change to an included file."""
+    """The source with its includes expanded, since CuPy's cache would miss a change in one."""
     included = set()
 
     def expanded(name: str) -> str:
@@ -119,7 +120,7 @@ def source(chosen: Variant) -> str:
 
 
 def struct(fields: tuple[int, ...], dtype: type = np.int64) -> NDArray[np.void]:
-    """A struct whose fields have one type. CuPy passes a host array of one element by value."""
+    """A struct to pass by value, as CuPy does for a host array of one element."""
     values: NDArray[Any] = np.array(fields, dtype)
     return values.view(f"V{values.nbytes}")  # named fields would make each launch slower
 
@@ -129,7 +130,7 @@ def layout_of(x: "ArrayForm | Array") -> NDArray[np.void]:
 
 
 def with_layout(x: Array) -> tuple[Array, NDArray[np.void]]:
-    """A view passes only its pointer, so its strides and type go beside it."""
+    """Two kernel arguments: CuPy passes only an array's pointer, so its `Layout` follows."""
     return x, layout_of(x)
 
 
@@ -175,5 +176,5 @@ class Launcher:
     def __call__(
         self, kernel: str, real: DType, blocks: int, *arguments: object, **settings: int | str
     ) -> None:
-        """For the kernels that need no plan."""
+        """Compiles if needed and launches, for kernels that are not prepared ahead."""
         self.compiled(variant(kernel, real, 0, **settings)).launch((blocks,), arguments, None)

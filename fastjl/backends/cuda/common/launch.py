@@ -9,7 +9,7 @@ from fastjl.backends.base import Prepared
 from fastjl.backends.common.forms import ArrayForm
 from fastjl.backends.cuda.common.device import CudaDevice
 from fastjl.backends.cuda.common.kernels import THREADS, Variant, struct, variant
-from fastjl.backends.cuda.common.plan import Outputs, Shares, Strides, Tiling, deal
+from fastjl.backends.cuda.common.plan import Outputs, Partition, Strides, Tiling, partition_tiles
 
 
 def tiled_launch(
@@ -20,40 +20,41 @@ def tiled_launch(
     strides: tuple[Strides, Strides],
     on_device: tuple[object, ...],
     scale: "np.floating[Any]",
-    slots_per_element: float = 0,
+    sums_per_element: float = 0,
 ) -> Prepared:
-    """A kernel of common/plan.cuh's kind, and then the one that adds its partial sums, if any.
+    """Prepares a kernel that follows common/plan.cuh, and the addition of its partial sums.
 
-    `slots_per_element` is 0 for a kernel that keeps no sums.
+    `sums_per_element` is the number of a reduction's outputs over the size of a tile. It is 0 for a
+    kernel that carries no sums from tile to tile.
     """
     kernel = backend.launch.compiled(chosen)
-    dealt = tiling if slots_per_element else tiling._replace(steps=1, first_step=0)
-    shares = deal(dealt, kernel.resident_blocks, slots_per_element)
-    plan = struct((*tiling, *shares, *outputs.fields(), *strides[0], *strides[1]))
-    grid, arguments = (shares.blocks,), (*on_device, plan, scale)
-    join, piece_bytes = None, 0
-    if dealt.steps > 1 and shares.granule < tiling.tiles and shares.blocks > 1:
-        slots = outputs.per_row << tiling.row_bits
-        piece_bytes = 2 * shares.blocks * slots * scale.itemsize
-        join = backend.launch.compiled(variant("add_partial_sums", scale.dtype))
-        join_grid = _join_grid(shares, slots, join.resident_blocks)
+    summed = tiling if sums_per_element else tiling._replace(steps=1, first_step=0)
+    partition = partition_tiles(summed, kernel.resident_blocks, sums_per_element)
+    plan = struct((*tiling, *partition, *outputs.fields(), *strides[0], *strides[1]))
+    grid, arguments = (partition.blocks,), (*on_device, plan, scale)
+    add, partial_sum_bytes = None, 0
+    if summed.steps > 1 and partition.granularity < tiling.tiles and partition.blocks > 1:
+        sums = outputs.per_row << tiling.row_bits
+        partial_sum_bytes = 2 * partition.blocks * sums * scale.itemsize
+        add = backend.launch.compiled(variant("add_partial_sums", scale.dtype))
+        add_grid = _grid_for_adding(partition, sums, add.resident_blocks)
 
-    def run(x: int, out: int, pieces: int, stream: object) -> None:
-        kernel.launch(grid, (x, out, pieces, *arguments), stream)
-        if join:
-            join.launch(join_grid, (pieces, out, plan), stream)
+    def run(x: int, out: int, partial_sums: int, stream: object) -> None:
+        kernel.launch(grid, (x, out, partial_sums, *arguments), stream)
+        if add:
+            add.launch(add_grid, (partial_sums, out, plan), stream)
 
-    return Prepared(run, piece_bytes)
+    return Prepared(run, partial_sum_bytes)
 
 
-def _join_grid(shares: Shares, slots: int, resident: int) -> tuple[int, int]:
-    """A line of blocks for each unit that may have pieces, long enough to fill the device."""
-    lines = min(shares.units, shares.blocks)
-    return lines, min(-(-slots * shares.team // THREADS), -(-resident // lines))
+def _grid_for_adding(partition: Partition, sums: int, resident: int) -> tuple[int, int]:
+    """The grid for add_partial_sums: x picks a reduction, and y is enough to fill the device."""
+    lines = min(partition.reductions, partition.blocks)
+    return lines, min(-(-sums * partition.team // THREADS), -(-resident // lines))
 
 
 def one_after_another(steps: Sequence[Prepared]) -> Prepared:
-    """All on the same arrays."""
+    """Runs the steps in order, each on the same input, output and work array."""
 
     def run(*arguments: Any) -> None:
         for step in steps:
@@ -69,7 +70,11 @@ def in_row_chunks(
     out: ArrayForm,
     work_per_row: int,
 ) -> Prepared:
-    """Keeps the work array small. plan(count) takes that many rows, from advanced(x, first) on."""
+    """Processes a few rows at a time, to keep the work array small.
+
+    plan(count) prepares the product for that many rows. advanced(x, first) is the address, or the
+    addresses, of the input from row `first` on.
+    """
     chunks = backend.row_chunks(out.shape[0], work_per_row)
     by_count = {count: plan(count) for count in {rows.stop - rows.start for rows in chunks}}
 

@@ -1,6 +1,6 @@
-"""Where a call's arrays come from. Work arrays may be another library's, but tables never are.
+"""Chooses the allocator. Work arrays may come from torch or a CUDA graph, but tables never do.
 
-Such memory may belong to a CUDA graph, or to the stream that asked for it, and tables outlive both.
+Such memory belongs to a graph or to one stream, and tables outlive both.
 """
 
 import threading
@@ -23,7 +23,7 @@ def work_arrays_are_lent() -> bool:
 
 @contextmanager
 def work_arrays_from(cupy: ModuleType, lend: Callable[[int], tuple[int, object]]) -> Iterator[None]:
-    """lend(size) gives an address, and an object that keeps it valid for as long as it lives."""
+    """Routes CuPy's allocations to lend(size), which returns an address and its owner."""
     cuda, outer = cupy.cuda, _thread.displaced_allocator
 
     def allocate(size: int) -> Any:

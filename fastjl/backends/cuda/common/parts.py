@@ -15,7 +15,9 @@ _FIELDS = 5  # of a `Part`, in 64-bit words
 _BATCH = 98  # the parts that fit the 4 KB of a kernel's arguments
 _BATCH_TYPE = np.dtype(f"V{8 * _FIELDS * (_BATCH + 1)}")
 _STRETCH = 2048  # the columns that a thread block copies
-_WAVES = 4  # of thread blocks, whose work is uneven. More would only repeat their search for a part
+# Launch this many times the resident thread blocks, since their work is uneven. More would only
+# repeat the search for a part.
+_WAVES = 4
 
 
 class TileGrid(NamedTuple):
@@ -27,7 +29,7 @@ class TileGrid(NamedTuple):
 
 
 class Gathering:
-    """Copies what cannot be read in place, and says where each tile is."""
+    """Launches gather_parts, which lists the tiles' addresses and copies those that need it."""
 
     def __init__(
         self,
@@ -37,7 +39,10 @@ class Gathering:
         grid: TileGrid | None = None,
         may_stay: Callable[[ArrayForm, int], bool] = lambda part, first_column: False,
     ) -> None:
-        """The copies have `dtype`. With no `grid`, they are simply the joined parts."""
+        """The copies have `dtype`. With no `grid`, all of the parts are simply concatenated.
+
+        may_stay(part, its first column) says whether that part's whole tiles can be read in place.
+        """
         n = sum(part.shape[1] for part in parts)
         origin, size, count = grid or (0, 1, n)
         lead, trail = (
@@ -55,7 +60,7 @@ class Gathering:
             first, skipped, block = end, skipped + staying, block - (-work // _STRETCH)
         listed += [(0, 0, first, skipped, block)] * (-len(listed) % _BATCH + 1)
 
-        self.columns = first - skipped * size  # of the copies
+        self.columns = first - skipped * size  # in a row of the copies
         self._list = np.array(listed, np.int64).ravel()
         self._addresses = slice(_FIELDS, _FIELDS * (1 + len(parts)), _FIELDS)
         self._sizes = self.columns * dtype.itemsize, size.bit_length() - 1

@@ -1,4 +1,4 @@
-"""What the fused transforms share: they plan for forms, and then run on addresses."""
+"""Base classes of the fused kernels, which plan launches for array forms and run on addresses."""
 
 import math
 from abc import abstractmethod
@@ -16,13 +16,16 @@ from fastjl.backends.cuda.common.parts import SOURCE_BYTES, Gathering, TileGrid
 
 AnyTable = TypeVar("AnyTable", bound=tables.Table)
 
-_MOST_COPIED_SHARE = 1 / 16  # of the columns, so that all the others can be loaded as packets
+# Copy at most this fraction of the columns for the sake of reading the rest with vector loads.
+_MOST_COPIED_FRACTION = 1 / 16
 
 
 class PlannedKernel(Kernel, Generic[AnyTable]):
     def __init__(self, backend: CudaDevice, table: AnyTable, dtype: DType) -> None:
         self.backend, self.dtype = backend, dtype
-        self.table = replace(table)  # holds the device's tables. The original holds us
+        # Copy the table: the original caches this kernel, so sharing it would form a reference
+        # cycle.
+        self.table = replace(table)
 
     @abstractmethod
     def _plan(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Prepared | None: ...
@@ -40,20 +43,20 @@ class PlannedKernel(Kernel, Generic[AnyTable]):
         self.forward(y, out, True)
 
     def _unplanned(self) -> Kernel:
-        """For the forms that have no plan."""
+        """The kernel to fall back on for forms that `_plan` returns None for."""
         raise NotImplementedError
 
 
 class PartsKernel(PlannedKernel[AnyTable]):
-    """One whose forward kernels can take their tiles from several arrays."""
+    """A kernel whose forward product can read its tiles from several arrays."""
 
     @abstractmethod
     def _plan(self, given: ArrayForm, out: ArrayForm, adjoint: bool, kinds: int = 0) -> Prepared:
-        """With `kinds`, the input's address is that of the tiles' sources."""
+        """For input in parts, `kinds` is KINDS in common/parts.cuh, and x is the tiles' sources."""
 
     @abstractmethod
     def _tile_grid(self, given: ArrayForm) -> tuple[TileGrid | None, int]:
-        """The tiles, unless one holds several rows; and how many columns are loaded together."""
+        """The kernel's tiles, or None if one spans several rows; and the width of its loads."""
 
     def reads_part(self, part: Array) -> bool:
         return True
@@ -82,10 +85,10 @@ class PartsKernel(PlannedKernel[AnyTable]):
         rows, n = out.shape[0], sum(part.shape[1] for part in parts)
         joined = ArrayForm((rows, n + -n % 16), (0, dtype.itemsize), dtype)
         grid, gathering = self._gathering(parts, joined)
-        unpacked = joined._replace(misalignment=1)
-        unpacked_grid, least = self._gathering(parts, unpacked)
-        if gathering.columns - least.columns > _MOST_COPIED_SHARE * n:
-            joined, grid, gathering = unpacked, unpacked_grid, least
+        unaligned = joined._replace(misalignment=1)
+        unaligned_grid, least = self._gathering(parts, unaligned)
+        if gathering.columns - least.columns > _MOST_COPIED_FRACTION * n:
+            joined, grid, gathering = unaligned, unaligned_grid, least
 
         def plan(count: int) -> Prepared:
             target = out.with_rows(count)
@@ -93,7 +96,8 @@ class PartsKernel(PlannedKernel[AnyTable]):
                 step = self._plan(joined.with_rows(count), target, False, gathering.kinds)
             else:
                 step = self._plan(ArrayForm.contiguous((count, n), dtype), target, False)
-            copies = grid.tiles * SOURCE_BYTES if grid else 0  # places in the work array
+            # Offsets: the work array holds the tiles' sources, the copies, and then the rest.
+            copies = grid.tiles * SOURCE_BYTES if grid else 0
             rest = copies + -(-count * gathering.columns * dtype.itemsize // 16) * 16
 
             def run(addresses: list[int], out: int, work: int, stream: object) -> None:
@@ -111,9 +115,10 @@ class PartsKernel(PlannedKernel[AnyTable]):
     def _gathering(
         self, parts: list[ArrayForm], joined: ArrayForm
     ) -> tuple[TileGrid | None, Gathering]:
-        """For the kernel that would read `joined`. A part with misaligned packets is copied."""
+        """Plans the copies for the kernel that would read `joined`. Misaligned parts are copied."""
         grid, width = self._tile_grid(joined)
-        is_aligned = not any(part.misalignment for part in parts)  # all that adapters look at
+        # A call's key records only whether all of its parts are aligned.
+        is_aligned = not any(part.misalignment for part in parts)
 
         def may_stay(part: ArrayForm, first: int) -> bool:
             rows_align = joined.shape[0] == 1 or part.strides[0] % 16 == 0

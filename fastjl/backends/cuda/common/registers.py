@@ -1,7 +1,7 @@
 """Whether a kernel's arrays fit a thread's registers. The tests check that nothing spills."""
 
-# The registers that ptxas needs beside a kernel's arrays, as found by compiling the variants: for
-# the common ones, for the others, and for Hadamard tiles that are loaded a number at a time.
+# The registers that ptxas needs besides a kernel's arrays, as found by compiling: for the common
+# variants, for the others, and for Hadamard tiles without vector loads.
 _USUAL_OTHER_REGISTERS, _OTHER_REGISTERS, _MOST_OTHER_REGISTERS = 40, 56, 72
 _MOST_REGISTERS_PER_THREAD = 255
 _SCHEDULERS, _REGISTERS_PER_SCHEDULER = 4, 16384  # of a multiprocessor
@@ -14,7 +14,7 @@ def fits_registers(array_words: int, has_long_bounds_logic: bool = False) -> boo
 
 
 def resident_blocks_for(threads: int, array_words: int) -> int:
-    """The launch bound of a common variant, which keeps ptxas from taking spare registers."""
+    """The launch bound for a common variant. Without it ptxas would use more registers."""
     return max(1, most_threads_for(array_words) // threads)
 
 

@@ -22,7 +22,7 @@ from fastjl.backends.cuda.common.plan import MOST_STEPS_PER_SUM
 
 FEW_POINTS = 4  # as many as our kernel takes in one read of the matrix
 _WARP = 32
-_LEAST_STEPS = 16  # terms for a thread, or adding up the threads' sums would be most of the work
+_LEAST_STEPS = 16  # the least terms per thread, or adding up the threads' sums would dominate
 # cuBLAS may add an entry's terms one by one, so that its error grows as their square root. In
 # float32 it is about 1e-6 for this many.
 _MOST_TERMS = 4096
@@ -35,9 +35,9 @@ class Product(NamedTuple):
     term_stride: int  # in the matrix, in entries
     output_stride: int
     team: int  # the threads that share an output
-    team_is_a_warp: bool  # where terms lie side by side. Otherwise neighbours differ in output
+    team_is_a_warp: bool  # if terms are contiguous. Otherwise neighbours take different outputs
     terms_per_split: int
-    point_groups: int  # thread blocks along each
+    point_groups: int  # thread blocks along the points, and along the outputs
     output_groups: int
 
 
@@ -71,37 +71,37 @@ class DenseProduct(StoredProduct[CudaDevice]):
                     grid, (x, source, matrix, out, target, product), stream
                 )
             )
-        join, count = compiled(variant("add_splits", real)), points * outputs
+        add, count = compiled(variant("add_splits", real)), points * outputs
 
         def run(x: int, out: int, work: int, stream: object) -> None:
             kernel.launch(grid, (x, source, matrix, work, between, product), stream)
             arguments = work, out, target, count, 1, splits, outputs
-            join.launch((blocks_for(_WARP * count),), arguments, stream)
+            add.launch((blocks_for(_WARP * count),), arguments, stream)
 
         return Prepared(run, count * splits * real.itemsize)
 
     def _multiply(self, x: Array, matrix: Array, out: Array) -> None:
         xp, (terms, outputs) = self.backend.xp, matrix.shape
         if len(x) <= FEW_POINTS or capture.is_active(xp):
-            # Not kept among the call's plans, which would hold on to a matrix that is made anew.
+            # Do not cache this plan: it would keep alive a matrix that is generated for each call.
             self.backend.execute(self._plan(form_of(x), matrix, form_of(out)), x.data.ptr, out)
             return
         self.backend.require_library("cuBLAS")
         for rows in self.backend.row_chunks(x.shape[0], terms + -(-terms // _MOST_TERMS) * outputs):
             points, target = self.backend.cast(x[rows], matrix.dtype), out[rows]
             if terms > _MOST_TERMS:
-                target[...] = self._in_pieces(points, matrix)
+                target[...] = self._in_splits(points, matrix)
             elif target.flags.c_contiguous:
                 xp.dot(points, matrix, out=target)
             else:
                 target[...] = xp.dot(points, matrix)
 
-    def _in_pieces(self, points: Array, matrix: Array) -> Array:
-        """One batched product over pieces of the sums, which are then added in double precision."""
-        xp, (pieces, rest) = self.backend.xp, divmod(len(matrix), _MOST_TERMS)
-        whole = pieces * _MOST_TERMS
-        left = points[:, :whole].reshape(len(points), pieces, _MOST_TERMS).transpose(1, 0, 2)
-        right = matrix[:whole].reshape(pieces, _MOST_TERMS, -1)
+    def _in_splits(self, points: Array, matrix: Array) -> Array:
+        """Splits the long sums in one batched product, and adds the partial sums in float64."""
+        xp, (splits, rest) = self.backend.xp, divmod(len(matrix), _MOST_TERMS)
+        whole = splits * _MOST_TERMS
+        left = points[:, :whole].reshape(len(points), splits, _MOST_TERMS).transpose(1, 0, 2)
+        right = matrix[:whole].reshape(splits, _MOST_TERMS, -1)
         sums = xp.matmul(left, right).sum(axis=0, dtype=np.float64)
         if rest:
             sums += xp.dot(points[:, whole:], matrix[whole:])

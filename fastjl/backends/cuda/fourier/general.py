@@ -16,7 +16,7 @@ KEPT_CHOICES = (4, 16)  # sums per thread; fewer leave registers for more thread
 
 
 def _tiling(table: tables.Sampling) -> tuple[int, int]:
-    """The length of the transforms actually computed, and how many blocks share a tile."""
+    """The length L of the short FFTs, and how many row blocks share a tile."""
     length = min(_PLANE, table.size & -table.size)
     while length > 1 and table.size // length <= CHUNK // 2:  # else half of each chunk is empty
         length //= 2
@@ -31,9 +31,9 @@ class GeneralSampling(Kernel):
     def __init__(self, backend: CudaDevice, table: tables.Sampling, dtype: DType) -> None:
         self.backend, self.dtype, self.outputs = backend, dtype, table.outputs
         self.scale = dtype.type(table.scale)
-        length, self.units_per_tile = _tiling(table)
-        slots = self.units_per_tile * table.m
-        self.kept = next(kept for kept in KEPT_CHOICES if slots <= kept * THREADS)
+        length, self.row_blocks_per_tile = _tiling(table)
+        outputs = self.row_blocks_per_tile * table.m
+        self.kept = next(kept for kept in KEPT_CHOICES if outputs <= kept * THREADS)
 
         rows, columns, blocks = table.rows(), table.columns, table.blocks
         contents: list[Array] = [table.packed_signs(), rows, *_fourier_tables(table, dtype)]
@@ -47,7 +47,7 @@ class GeneralSampling(Kernel):
             start=columns.start,
             stop=columns.stop,
             m=table.m,
-            levels=length.bit_length() - 1,
+            stages=length.bit_length() - 1,
             last_step=-(-table.size // length // CHUNK),
             cosine=table.basis == "dct",
         )
@@ -71,13 +71,13 @@ class GeneralSampling(Kernel):
 
     def _plan(self, rows: int, kernel: str, **settings: int) -> tuple[Geometry, int]:
         """Splits long blocks until there are enough thread blocks to fill the device."""
-        units = rows * self.geometry.blocks
-        groups = -(-units // self.units_per_tile)
+        row_blocks = rows * self.geometry.blocks
+        groups = -(-row_blocks // self.row_blocks_per_tile)
         steps = self.geometry.last_step - self.geometry.first_step
         compiled = self.backend.launch.compiled(variant(kernel, self.dtype, 0, **settings))
         filling = min(steps, max(1, compiled.resident_blocks // groups))
         splits = max(filling, -(-steps // MOST_STEPS_PER_SUM))
-        return self.geometry._replace(units=units, splits=splits), blocks_for(
+        return self.geometry._replace(row_blocks=row_blocks, splits=splits), blocks_for(
             groups * splits * THREADS
         )
 

@@ -17,7 +17,8 @@ from fastjl.backends.cuda.fourier.tile import Tile, possible_tiles
 from fastjl.backends.cuda.fourier.whole import WholeSampling
 
 _MOST_KEPT = 16  # rows per thread. With more, a whole transform is less work
-# The tiles' sign table covers whole blocks, which a narrow range of a huge one cannot afford.
+# The sign table covers whole blocks. For a narrow range of columns of a huge block it would be
+# mostly unused, so beyond this size the general kernels take over.
 _MOST_IDLE_SIGNS = 2**28
 
 
@@ -33,24 +34,24 @@ class FourierSampling(PlannedKernel[tables.Sampling]):
         return self.table.derived("general", _general, self.backend, self.dtype)
 
     def _plan(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Prepared | None:
-        table, (long_side, short_side) = self.table, (out, given) if adjoint else (given, out)
+        table, (long_array, short_array) = self.table, (out, given) if adjoint else (given, out)
         if len(table.blocks) * table.size > max(_MOST_IDLE_SIGNS, 8 * len(table.columns)):
             return None
-        sector_rows = 1 if adjoint else long_side.rows_within(SECTOR_BYTES)
+        sector_rows = 1 if adjoint else long_array.rows_within(SECTOR_BYTES)
         variants = {
             tile: chosen
             for across_rows in ([False, True] if sector_rows > 2 else [False])
             for tile in possible_tiles(
                 table.size, self.dtype, across_rows, self.backend.shared_limit
             )
-            if (chosen := self._variant(tile, long_side, given.dtype, adjoint))
+            if (chosen := self._variant(tile, long_array, given.dtype, adjoint))
         }
         if not variants:
             return None
         tile = min(variants, key=lambda tile: (-min(tile.rows, sector_rows), tile.cost(table)))
         steps = tile.steps(table.size)
         tiling = Tiling(
-            rows=long_side.shape[0],
+            rows=long_array.shape[0],
             columns=len(table.columns),
             first_column=self._first_column,
             tiles=len(table.blocks) * steps,
@@ -64,12 +65,15 @@ class FourierSampling(PlannedKernel[tables.Sampling]):
             variants[tile],
             tiling,
             Outputs(
-                per_row=table.outputs, first=0, per_segment=table.outputs, total=short_side.shape[1]
+                per_row=table.outputs,
+                first=0,
+                per_segment=table.outputs,
+                total=short_array.shape[1],
             ),
-            (Strides(*long_side.strides), Strides(*short_side.strides)),
+            (Strides(*long_array.strides), Strides(*short_array.strides)),
             (table.derived(tile, self._signs, tile), entries),
             self.dtype.type(table.scale),
-            slots_per_element=0 if adjoint else table.outputs / (tile.length * tile.subsequences),
+            sums_per_element=0 if adjoint else table.outputs / (tile.length * tile.subsequences),
         )
 
     @property
@@ -80,20 +84,21 @@ class FourierSampling(PlannedKernel[tables.Sampling]):
         return power_from(-(-self.table.m // tile.threads))
 
     def _variant(self, tile: Tile, array: ArrayForm, given: DType, adjoint: bool) -> Variant | None:
-        """None if the registers do not suffice."""
+        """The variant that prefetches most, of those that fit the registers. None if none does."""
         table, kept, cosine = self.table, self._kept(tile), self.table.basis == "dct"
         has_pairs = table.size // tile.length % 2 == 0 and not tile.across_rows
-        width = 2 if has_pairs and array.takes_packets(2, table.columns.start) else 1
+        width = 2 if has_pairs and array.takes_vector_loads(2, table.columns.start) else 1
         words = self.dtype.itemsize // 4
         is_common = width == 2 and words == 1
         values = 2 * tile.radix * words
-        packets = 2 * tile.radix // width * -(-width * given.itemsize // 4)
+        loads = 2 * tile.radix // width * -(-width * given.itemsize // 4)
         sums, twiddles = kept * tile.rows * (1 if cosine else 2) * words, kept * (6 * words + 1)
-        # The words that each way needs. Loading early matters more than holding the twiddles.
+        # The registers that each option needs, best first. Prefetching gains more than keeping the
+        # twiddles in registers.
         ways = [
-            (values + packets + sums + twiddles, {"LOADS_EARLY": 1, "HOLDS_TWIDDLES": 1}),
-            (values + packets + sums, {"LOADS_EARLY": 1, "HOLDS_TWIDDLES": 0}),
-            (max(values, packets) + sums, {"LOADS_EARLY": 0, "HOLDS_TWIDDLES": 0}),
+            (values + loads + sums + twiddles, {"PREFETCHES": 1, "HOLDS_TWIDDLES": 1}),
+            (values + loads + sums, {"PREFETCHES": 1, "HOLDS_TWIDDLES": 0}),
+            (max(values, loads) + sums, {"PREFETCHES": 0, "HOLDS_TWIDDLES": 0}),
         ]
         for needed, settings in [(values, {})] if adjoint else ways:
             if kept <= _MOST_KEPT and fits_registers(needed):

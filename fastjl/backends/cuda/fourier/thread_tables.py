@@ -9,7 +9,7 @@ from fastjl.backends.common import tables
 from fastjl.backends.cuda.common.entries import (
     Fields,
     Integers,
-    dealt_by_place,
+    assigned_by_place,
     padded,
     spread_over_banks,
 )
@@ -22,7 +22,7 @@ def turns(rows: Integers, period: int) -> NDArray[np.uint64]:
 
 
 class _KeptRows(NamedTuple):
-    """An array for each field, with the kernel's types."""
+    """The per-row fields of the kernels' `Tables`, each as an array with the kernel's type."""
 
     turn: NDArray[Any]
     ratio: NDArray[Any]
@@ -60,16 +60,16 @@ def forward_tables(table: tables.Sampling, tile: Tile, kept: int) -> Fields:
 def adjoint_tables(table: tables.Sampling, tile: Tile) -> Fields:
     rows, fields = table.rows(), _KeptRows.of(table, tile)
     folded = np.minimum(tile.place_of(rows), tile.place_of(-rows))
-    dealt = dealt_by_place(folded, tile.threads, 2 * tile.real.itemsize)
-    counts = (dealt >= 0).sum(axis=0)
+    assigned = assigned_by_place(folded, tile.threads, 2 * tile.real.itemsize)
+    counts = (assigned >= 0).sum(axis=0)
     by_count = np.argsort(counts, kind="stable")  # a warp takes as long as its busiest thread
-    layout = [(name, part.dtype, part.shape[1:]) for name, part in fields._asdict().items()]
+    layout = [(name, field.dtype, field.shape[1:]) for name, field in fields._asdict().items()]
     size = -(-np.dtype(layout).itemsize // 16) * 16
     entries = np.zeros(table.m, layout)
-    for name, part in fields._asdict().items():
-        entries[name] = part
+    for name, field in fields._asdict().items():
+        entries[name] = field
     aligned = padded(entries.view(np.uint8).reshape(table.m, -1).T, size, np.uint8).T
-    return [_fft_roots(tile), counts[by_count].astype(np.uint32), aligned[dealt[:, by_count]]]
+    return [_fft_roots(tile), counts[by_count].astype(np.uint32), aligned[assigned[:, by_count]]]
 
 
 def sign_places(table: tables.Sampling, tile: Tile) -> tuple[Integers, Integers]:

@@ -8,7 +8,7 @@ from fastjl.backends.common.dtypes import DType
 from fastjl.backends.cuda.common.entries import Integers
 
 _SIZES = ((32, 8), (16, 16), (16, 8), (8, 8))  # radix and lanes
-_MOST_BYTES_PER_PART = 128  # 32 points in double precision would spill
+_MOST_BYTES_PER_COMPONENT = 128  # 32 points in double precision would spill
 # Instructions, counted on the virtual GPU: per element for loading and transforming, per thread and
 # step, and per kept row for each subsequence and for each step.
 _PER_ELEMENT, _PER_THREAD, _PER_TERM, _PER_TWIDDLE = 20, 100, 5, 60
@@ -34,12 +34,12 @@ class Tile(NamedTuple):
 
     @property
     def subsequences(self) -> int:
-        """Of one row, per step."""
+        """How many subsequences of one row a tile holds."""
         return 2 * self.lanes // self.rows
 
     @property
     def padding(self) -> int:
-        """After each square, so that the lanes that store together meet different banks."""
+        """Numbers after each square, so that stores to several squares use different banks."""
         banks = 128 // (2 * self.real.itemsize)
         return (max(1, banks // self.lanes) - self.radix * (self.radix + 1)) % banks
 
@@ -49,7 +49,7 @@ class Tile(NamedTuple):
         return (self.length + self.lanes * square) * 2 * self.real.itemsize
 
     def place_of(self, rows: Integers) -> Integers:
-        """Where those rows' bins lie in a square."""
+        """The position within a square of each kept row's bin."""
         bins = rows % self.length
         return bins + bins // self.radix
 
@@ -65,10 +65,10 @@ class Tile(NamedTuple):
 
 
 def possible_tiles(size: int, real: DType, across_rows: bool, shared_limit: int) -> Iterator[Tile]:
-    """Those that divide a block of that size, and that it fills at least half."""
+    """The tiles whose FFT length divides `size`, and that a block fills at least half."""
     for radix, lanes in _SIZES:
         tile = Tile(real, radix, lanes, across_rows)
-        if radix * real.itemsize > _MOST_BYTES_PER_PART:
+        if radix * real.itemsize > _MOST_BYTES_PER_COMPONENT:
             continue
         count, rest = divmod(size, tile.length)
         if not rest and 2 * count >= tile.subsequences and tile.shared_bytes <= shared_limit:

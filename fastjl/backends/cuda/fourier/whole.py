@@ -22,7 +22,8 @@ class WholeSampling(Kernel):
     def __init__(self, backend: CudaDevice, table: tables.Sampling, dtype: DType) -> None:
         self.backend, self.dtype, self.hadamard = backend, dtype, table.basis == "hadamard"
         columns, self.length = table.columns, table.size
-        if self.hadamard and len(table.blocks) == 1:  # a narrow range needs only two short tiles
+        # A narrow range of columns lies within two shorter tiles.
+        if self.hadamard and len(table.blocks) == 1:
             self.length = min(table.size, 1 << (len(columns) - 1).bit_length())
         tiles = range(columns.start // self.length, -(-columns.stop // self.length))
         self.geometry = Geometry(
@@ -41,7 +42,7 @@ class WholeSampling(Kernel):
         else:
             keep, spread = _fourier_selections(table)
         blocks = scipy.sparse.identity(len(table.blocks))
-        keep, spread = (scipy.sparse.kron(blocks, part, "csr") for part in (keep, spread))
+        keep, spread = (scipy.sparse.kron(blocks, matrix, "csr") for matrix in (keep, spread))
         self.keep = SparseRows(backend, keep, dtype)
         self.spread = SparseRows(backend, spread.T, dtype)
         self.spectrum_length = keep.shape[1]
@@ -71,8 +72,8 @@ class WholeSampling(Kernel):
             self._flip("flip_and_trim", out[rows], work)
 
     def _flip(self, kernel: str, points: Array, work: Array) -> None:
-        geometry = self.geometry._replace(units=work.shape[0])
-        blocks = blocks_for(geometry.units * -(-self.length // CHUNK))
+        geometry = self.geometry._replace(row_blocks=work.shape[0])
+        blocks = blocks_for(geometry.row_blocks * -(-self.length // CHUNK))
         arguments = *with_layout(points), work, struct(geometry), self.signs
         self.backend.launch(kernel, self.dtype, blocks, *arguments)
 
@@ -87,7 +88,7 @@ def _selection(
 
 
 def _hadamard_selection(table: tables.Sampling, length: int, tiles: range) -> SparseArray:
-    """One block's outputs from its tiles' transforms."""
+    """The sparse matrix that takes the transforms of a block's tiles to its kept rows."""
     high, low = np.divmod(table.rows(), length)
     count = len(tiles) // len(table.blocks)
     offsets = np.arange(count)[:, None]
@@ -98,7 +99,7 @@ def _hadamard_selection(table: tables.Sampling, length: int, tiles: range) -> Sp
 
 
 def _fourier_selections(table: tables.Sampling) -> tuple[SparseArray, SparseArray]:
-    """One block's outputs from its real FFT, and the same with the weights that irfft needs."""
+    """The sparse matrix from a block's real FFT to its kept rows, and its twin for `irfft`."""
     rows, size = table.rows(), table.size
     bins = np.minimum(rows, size - rows)
     self_conjugate = 2 * bins % size == 0

@@ -13,14 +13,14 @@ from fastjl.backends.cuda.common.plan import Outputs
 from fastjl.backends.cuda.common.planned import PlannedKernel
 from fastjl.backends.cuda.hadamard.tile import Tile, possible_tiles
 
-_LEVELS_PER_PASS = 6  # 64 values per thread
+_STAGES_PER_PASS = 6  # 64 values per thread
 
 
 def _later_passes(n: int, tile: Tile) -> list[int]:
-    """The levels of each pass that must follow the tiles'."""
-    levels = max(0, n.bit_length() - tile.size.bit_length())
-    passes = -(-levels // _LEVELS_PER_PASS)
-    return [(levels + index) // passes for index in range(passes)]
+    """How many stages each launch of hadamard_stages does, after those within a tile."""
+    stages = max(0, n.bit_length() - tile.size.bit_length())
+    passes = -(-stages // _STAGES_PER_PASS)
+    return [(stages + index) // passes for index in range(passes)]
 
 
 class WholeHadamard(PlannedKernel[tables.Hadamard]):
@@ -38,9 +38,11 @@ class WholeHadamard(PlannedKernel[tables.Hadamard]):
     def _plan(self, x: ArrayForm, out: ArrayForm, adjoint: bool) -> Prepared:
         rows, n = out.shape
         width = 16 // max(x.dtype.itemsize, out.dtype.itemsize)
-        is_packed = out.takes_packets(width) and (self._shuffles or x.takes_packets(width))
+        is_vectorised = out.takes_vector_loads(width) and (
+            self._shuffles or x.takes_vector_loads(width)
+        )
         tiles = (
-            tile._replace(rows=max(1, tile.size // n), width=width if is_packed else 1)
+            tile._replace(rows=max(1, tile.size // n), width=width if is_vectorised else 1)
             for tile, _ in possible_tiles(out.dtype, self.backend.shared_limit)
         )
         fitting = (tile for tile in tiles if tile.fits(n, x.dtype, 0))
@@ -56,12 +58,12 @@ class WholeHadamard(PlannedKernel[tables.Hadamard]):
             out.dtype.type(self.table.scale),
         )
         passes = _later_passes(n, tile)
-        later = (self._pass(out, levels, sum(passes[i:])) for i, levels in enumerate(passes))
+        later = (self._pass(out, stages, sum(passes[i:])) for i, stages in enumerate(passes))
         return one_after_another([first, *later])
 
-    def _pass(self, out: ArrayForm, levels: int, levels_left: int) -> Prepared:
-        kernel = self.backend.launch.compiled(variant("hadamard_stages", out.dtype, LEVELS=levels))
-        threads, total = out.shape[0] * out.shape[1] >> levels, out.shape[1].bit_length() - 1
+    def _pass(self, out: ArrayForm, stages: int, stages_left: int) -> Prepared:
+        kernel = self.backend.launch.compiled(variant("hadamard_stages", out.dtype, STAGES=stages))
+        threads, total = out.shape[0] * out.shape[1] >> stages, out.shape[1].bit_length() - 1
         grid = (blocks_for(threads),)
-        rest = layout_of(out), threads, np.int32(total), np.int32(total - levels_left)
+        rest = layout_of(out), threads, np.int32(total), np.int32(total - stages_left)
         return Prepared(lambda _x, out, _work, stream: kernel.launch(grid, (out, *rest), stream))

@@ -24,39 +24,39 @@ MOST_ROWS = 32768  # two passes of the largest tile. Beyond, a whole transform r
 
 class Choice(NamedTuple):
     tile: Tile
-    per_row: int  # outputs in each row of a unit
-    kept: int  # per thread; 0 for the kernel that keeps no sums
-    passes: int  # over the long array, each for some of the outputs
+    per_row: int  # outputs in each row of a reduction
+    kept: int  # kept rows per thread, or 0 for hadamard_short
+    passes: int  # reads of the array with n columns, each for some of the outputs
 
 
 class HadamardSampling(PartsKernel[tables.Sampling]):
     def _plan(self, given: ArrayForm, out: ArrayForm, adjoint: bool, kinds: int = 0) -> Prepared:
-        table, (long_side, short_side) = self.table, (out, given) if adjoint else (given, out)
-        choice = self._choose(long_side, adjoint)
+        table, (long_array, short_array) = self.table, (out, given) if adjoint else (given, out)
+        choice = self._choose(long_array, adjoint)
         tile, kept = choice.tile, choice.kept
-        tiling = tile.tiling(long_side.shape[0], table.columns, table.size)
+        tiling = tile.tiling(long_array.shape[0], table.columns, table.size)
         signs = table.derived(tile, self._signs, tile)
         first = (tiling.first_tile * tile.columns // table.size - table.blocks.start) * table.m
-        strides = tile.strides_of(long_side), Strides(*short_side.strides)
+        strides = tile.strides_of(long_array), Strides(*short_array.strides)
         kernel = f"hadamard_{'adjoint' if adjoint else 'forward' if kept else 'short'}"
 
         launches: list[Prepared] = []
-        for part, entries in table.derived((choice, adjoint), self._passes, choice, adjoint):
+        for outputs, entries in table.derived((choice, adjoint), self._passes, choice, adjoint):
             settings = {"ADDS": adjoint and bool(launches), "KINDS": kinds}
             launch = tiled_launch(
                 self.backend,
                 tile.variant(kernel, tiling, given.dtype, kept, **settings),
                 tiling,
                 Outputs(
-                    per_row=len(part),
-                    first=first + part.start,
+                    per_row=len(outputs),
+                    first=first + outputs.start,
                     per_segment=choice.per_row,
-                    total=short_side.shape[1],
+                    total=short_array.shape[1],
                 ),
                 strides,
                 (signs, entries),
                 self.dtype.type(table.scale),
-                slots_per_element=len(part) / tile.columns if kept and not adjoint else 0,
+                sums_per_element=len(outputs) / tile.columns if kept and not adjoint else 0,
             )
             launches.append(launch)
         return one_after_another(launches)
@@ -68,7 +68,7 @@ class HadamardSampling(PartsKernel[tables.Sampling]):
         return grid if tile.rows == 1 else None, tile.width
 
     def _choose(self, array: ArrayForm, adjoint: bool) -> Choice:
-        """Where points are columns, a tile takes a cache line of them if that is cheap."""
+        """Picks the tile. For interleaved points it spans a cache line of them, where cheap."""
         rows = 1 if adjoint else array.rows_within(CACHE_LINE_BYTES)
         while rows > 1:
             for choice in self._choices(array, rows, adjoint):
@@ -83,12 +83,12 @@ class HadamardSampling(PartsKernel[tables.Sampling]):
         span = power_from(len(table.blocks) * table.size)
         for tile, most_kept in possible_tiles(self.dtype, self.backend.shared_limit):
             columns = min(tile.size // least_rows, span)
-            is_packed = least_rows == 1 and columns >= widest
-            is_packed = is_packed and array.takes_packets(widest, table.columns.start)
+            is_vectorised = least_rows == 1 and columns >= widest
+            is_vectorised = is_vectorised and array.takes_vector_loads(widest, table.columns.start)
             tile = tile._replace(
                 rows=tile.size // columns,
                 rows_first=least_rows > 1,
-                width=widest if is_packed else 1,
+                width=widest if is_vectorised else 1,
             )
             count = table.m * max(1, columns // table.size)
             fits = partial(tile.fits, min(table.size, columns), None if adjoint else array.dtype)
@@ -100,8 +100,8 @@ class HadamardSampling(PartsKernel[tables.Sampling]):
             most_per_row = max(possible, default=0) * tile.threads // tile.rows
             if most_per_row:
                 passes = -(-count // most_per_row)
-                slots = -(-count // passes) * tile.rows
-                kept = next(kept for kept in possible if slots <= kept * tile.threads)
+                kept_rows = -(-count // passes) * tile.rows
+                kept = next(kept for kept in possible if kept_rows <= kept * tile.threads)
                 yield Choice(tile, count, kept, passes)
 
     def _signs(self, table: tables.Sampling, tile: Tile) -> Array:
@@ -113,17 +113,17 @@ class HadamardSampling(PartsKernel[tables.Sampling]):
     def _passes(
         self, table: tables.Sampling, choice: Choice, adjoint: bool
     ) -> list[tuple[range, Array]]:
-        """For each pass, its outputs within a unit's row, and its tables."""
+        """For each pass, the range of outputs that it computes, and its tables."""
         tile, count, kept, passes = choice
         waiting = [range(count * i // passes, count * (i + 1) // passes) for i in range(passes)]
-        parts = []
+        built = []
         while waiting:
-            part = waiting.pop(0)
-            slots = thread_tables.Slots.of(table, tile, part)
+            outputs = waiting.pop(0)
+            kept_rows = thread_tables.KeptRows.of(table, tile, outputs)
             build = thread_tables.adjoint_tables if adjoint else thread_tables.forward_tables
-            fields = build(slots, tile, kept) if kept else [slots.places.astype(np.uint16)]
-            if fields is None:  # too many repeated rows
-                waiting += part[: len(part) // 2], part[len(part) // 2 :]
+            fields = build(kept_rows, tile, kept) if kept else [kept_rows.places.astype(np.uint16)]
+            if fields is None:  # too many rows share a position for one thread, so halve the pass
+                waiting += outputs[: len(outputs) // 2], outputs[len(outputs) // 2 :]
             else:
-                parts.append((part, as_struct(self.backend, *fields)))
-        return parts
+                built.append((outputs, as_struct(self.backend, *fields)))
+        return built

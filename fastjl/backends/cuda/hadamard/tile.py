@@ -12,11 +12,11 @@ from fastjl.backends.cuda.common.kernels import Variant, c_type, variant
 from fastjl.backends.cuda.common.plan import Strides, Tiling
 from fastjl.backends.cuda.common.registers import fits_registers, resident_blocks_for
 
-# Values per thread, threads, and the most kept rows per thread; best first. Two warps need no
-# shuffles. Larger tiles keep more rows at the same cost per element. The last ones are for when
-# registers or shared memory do not allow 64 values.
+# Values per thread, threads, and the most kept rows per thread, best first. With 64 threads no warp
+# shuffles are needed. Larger tiles keep more rows at the same cost per element. The last ones are
+# for when registers or shared memory do not allow 64 values.
 _SIZES = ((64, 64, 32), (64, 128, 32), (64, 256, 64), (32, 128, 32), (32, 256, 64), (16, 256, 64))
-_COMMON_LEVELS = 255  # blocks of 256 or more are worth a variant of their own
+_LEAST_COMMON_STAGE_MASK = 255  # from blocks of 256 on, the mask is compiled in
 _MOST_SHORT_BYTES = 256  # of a thread's values, in a tile of short blocks
 KEPT_CHOICES = (4, 16, 32, 64)
 
@@ -27,7 +27,7 @@ class Tile(NamedTuple):
     threads: int
     rows: int = 1
     rows_first: bool = False  # the lowest bits of an index count rows, as when points are columns
-    width: int = 1  # of a packet
+    width: int = 1  # numbers per vector load
 
     @property
     def size(self) -> int:
@@ -48,34 +48,35 @@ class Tile(NamedTuple):
     def place_of(self, row: Integers, column: Integers) -> Integers:
         """Where a transformed number lies in shared memory."""
         index = column * self.rows + row if self.rows_first else row * self.columns + column
-        packet, within = np.divmod(index, self.width)
-        value, thread = packet // self.threads * self.width + within, packet % self.threads
+        load, within = np.divmod(index, self.width)
+        value, thread = load // self.threads * self.width + within, load % self.threads
         member, team = np.divmod(thread, self.threads // self.values)
         return (team * self.values + value) * self.pitch + member
 
     def loaded_columns(self) -> Integers:
-        """The column of value j of thread t, at [j, t]. Threads with equal columns count once."""
-        packet, within = np.divmod(np.arange(self.values)[:, None], self.width)
+        """The column of value j of thread t, at [j, t]. Threads that share columns count once."""
+        load, within = np.divmod(np.arange(self.values)[:, None], self.width)
         threads = np.arange(0, self.threads, self.rows if self.rows_first else 1)
-        index = (packet * self.threads + threads) * self.width + within
+        index = (load * self.threads + threads) * self.width + within
         return index // self.rows if self.rows_first else index % self.columns
 
     def strides_of(self, array: ArrayForm) -> Strides:
         (row, column), step = array.strides, self.threads * self.width
         if self.rows_first:
             return Strides(
-                row, column, packet=step // self.rows * column, is_regular=self.rows <= step
+                row, column, per_load=step // self.rows * column, is_regular=self.rows <= step
             )
         if self.columns <= step:
-            return Strides(row, column, packet=step // self.columns * row, is_regular=True)
+            return Strides(row, column, per_load=step // self.columns * row, is_regular=True)
         rows_adjoin = self.rows == 1 or row == self.columns * column
-        return Strides(row, column, packet=step * column, is_regular=rows_adjoin)
+        return Strides(row, column, per_load=step * column, is_regular=rows_adjoin)
 
     def tiling(self, rows: int, columns: range, block_size: int) -> Tiling:
         first_tile = columns.start // self.columns
         tiles = -(-columns.stop // self.columns) - first_tile
         per_block = max(1, block_size // self.columns)
-        # A block with more tiles than the array has is cut short, so that the counts stay small.
+        # If the array holds only some of a block's tiles, count only those, so that 32 bits
+        # suffice.
         steps = min(per_block, tiles)
         in_first_block = min(steps, per_block - first_tile % per_block)
         row_bits, column_bits = self.rows.bit_length() - 1, self.columns.bit_length() - 1
@@ -91,25 +92,25 @@ class Tile(NamedTuple):
             column_bits=column_bits,
             row_shift=0 if self.rows_first else column_bits,
             column_shift=column_shift,
-            levels=(min(block_size, self.columns) - 1) << column_shift,
+            stage_mask=(min(block_size, self.columns) - 1) << column_shift,
             first_tile=first_tile,
             tile_mask=per_block - 1,
         )
 
     def words(self, given: "DType | None", kept: int) -> tuple[int, int]:
-        """The registers that a thread's arrays take: if it loads late, and if early.
+        """The registers that a thread's arrays take, without prefetching and with it.
 
-        `given` is the type of the packets that it loads, or None for the adjoint, which has none.
+        `given` is the input's type, or None for the adjoint, which loads no tiles.
         """
         values = self.values * self.real.itemsize // 4
         sums = kept * self.real.itemsize // 4
         places = 0 if sums >= 128 else kept // 2 if sums > 16 else kept  # as in `Places`
-        packet_bytes = 0 if given is None else self.width * given.itemsize
-        packets = self.values // self.width * -(-packet_bytes // 4)
-        return max(values, packets) + sums + places, values + packets + sums + places
+        load_bytes = 0 if given is None else self.width * given.itemsize
+        loads = self.values // self.width * -(-load_bytes // 4)
+        return max(values, loads) + sums + places, values + loads + sums + places
 
     def fits(self, block_size: int, given: "DType | None", kept: int) -> bool:
-        """Whether the registers suffice. Short blocks' bounds logic takes more of them."""
+        """Whether the registers suffice. The bounds checks for short blocks need extra ones."""
         if block_size < self.size and self.values * self.real.itemsize > _MOST_SHORT_BYTES:
             return False
         return fits_registers(self.words(given, kept)[0], self.width == 1)
@@ -117,13 +118,17 @@ class Tile(NamedTuple):
     def variant(
         self, kernel: str, tiling: Tiling, given: DType, kept: int = 0, **settings: int
     ) -> Variant:
-        late, early = self.words(None if kernel == "hadamard_adjoint" else given, kept)
-        loads_early = (
-            fits_registers(early, self.width == 1) and given.itemsize <= self.real.itemsize
+        plain, prefetching = self.words(None if kernel == "hadamard_adjoint" else given, kept)
+        prefetches = (
+            fits_registers(prefetching, self.width == 1) and given.itemsize <= self.real.itemsize
         )
-        is_long = tiling.levels == self.size - 1 or (self.rows_first and kept > 0)
-        is_common = self.width > 1 and self.real.itemsize == 4 and tiling.levels >= _COMMON_LEVELS
-        resident = resident_blocks_for(self.threads, early if loads_early else late)
+        is_long = tiling.stage_mask == self.size - 1 or (self.rows_first and kept > 0)
+        is_common = (
+            self.width > 1
+            and self.real.itemsize == 4
+            and tiling.stage_mask >= _LEAST_COMMON_STAGE_MASK
+        )
+        resident = resident_blocks_for(self.threads, prefetching if prefetches else plain)
         return variant(
             kernel,
             self.real,
@@ -134,14 +139,14 @@ class Tile(NamedTuple):
             WIDTH=self.width,
             Input=c_type(given),
             KEPT=kept,
-            LEVEL_MASK=tiling.levels if is_long or is_common else 0,
-            LOADS_EARLY=loads_early,
+            STAGE_MASK=tiling.stage_mask if is_long or is_common else 0,
+            PREFETCHES=prefetches,
             **settings,
         )
 
 
 def possible_tiles(real: DType, shared_limit: int) -> Iterator[tuple[Tile, int]]:
-    """Each with the most kept rows that a thread may have."""
+    """The tiles that fit shared memory, each with the most kept rows per thread."""
     for values, threads, most_kept in _SIZES:
         tile = Tile(real, values, threads)
         if tile.shared_bytes <= shared_limit:

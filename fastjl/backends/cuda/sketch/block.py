@@ -18,7 +18,7 @@ _MOST_RESIDENT_BLOCKS = 16  # what every architecture allows
 
 
 def tile_settings(shape: TileShape, stride: int = 2**31) -> dict[str, int | str]:
-    """What sketch/tile.cuh needs. A stride of 32 bits makes an address a single instruction."""
+    """The macros of sketch/tile.cuh. A 32-bit stride lets one instruction compute an address."""
     return {
         "ROWS": shape.rows,
         "Shift": "u8" if shape.shift_bytes == 1 else "u32",
@@ -31,7 +31,7 @@ class Block(NamedTuple):
     real: DType
     given: DType
     points: int
-    loads_early: bool
+    prefetches: bool
 
     @property
     def copies(self) -> int:
@@ -46,15 +46,15 @@ class Block(NamedTuple):
         return self.threads * self.shape.rows * self.real.itemsize
 
     @property
-    def held(self) -> DType:
-        """The type in which the next tile waits."""
+    def buffered(self) -> DType:
+        """The type in which the prefetched tile is held."""
         return self.given if self.given.itemsize <= self.real.itemsize else self.real
 
     @property
     def words(self) -> int:
         """The registers that a thread's arrays take: values, the next tile, shifts and signs."""
         rows = self.shape.rows
-        waiting = rows * -(-self.held.itemsize // 4) if self.loads_early else 0
+        waiting = rows * -(-self.buffered.itemsize // 4) if self.prefetches else 0
         return rows * self.real.itemsize // 4 + waiting + rows // 4 + rows // 16
 
     def fits(self, shared_limit: int) -> bool:
@@ -62,7 +62,7 @@ class Block(NamedTuple):
         return has_registers and self.shared_bytes <= shared_limit
 
     def variant(self, stride: int, kinds: int) -> Variant:
-        is_common = self.real.itemsize == 4 and self.loads_early
+        is_common = self.real.itemsize == 4 and self.prefetches
         resident = resident_blocks_for(self.threads, self.words) if is_common else 1
         return variant(
             "sketch_forward",
@@ -74,17 +74,17 @@ class Block(NamedTuple):
             POINTS=self.points,
             COPIES=self.copies,
             Input=c_type(self.given),
-            Held=c_type(self.held),
-            LOADS_EARLY=self.loads_early,
+            Buffered=c_type(self.buffered),
+            PREFETCHES=self.prefetches,
             KINDS=kinds,
             **tile_settings(self.shape, stride),
         )
 
 
 def possible_blocks(shape: TileShape, real: DType, array: ArrayForm) -> Iterator[Block]:
-    """Best first. Where points are columns, a block takes from a cache line down to a sector."""
+    """Best first. For interleaved points, a block spans from a cache line down to a sector."""
     points = array.rows_within(CACHE_LINE_BYTES)
     while points >= array.rows_within(SECTOR_BYTES):
-        for loads_early in (True, False):
-            yield Block(shape, real, array.dtype, points, loads_early)
+        for prefetches in (True, False):
+            yield Block(shape, real, array.dtype, points, prefetches)
         points //= 2

@@ -32,7 +32,7 @@ class Lanes(NamedTuple):
     points: int
     lanes: int
     tiles: int
-    first_tile: int  # counted from the first that the array meets
+    first_tile: int  # counted from the first tile that overlaps the array
     points_first: bool  # neighbouring threads take neighbouring points
     columns: int  # of the array with n of them
     first_column: int  # where its first tile begins: zero or less
@@ -55,7 +55,7 @@ class CudaSketch(PartsKernel[Sketch]):
         self.first_column = table.tiles.start * table.shape.size - table.columns.start
 
     def _block(self, given: ArrayForm) -> Block | None:
-        """None if the sums fit no thread block."""
+        """The best thread block, or None if the sums fit neither shared memory nor registers."""
         blocks = possible_blocks(self.table.shape, self.dtype, given)
         return next((block for block in blocks if block.fits(self.backend.shared_limit)), None)
 
@@ -99,7 +99,7 @@ class CudaSketch(PartsKernel[Sketch]):
             (Strides(*given.strides), Strides(*out.strides)),
             (self.records, self.sources, self.members, depth),
             self.scale,
-            slots_per_element=1 / block.copies,
+            sums_per_element=1 / block.copies,
         )
 
     def _in_global_memory(self, x: ArrayForm, out: ArrayForm, kinds: int) -> Prepared:
@@ -162,7 +162,7 @@ def _uploaded_fold(draw: Draw, backend: CudaDevice) -> tuple[Array, Array]:
 
 
 def _generated_records(table: Sketch, backend: CudaDevice) -> Array:
-    """With one to spare, for a thread block that takes two tiles at a time."""
+    """The tiles' records, and one more, since a thread block may take two tiles at a time."""
     per_tile = table.shape.record_words // _WORDS_PER_PHILOX_BLOCK
     blocks = (len(table.tiles) + 1) * per_tile
     stream, first = struct(table.draw().records.identity, np.uint64), table.tiles.start * per_tile

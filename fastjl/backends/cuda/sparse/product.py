@@ -28,7 +28,7 @@ class SparseRows:
 
 
 class SparseProduct(Kernel):
-    """Each direction gathers from its own copy of the matrix, so neither needs atomics."""
+    """Stores the matrix and its transpose, so that both products gather and need no atomics."""
 
     def __init__(self, backend: CudaDevice, transposed: SparseArray, dtype: DType) -> None:
         self._forward = SparseRows(backend, transposed.T, dtype)
