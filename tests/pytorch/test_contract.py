@@ -1,7 +1,7 @@
 """Tensors keep the contract that arrays do."""
 
-from tests import test_contract as contract
 from tests.factories import every_operator
+from tests.operators import test_contract as contract
 
 pytestmark = every_operator
 
