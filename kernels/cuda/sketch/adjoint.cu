@@ -8,17 +8,21 @@ KERNEL sketch_adjoint(const Real* all_sums, char* out, const u32* records, Sourc
   const u32 lanes = all.lanes;
   const Real* const sums = all_sums + task.point * ROWS * lanes;
   const u32* const record = task.record(all, records);
-  const ShiftedLanes shifted(record, lanes, task.lane);
   const TileView view = task.view(all, out);
-  LaneSigns first_signs, second_signs;
-  first_signs.load(record, 0, lanes, task.lane);
-  second_signs.load(record, 1, lanes, task.lane);
-  const auto read = [&](int b) { return second_signs.applied(sums[b * lanes + shifted[b]], b); };
-  const auto load = [&](int first, Real* v) { load_lane(read, first, v); };
+  const auto load = [&](int first, Real* v) {
+    const u32 lane = task.lane_in_pass(all, first);
+    const ShiftedLanes shifted(record, lanes, lane);
+    LaneSigns signs;
+    signs.load(record, 1, lanes, lane);
+    load_lane([&](int b) { return signs.applied(sums[b * lanes + shifted[b]], b); }, first, v);
+  };
   transform_lane(load, [&](int first, const Real* v) {
+    const u32 lane = task.lane_in_pass(all, first);
+    LaneSigns signs;
+    signs.load(record, 0, lanes, lane);
   UNROLL for (int i = 0; i < AT_ONCE; ++i) {
-      const u32 place = sources.keys[first + i] ^ task.lane;
-      if (view.holds(place)) *(Real*)view.at(place) = first_signs.applied(v[i], first + i);
+      const u32 place = sources.keys[first + i] ^ lane;
+      if (view.holds(place)) *(Real*)view.at(place) = signs.applied(v[i], first + i);
     }
   });
 }

@@ -8,6 +8,10 @@ struct Lanes {
   i64 columns, first_column, point_stride, column_stride;
 };
 
+// How many results are computed at once. 128 doubles do not fit the registers, so each half of those takes its own pass
+// over the lane.
+constexpr int AT_ONCE = ROWS * sizeof(Real) > 512 ? ROWS / 2 : ROWS;
+
 // The point, tile and lane of this thread.
 struct Task {
   i64 point, tile;  // `tile` counts from the launch's first
@@ -21,6 +25,10 @@ struct Task {
     point = (all.points_first ? global_thread() : outer) % all.points;
   }
 
+  // `lane`, in a form that the compiler cannot recognise in the next pass. Otherwise it would keep this pass's
+  // addresses for that one, and spill them. `first` is the pass's first row, and the added term is zero.
+  DEVICE u32 lane_in_pass(const Lanes& all, int first) const { return first ? lane + (u32)(all.lanes >> 32) : lane; }
+
   DEVICE const u32* record(const Lanes& all, const u32* records) const {
     return record_of(records, all.first_tile + tile, all.lanes);
   }
@@ -32,17 +40,13 @@ struct Task {
   }
 };
 
-// How many results are computed at once. 128 doubles do not fit the registers, so each half of those takes its own pass
-// over the lane.
-constexpr int AT_ONCE = ROWS * sizeof(Real) > 512 ? ROWS / 2 : ROWS;
-
 // Fills v from read(0), read(1) and so on. If only the half of the results from row `first` on is wanted, it also does
 // the highest butterfly stage, which selects that half.
 template <class Read>
 DEVICE void load_lane(Read read, int first, Real* v) {
-  UNROLL for (int a = 0; a < AT_ONCE; ++a) {
-    v[a] = read(a);
-    if constexpr (AT_ONCE < ROWS) v[a] += first ? -read(a + AT_ONCE) : read(a + AT_ONCE);
+  UNROLL for (int a = 0; a < AT_ONCE; ++a) v[a] = read(a);
+  if constexpr (AT_ONCE < ROWS) {
+    UNROLL for (int a = 0; a < AT_ONCE; ++a) v[a] += first ? -read(a + AT_ONCE) : read(a + AT_ONCE);
   }
 }
 

@@ -11,20 +11,23 @@ KERNEL sketch_wide(char* x, Real* copies, const u32* records, Sources sources, L
   Real* const sums = copies + task.tile * all.points * size + task.point * (all.points_first ? 1 : size);
   const u32* const record = task.record(all, records);
   const TileView view = task.view(all, x);
-  LaneSigns first_signs, second_signs;
-  first_signs.load(record, 0, lanes, task.lane);
-  second_signs.load(record, 1, lanes, task.lane);
   const auto load = [&](int first, Real* v) {
+    const u32 lane = task.lane_in_pass(all, first);
+    LaneSigns signs;
+    signs.load(record, 0, lanes, lane);
     view.with_reader<Input>([&](auto number) {
       const auto read = [&](int a) {
-        const u32 place = sources.keys[a] ^ task.lane;
-        return first_signs.applied(view.holds(place) ? (Real)number(place) : 0, a);
+        const u32 place = sources.keys[a] ^ lane;
+        return signs.applied(view.holds(place) ? (Real)number(place) : 0, a);
       };
       load_lane(read, first, v);
     });
   };
   transform_lane(load, [&](int first, const Real* v) {
-    const ShiftedLanes shifted(record, lanes, task.lane);
-    add_rows<AT_ONCE>(v, first, second_signs, [&](int b) { return sums + (i64)(b * lanes + shifted[b]) * step; });
+    const u32 lane = task.lane_in_pass(all, first);
+    const ShiftedLanes shifted(record, lanes, lane);
+    LaneSigns signs;
+    signs.load(record, 1, lanes, lane);
+    add_rows<AT_ONCE>(v, first, signs, [&](int b) { return sums + (i64)(b * lanes + shifted[b]) * step; });
   });
 }
