@@ -39,6 +39,7 @@ from fastjl.families.combinators import blockwise, hashed, with_random_signs
 from fastjl.families.convolution import block_diagonal, partial_circulant, random_convolution
 from fastjl.families.deterministic import devore, modular_binary
 from fastjl.families.orthonormal_system import orthonormal_system
+from fastjl.families.outer_sketch import OuterSketch, outer_sketch
 from fastjl.families.sketch import sketch
 from fastjl.families.sors import Sors, sors
 from fastjl.families.unstructured import gaussian, orthoprojector, rademacher, sparse_sign
@@ -57,6 +58,7 @@ __all__ = [
     "Distortion",
     "Info",
     "Operator",
+    "OuterSketch",
     "Recovery",
     "RipConstant",
     "Seed",
@@ -76,6 +78,7 @@ __all__ = [
     "modular_binary",
     "orthonormal_system",
     "orthoprojector",
+    "outer_sketch",
     "partial_circulant",
     "rademacher",
     "random_convolution",

@@ -35,6 +35,9 @@ class Engine:
     def matmul(
         self, x: NDArray[Any], b: NDArray[Any], out: NDArray[Any], bfloat16: bool, /
     ) -> None: ...
+    def multiply_stacks(
+        self, a: NDArray[Any], b: NDArray[Any], out: NDArray[Any], scale: float, adds: bool, /
+    ) -> None: ...
     def copy(self, x: NDArray[Any], out: NDArray[Any], bfloat16: bool, /) -> None: ...
     def normals(
         self,

@@ -157,8 +157,8 @@ def _sketch_fold(m, r, size, seed, substream):
     return outputs
 
 
-def sketch_columns(m, n, seed, columns, substream=0):
-    r, lanes = sketch_sizes(m, n)
+def sketch_columns(m, n, seed, columns, substream=0, sizes=None):
+    r, lanes = sizes or sketch_sizes(m, n)
     size, shift_bits = r * lanes, 8 if lanes <= 256 else 32
     order = sorted(range(r), key=words(seed, "order", r, substream).__getitem__)
     offsets = [w % lanes for w in words(seed, "offsets", r, substream)]
@@ -188,6 +188,38 @@ def sketch(m, n, seed):
         matrix = sketch_columns(m, n, seed, range(n), substream)
         if not is_checked or np.linalg.matrix_rank(matrix) == m:
             return matrix
+
+
+def _outer_side(p, n, blocks, seed, substream):
+    r = max(min(blocks, 128), 128 if p > 4096 else 64 if p > 1024 else 32)
+    if not n <= p < 16 * r:
+        return sketch_columns(p, n, seed, range(n), substream, (r, max(16, p // r)))
+    order = sorted(range(p), key=words(seed, "rows", p, substream).__getitem__)
+    return scipy.linalg.hadamard(p)[order, :n] * signs(seed, n, "signs", substream) / math.sqrt(p)
+
+
+def outer_sketch(m, sides, seed, width=None):
+    size = next(2**e for e in itertools.count() if 2**e >= m)
+    allowed = [2**e for e in range(30) if size <= 4**e <= size**2]
+    if width is None:
+        p = max(p for p in allowed if p**2 <= 128 * size)
+    else:
+        p = next((p for p in allowed if p >= width), size)
+    short, blocks = int(sides[0] > sides[1]), p**2 // size
+    if sides[short] > size // p:
+        factors = [_outer_side(p, n, blocks, seed, side) for side, n in enumerate(sides)]
+    else:
+        p, blocks = next(2**e for e in itertools.count() if 2**e * sides[short] >= m), 1
+        long = _outer_side(p, sides[1 - short], 1, seed, 1 - short)
+        factors = [long, np.eye(sides[1])] if short else [np.eye(sides[0]), long]
+    L, R = (factor.reshape(blocks, -1, factor.shape[1]) for factor in factors)
+    kept = np.einsum("bia,bjc->bjiac" if short else "bia,bjc->bijac", L, R) * math.sqrt(blocks)
+    kept = kept.reshape(-1, math.prod(sides))
+    if len(kept) == m:
+        return kept
+    folded = np.zeros((m, kept.shape[1]))
+    np.add.at(folded, np.arange(len(kept)) % m, kept * signs(seed, len(kept), "buckets")[:, None])
+    return folded
 
 
 def partial_circulant(m, n, seed):

@@ -64,6 +64,11 @@ def _users(m, n, dtype=np.float64):
     return normal((m, n), dtype, seed=9) / math.sqrt(m)
 
 
+def _sides(n):
+    columns = max(side for side in range(1, math.isqrt(n) + 1) if n % side == 0)
+    return n // columns, columns
+
+
 def _blockwise(m, n, seed):
     inner = fastjl.partial_circulant(4, 16, seed=seed)
     return fastjl.blockwise(_users(m, 4 * math.ceil(n / 16)), inner, n)
@@ -79,6 +84,7 @@ _OWN = {"is_isotropic": False, "can_save": False}
 
 FACTORIES = [
     family("sketch"),
+    formula("outer_sketch", lambda lib, m, n, seed: lib.outer_sketch(m, _sides(n), seed=seed)),
     *(family("sors", basis=basis) for basis in BASES),
     *(family("sors", basis=basis, replace=True) for basis in BASES),
     *(family("sors", basis=basis, rounds=r) for basis, r in zip(BASES, (3, 2, 2), strict=True)),

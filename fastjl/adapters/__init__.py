@@ -6,6 +6,7 @@ _MODULES = {
     "numpy.ndarray": "numpy_arrays",
     "cupy.ndarray": "cupy_arrays",
     "torch.Tensor": "torch_tensors",
+    "torch.DTensor": "torch_distributed",
     "dask.Array": "dask_arrays",
     "fastjl.StoredArray": "stored_arrays",
     "fastjl.StoredRows": "stored_arrays",

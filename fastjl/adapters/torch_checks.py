@@ -34,12 +34,18 @@ def for_parts(
     tensors = checked_parts(parts, linear.n)
     if any(tensor.device != tensors[0].device for tensor in tensors):
         raise ValueError("the parts are on different devices; expected all on one")
-    dtype = _result_type(
-        linear.is_complex, joined_type(tensors), dtype, getattr(out, "dtype", None)
-    )
+    shape = tensors[0].shape[0], linear.m
+    return tensors, for_result(linear.is_complex, tensors, shape, out, dtype)
+
+
+def for_result(
+    is_complex: bool, inputs: list[Tensor], shape: tuple[int, ...], out: Any, dtype: Any
+) -> torch.dtype:
+    """The type of a result that has that shape, once `out` is known to fit it."""
+    dtype = _result_type(is_complex, joined_type(inputs), dtype, getattr(out, "dtype", None))
     if out is not None:
-        _check_out(out, tensors, (tensors[0].shape[0], linear.m), dtype)
-    return tensors, dtype
+        _check_out(out, inputs, shape, dtype)
+    return dtype
 
 
 def joined_type(parts: list[Tensor]) -> torch.dtype:

@@ -20,7 +20,7 @@ from torch._C._autograd import _profiler_enabled
 from torch.autograd import forward_ad
 from torch.compiler import is_dynamo_compiling
 
-from fastjl.adapters import torch_calls, torch_checks, torch_ops
+from fastjl.adapters import torch_calls, torch_checks, torch_ops, torch_outer
 from fastjl.adapters.torch_derivatives import DirectCall
 from fastjl.adapters.torch_memory import address_to_read, dense_view, sparse_rows
 from fastjl.adapters.torch_names import name_of, operator_named
@@ -59,6 +59,21 @@ def apply_parts(operator: Operator, parts: GivenParts, out: Any, dtype: Any) -> 
     if out is not None:
         torch.autograd.graph.increment_version(out)
     return call.run(operator._map, tensors, addresses, out)
+
+
+def apply_outer(operator: Any, left: Tensor, right: Any, out: Any, dtype: Any) -> Tensor:
+    dtype = torch_outer.checked_type(operator, left, right, out, dtype)
+    if (
+        is_dynamo_compiling()
+        or _is_watched()
+        or not _plain_addresses([left, right])
+        or torch_checks.is_differentiated(left)
+        or torch_checks.is_differentiated(right)
+    ):
+        sums = _outer_through_torch(operator, left, right, torch_calls.summed_in(dtype))
+    else:
+        sums = torch_outer.directly(operator, left, right, torch_calls.summed_in(dtype))
+    return sums.to(dtype) if out is None else out.copy_(sums)
 
 
 def _is_watched() -> bool:
@@ -139,6 +154,9 @@ def _parts_through_torch(operator: Operator, parts: GivenParts, out: Any, dtype:
     tensors, dtype = torch_checks.for_parts(operator._map, parts, out, dtype)
     result = torch_ops.apply_parts(tensors, name_of(operator), dtype)
     return result if out is None else out.copy_(result)
+
+
+_outer_through_torch = _compiled_where_possible(torch_outer.differentiably)
 
 
 def on_host(x: Tensor) -> Array:

@@ -119,6 +119,13 @@ class Backend(ABC):
     def fft(self, name: str, x: Array, size: int, norm: str = "backward") -> Array:
         """fft, ifft, rfft or irfft of each row of `x`, which has the working precision."""
 
+    @abstractmethod
+    def multiply_stacks(self, a: Array, b: Array, out: Array, scale: float, adds: bool) -> None:
+        """out = scale * a @ b, or += with `adds`, for four-dimensional stacks of small matrices.
+
+        All have one real type. The last axis of `out` is contiguous, and no axis is empty.
+        """
+
     def kernel(self, table: Table, dtype: DType) -> Kernel:
         """The kernel for the table's matrix in that precision. It is cached on the table."""
         try:

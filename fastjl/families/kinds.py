@@ -12,6 +12,7 @@ from fastjl.families.combinators import blockwise, hashed, with_random_signs
 from fastjl.families.convolution import block_diagonal, partial_circulant, random_convolution
 from fastjl.families.deterministic import devore, modular_binary
 from fastjl.families.orthonormal_system import orthonormal_system
+from fastjl.families.outer_sketch import from_sides, outer_step
 from fastjl.families.sketch import sketch
 from fastjl.families.sors import sors
 from fastjl.families.unstructured import gaussian, orthoprojector, rademacher, sparse_sign
@@ -54,7 +55,9 @@ KINDS = FAMILIES | _by_name(
     product,
     scaled,
     added,
+    outer_step,
 )
+KINDS["outer_sketch"] = from_sides
 
 
 def construct(method: str, m: int, n: int, seed: Seed, options: Mapping[str, object]) -> Operator:

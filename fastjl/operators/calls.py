@@ -48,10 +48,13 @@ class Call:
                 return not (self.works_in_place and out == address)
         return False
 
-    def on_arrays(self, linear: Map, given: Array, out: Array) -> Array:
-        """Takes the map's steps one by one, with work arrays and libraries as they need."""
-        is_new = out is None
-        if is_new:
+    def on_arrays(self, linear: Map, given: Array, out: Array, is_new: bool = False) -> Array:
+        """Takes the map's steps one by one, with work arrays and libraries as they need.
+
+        `is_new` says that `out` was just allocated, and so is contiguous and overlaps nothing.
+        """
+        if out is None:
+            is_new = True
             out = self.backend.new_result(self.new_shape, self.dtype)
             out = out.transpose(self.new_axes) if self.new_axes else out
         if out.size:

@@ -109,4 +109,23 @@ class Buffer : public Layout {
   HeldBuffer held_;
 };
 
+// Holds a four-dimensional array for one call, as a stack of matrices.
+class StackBuffer : public Layout {
+ public:
+  Stack stack;
+
+  StackBuffer(nanobind::handle array, Kind kind, bool writes)
+      : held_(array, writes ? PyBUF_RECORDS : PyBUF_RECORDS_RO) {
+    const Py_buffer& view = held_.view;
+    if (view.ndim != 4 || !view.strides || !view.format) throw nanobind::value_error("expected four dimensions");
+    matrix = Layout(view.shape[2], view.shape[3], view.strides[2], view.strides[3], view.itemsize, view.format).matrix;
+    matrix.data = static_cast<char*>(view.buf);
+    expect_kind(kind);
+    stack = {matrix, {view.shape[0], view.shape[1]}, {view.strides[0], view.strides[1]}};
+  }
+
+ private:
+  HeldBuffer held_;
+};
+
 }  // namespace fastjl

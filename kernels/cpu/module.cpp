@@ -193,6 +193,19 @@ struct Engine {
              [&](const Matrix& from, const Matrix& to) { kernels->matmul(from, right.matrix, to); });
   }
 
+  void multiply_stacks(nb::handle a, nb::handle b, nb::handle out, double scale, bool adds) const {
+    const StackBuffer left(a, kind, false), right(b, kind, false), to(out, kind, true);
+    left.expect_shape(to.matrix.rows, right.matrix.rows);
+    right.expect_shape(left.matrix.columns, to.matrix.columns);
+    to.expect_contiguous_rows();
+    for (int axis : {0, 1})
+      require(left.stack.count[axis] == to.stack.count[axis] && right.stack.count[axis] == to.stack.count[axis],
+              "the stacks must hold as many matrices");
+    require(to.matrix.rows > 0 && to.matrix.columns > 0 && left.matrix.columns > 0, "the matrices must not be empty");
+    if (to.stack.count[0] > 0 && to.stack.count[1] > 0)
+      without_gil([&] { kernels->multiply_stacks(left.stack, right.stack, to.stack, scale, adds); });
+  }
+
   void copy(nb::handle x, nb::handle out, bool bfloat16) const {
     const Buffer to(out, Buffer::write);
     to.expect_contiguous_rows();
@@ -410,6 +423,7 @@ NB_MODULE(_native, module) {
       .def("prepare_fwht", &Engine::prepare_fwht)
       .def("prepare_matmul", &Engine::prepare_matmul, nb::keep_alive<0, 3>())
       .def("matmul", &Engine::matmul)
+      .def("multiply_stacks", &Engine::multiply_stacks)
       .def("copy", &Engine::copy)
       .def("normals", &Engine::normals)
       .def("read_all", &Engine::read_all);

@@ -1,6 +1,7 @@
 // All the CPU kernels. This file is compiled once for each instruction set, with TARGET as the set's namespace.
 #include "common/philox.h"
 #include "common/sampling.h"
+#include "dense/batched.h"
 #include "dense/matmul.h"
 #include "hadamard/fwht.h"
 #include "hadamard/shuffled.h"
@@ -37,7 +38,7 @@ double read_all(const Matrix& x) {
 
 template <class T>
 constexpr Kernels kernels{lanes<T>, pick_vectors, prefers_deferred_stages<T>, sample<T>, sample_adjoint<T>, sample_parts<T>, sketch<T>, sketch_adjoint<T>, sketch_parts<T>, fwht<T>, shuffled_fwht<T>, shuffled_sample<T>, copy<T>,
-                          matmul<T>, scatter<T>, gather<T>, normals<T>};
+                          matmul<T>, BatchedProduct<T>::run, scatter<T>, gather<T>, normals<T>};
 
 const Target target{kernels<float>, kernels<double>, philox_blocks, philox_range, read_all};
 

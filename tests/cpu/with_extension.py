@@ -12,13 +12,13 @@ FILES = ["tests/operators", "tests/cpu/test_fast_paths.py", "tests/cpu/test_nati
 spec = importlib.util.spec_from_file_location("fastjl._native", library)
 sys.modules[spec.name] = extension = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(extension)
-# The files that are left out start new interpreters, which would load the usual extension.
+# The tests that are left out start new interpreters, which would load the usual extension.
 options = [
     "-q",
     "--capture=sys",
     "--cpu",
     "-k",
-    "not numpy and not test_errors and not test_seeds and not test_storage",
+    "not numpy and not test_errors and not test_seeds and not test_storage and not holds_only",
     "-m",
     "not slow",
 ]

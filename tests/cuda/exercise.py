@@ -38,6 +38,8 @@ def every_kernel(cupy, precision):
         (fastjl.sketch(40_000, 70_000, seed=0).columns(65_000, 66_000), 1),
     ]:
         both_ways(cupy, A, normal((count, A.shape[1]), precision))
+    for m in (100, 4096):
+        both_ways(cupy, fastjl.outer_sketch(m, (37, 41), seed=0), normal((2, 37 * 41), precision))
     for dtype in "eB" if precision == "f" else "bq":
         both_ways(cupy, fastjl.sors(9, 77, seed=0), (9 * normal((3, 77))).astype(dtype))
     A, X = fastjl.sors(70, 17000, seed=0), normal((2, 17000), precision)

@@ -49,6 +49,9 @@ class NativeBackend(NumpyBackend):
     def read_all(self, x: Array) -> Array:
         return np.array([self.engines[FLOAT32].read_all(x.ravel())])
 
+    def multiply_stacks(self, a: Array, b: Array, out: Array, scale: float, adds: bool) -> None:
+        self.engines[out.dtype].multiply_stacks(a, b, out, scale, adds)
+
     def contiguous_points(self, x: Array, like: DType) -> Iterator[tuple[slice, Array]]:
         count, n = x.shape
         step = min(count, _MOST_COPIED_POINTS, _MOST_COPIED_ELEMENTS // n)

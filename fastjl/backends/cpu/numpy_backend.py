@@ -58,6 +58,9 @@ class NumpyBackend(Backend):
 
         return getattr(scipy.fft, name)(x, n=size, norm=norm, workers=threads.count)
 
+    def multiply_stacks(self, a: Array, b: Array, out: Array, scale: float, adds: bool) -> None:
+        out[...] = scale * (a @ b) + (out if adds else 0)
+
     def _new_kernel(self, table: tables.Table, dtype: DType) -> Kernel:
         match table:
             case tables.Sampling():

@@ -15,6 +15,7 @@ from fastjl.backends.common.sketch_table import Sketch
 from fastjl.backends.cuda.common.device import CudaDevice
 from fastjl.backends.cuda.common.kernels import THREADS, blocks_for, struct, variant
 from fastjl.backends.cuda.common.parts import Gathering
+from fastjl.backends.cuda.dense.batched import multiply_stacks
 from fastjl.backends.cuda.dense.product import DenseProduct
 from fastjl.backends.cuda.fourier.general import can_prune
 from fastjl.backends.cuda.fourier.sampled import FourierSampling
@@ -36,6 +37,9 @@ class CudaBackend(CudaDevice):
         sums = self.xp.empty(blocks * THREADS // 32, x.dtype)
         self.launch("read_all", x.dtype, blocks, x, np.int64(x.size), sums)
         return sums
+
+    def multiply_stacks(self, a: Array, b: Array, out: Array, scale: float, adds: bool) -> None:
+        multiply_stacks(self.launch, a, b, out, scale, adds)
 
     def keeps(self, table: tables.Columns) -> bool:
         return table.stored or not isinstance(table, tables.RandomDense)

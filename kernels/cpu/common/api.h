@@ -23,6 +23,12 @@ struct Matrix {
   bool swapped;
 };
 
+// count[0] x count[1] matrices, of which `matrix` is the first. Strides are in bytes.
+struct Stack {
+  Matrix matrix;
+  i64 count[2], stride[2];
+};
+
 // An array that holds the operator's columns from `start` up to `stop`.
 struct Part {
   Matrix array;
@@ -145,6 +151,7 @@ struct Kernels {
   void (*shuffled_sample)(const Shuffle&, const Sampling&, const Matrix& x, const Matrix& out, double scale);
   void (*copy)(const Matrix& x, const Matrix& out);
   void (*matmul)(const Matrix& x, const Matrix& b, const Matrix& out);
+  void (*multiply_stacks)(const Stack& a, const Stack& b, const Stack& out, double scale, bool adds);
   void (*scatter)(const Sparse&, const Matrix& x, const Matrix& out);
   void (*gather)(const Sparse&, const Matrix& y, const Matrix& out);
   void (*normals)(const Stream&, u64 first, double scale, const Matrix& out);

@@ -34,6 +34,13 @@ struct VectorOf {
 };
 template <class T>
 using Vec = typename VectorOf<T>::type;
+template <class T, int Count>
+struct ShortVectorOf {
+  typedef T type __attribute__((vector_size(Count * sizeof(T))));
+};
+// A vector of fewer lanes, down to a plain number.
+template <class T, int Count>
+using ShortVec = std::conditional_t<Count == 1, T, typename ShortVectorOf<T, Count>::type>;
 template <class T>
 using Word = std::conditional_t<sizeof(T) == 4, std::uint32_t, u64>;
 template <class T>

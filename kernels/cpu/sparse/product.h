@@ -21,13 +21,6 @@ void with_pack(const Sparse& a, i64 points, const F& f) {
   else f(std::integral_constant<int, lanes<T>>{});
 }
 
-template <class T, int Pack>
-struct PackOf {
-  typedef T type __attribute__((vector_size(Pack * sizeof(T))));
-};
-template <class T, int Pack>
-using Points = std::conditional_t<Pack == 1, T, typename PackOf<T, Pack>::type>;
-
 // Copies `count` columns of a pack of rows, transposed to the shape (count, Pack). Missing rows become zero.
 template <class T, int Pack>
 void load_points(const Matrix& x, i64 row, i64 column, i64 count, T* __restrict to) {
@@ -85,7 +78,7 @@ struct SparseSteps : Steps {
 
 template <class T, int Pack>
 struct Scatter {
-  using P = Points<T, Pack>;
+  using P = ShortVec<T, Pack>;
 
   // Generating entries costs more than applying them, so they are applied to as many packs as fit L2.
   static i64 group_rows(const SparseSteps& plan, const Matrix& x) {
@@ -136,7 +129,7 @@ struct Scatter {
 
 template <class T, int Pack>
 void gather_with(const Sparse& a, const Matrix& y, const Matrix& out) {
-  using P = Points<T, Pack>;
+  using P = ShortVec<T, Pack>;
   const bool in_place = Pack == 1 && is_direct<T>(y);
   const i64 stretch = max(task_elements, in_place ? 0 : 4 * a.rows), stretches = ceil_div(a.columns, stretch);
   const i64 width = a.width;

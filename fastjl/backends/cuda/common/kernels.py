@@ -25,6 +25,7 @@ KERNELS = {
     "flip_and_trim": "common/flip_and_trim.cu",
     "gather_parts": "common/gather_parts.cu",
     "read_all": "common/read_all.cu",
+    "batched_product": "dense/batched.cu",
     "dense_product": "dense/product.cu",
     "random_entries": "dense/random_entries.cu",
     "fourier_adjoint": "fourier/adjoint.cu",
