@@ -16,6 +16,7 @@ TOOLS = [
     "safetensors",
     "scikit-learn",
     "traker",
+    "transformers",
 ]
 # The virtual GPU needs a build for CUDA 13, so the older ones leave it out.
 VERSIONS = {
