@@ -34,6 +34,7 @@ _PACKAGES = (
     "torch",
     "traker",
     "dattri",
+    "transformers",
 )
 
 

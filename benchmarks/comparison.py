@@ -1,12 +1,10 @@
 """fastjl beside its peers: time, distortion, build time and peak memory; and growth."""
 
-import ctypes
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,6 +16,7 @@ from sklearn.random_projection import GaussianRandomProjection, SparseRandomProj
 from threadpoolctl import threadpool_limits
 
 import fastjl
+from benchmarks.memory import watch_peak
 from benchmarks.peers import Embed, best_pipeline, read_limit
 from benchmarks.timing import Effort, Record, side_by_side
 from benchmarks.workloads import ALL_WORKLOADS, BASES, W2, Workload
@@ -60,22 +59,14 @@ def _contenders(work: Workload, x: NDArray[Any]) -> dict[str, Callable[[], Embed
     return builders
 
 
-def _status_bytes(field: str) -> int:
-    return int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0]) * 1024
-
-
 def first_use(build: Callable[[], Embed], x: NDArray[Any]) -> tuple[Embed, Record]:
-    """Builds and applies once. Peak memory is what that adds, and is known only on Linux."""
-    before = None
-    with suppress(OSError, AttributeError):
-        ctypes.CDLL(None).malloc_trim(0)
-        Path("/proc/self/clear_refs").write_text("5")
-        before = _status_bytes("VmRSS")
+    """Builds and applies once. Peak memory is what that adds."""
+    peak_bytes = watch_peak()
     start = time.perf_counter()
     embed = build()
     result = embed(x)
     seconds = time.perf_counter() - start
-    peak = None if before is None else _status_bytes("VmHWM") - before
+    peak = peak_bytes()
     lengths = np.einsum("ij,ij->i", x, x, dtype=np.float64, casting="unsafe")
     distortion = float(np.abs(np.linalg.norm(result, axis=1) ** 2 / lengths - 1).max())
     if not distortion < 10 / np.sqrt(result.shape[1]):  # seven standard deviations

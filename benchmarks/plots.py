@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from benchmarks.timing import Record, select
 from benchmarks.workloads import ALL_WORKLOADS
@@ -111,6 +112,32 @@ def _draw_bars(ax: Any, records: list[Record], names: list[str], log: bool) -> N
         ax.set_xlim(min(found.values()) / 2, max(found.values()) * 4)
 
 
+def errors_and_times(records: list[Record]) -> Figure:
+    figure = Figure(figsize=(10, 7.5), layout="constrained")
+    axes = figure.subplots(2, 2, sharey="row", sharex="col")
+    for (by_size, by_time), case in zip(axes, ("raw", "whitened"), strict=True):
+        for name in dict.fromkeys(record["name"] for record in records):
+            points = select(records, case=case, name=name)
+            sizes, errors = ([point[key] for point in points] for key in ("m", "error"))
+            by_size.loglog(sizes, errors, "o-", label=name)
+            by_time.loglog([1e3 * point["seconds"]["median"] for point in points], errors, "o-")
+        gaussian = [point["gaussian_error"] for point in points]
+        by_size.loglog(sizes, gaussian, "k:", label="a Gaussian matrix")
+        by_size.set_ylabel(f"{case} gradients: RMS error of cosines")
+        for ax in (by_size, by_time):
+            ax.grid(alpha=0.3, which="both")
+    axes[1, 0].set_xticks(sizes, list(map(str, sizes)))
+    axes[1, 0].set_xticks([], minor=True)
+    axes[1, 0].set_xlabel("m")
+    axes[1, 1].set_xlabel("ms")
+    for axis in (axes[1, 1].xaxis, axes[0, 0].yaxis, axes[1, 0].yaxis):
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    return figure
+
+
 def draw(section: str, records: list[Record]) -> Iterator[tuple[str, Figure]]:
     if section.endswith("figure3"):
         yield from figure3(section, records)
@@ -119,5 +146,7 @@ def draw(section: str, records: list[Record]) -> Iterator[tuple[str, Figure]]:
         standard = [record for record in records if record["workload"] in names]
         yield section, bars(f"{records[0]['threads']} threads", standard, "workload")
         yield "speed", headline(select(records, workload="W2"))
+    elif section == "layer-gradients":
+        yield section, errors_and_times(records)
     elif section == "cuda":
         yield section, bars("Event times", records, "case")

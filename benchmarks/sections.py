@@ -8,7 +8,18 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 import fastjl
-from benchmarks import comparison, failure_rates, figure3, gradients, subspaces, targets, tensors
+from benchmarks import (
+    comparison,
+    failure_rates,
+    figure3,
+    gradients,
+    language_model,
+    layer_gradients,
+    outer_cases,
+    subspaces,
+    targets,
+    tensors,
+)
 from benchmarks.timing import Effort, Record
 
 Section = Callable[[Effort], Iterator[Record]]
@@ -17,6 +28,8 @@ TIMED: dict[str, Section] = {
     "peers": comparison.measure,
     "growth": comparison.growth,
     "gradients": gradients.measure,
+    "layer-gradients": layer_gradients.measure,
+    "language-model": language_model.measure,
     "tensors": tensors.measure,
     "figure3": figure3.measure,
 }
@@ -27,6 +40,7 @@ UNTIMED: dict[str, Section] = {
     "failure-rates": failure_rates.measure,
     "sizes": failure_rates.at_many_sizes,
     "own-rows": subspaces.own_rows,
+    "outer-cases": outer_cases.measure,
     "small-eps": failure_rates.at_small_eps,
     "real-data": failure_rates.on_real_data,
 }

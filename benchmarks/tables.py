@@ -156,6 +156,34 @@ def _ratios(records: list[Record]) -> Iterator[tuple[str, str]]:
         yield f"Time over that of {names[0]}", table
 
 
+def _layer_gradients(records: list[Record]) -> Iterator[tuple[str, str]]:
+    def error(record: Record) -> str:
+        return f"{record['error'] / record['gaussian_error']:.2f}"
+
+    yield (
+        "Error over a Gaussian matrix's",
+        pivot(records, _name, "{case}, m = {m}".format_map, error),
+    )
+    times = pivot(select(records, case="raw"), _name, _size, "{ratio:.3f}".format_map)
+    yield "Time over that of forming and sketching", times
+
+
+def _language_model(records: list[Record]) -> Iterator[tuple[str, str]]:
+    yield from _ratios(records)
+    if measured := [record for record in records if record["peak_bytes"] is not None]:
+        yield "Peak MB", pivot(measured, _case, _name, lambda r: f"{r['peak_bytes'] / 2**20:.0f}")
+
+
+def _outer_cases(records: list[Record]) -> Iterator[tuple[str, str]]:
+    width, errors = (
+        "{width} of the default width".format_map,
+        "{norms:.2f} / {pairs:.2f}".format_map,
+    )
+    for m in dict.fromkeys(record["m"] for record in records):
+        title = f"Errors of squared norms / inner products over a Gaussian matrix's, m = {m}"
+        yield title, pivot(select(records, m=m), _case, width, errors)
+
+
 def _counts(records: list[Record]) -> Iterator[tuple[str, str]]:
     formats = {
         "instructions": ("Instructions", "{:.1f}"),
@@ -189,6 +217,9 @@ def markdown(section: str, records: list[Record]) -> str:
         "real-data": _distortions,
         "subspaces": _subspaces,
         "own-rows": _own_rows,
+        "layer-gradients": _layer_gradients,
+        "language-model": _language_model,
+        "outer-cases": _outer_cases,
     }
     return "".join(
         f"### {title}\n\n{table}\n\n" for title, table in writers.get(section, _ratios)(records)

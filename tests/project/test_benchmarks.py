@@ -21,8 +21,9 @@ def records_of(folder, section):
 def test_cpu_sections(section, tmp_path):
     main(["--smoke", "--only", section, "--out", str(tmp_path)])
     count = len(records_of(tmp_path, section))
-    assert count == 1 if section == "small-eps" else count > 10  # that one has a record per eps
-    assert len(list(tmp_path.glob("*.png"))) == {"figure3": 3, "peers": 2}.get(section, 0)
+    assert count >= {"small-eps": 1, "language-model": 4}.get(section, 11)
+    plots = {"figure3": 3, "peers": 2, "layer-gradients": 1}
+    assert len(list(tmp_path.glob("*.png"))) == plots.get(section, 0)
 
 
 def test_a_section_runs_without_the_peers_of_others(tmp_path, monkeypatch):

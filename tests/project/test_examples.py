@@ -44,6 +44,17 @@ def test_gradients():
     assert max(gradients.main().values()) < 0.15
 
 
+@pytest.mark.heavy
+def test_similar_texts():
+    """It downloads the model."""
+    from examples import similar_texts
+
+    texts = similar_texts.headlines()[:40]
+    nearest = similar_texts.main("Mother Teresa is very ill", texts)
+    assert all("Teresa" in text for text in nearest[:3])
+    assert sum("Teresa" in text for text in texts) < len(texts) / 2
+
+
 def with_marks(page):
     code = "".join(python_blocks(page))
     needs = {"import cupy": pytest.mark.virtual, "import torch": pytest.mark.heavy}
