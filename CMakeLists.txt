@@ -22,7 +22,7 @@ find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
 include_directories(kernels/cpu)
-nanobind_add_module(_native NOMINSIZE kernels/cpu/module.cpp kernels/cpu/common/sampling_plan.cpp
+nanobind_add_module(_native NOMINSIZE kernels/cpu/bindings/module.cpp kernels/cpu/common/sampling_plan.cpp
                     kernels/cpu/common/runtime.cpp kernels/cpu/sketch/plan.cpp)
 target_link_libraries(_native PRIVATE Threads::Threads)
 

@@ -82,7 +82,7 @@ $(VENV)/.ready:
 export PATH := $(abspath $(BIN)):$(PATH)
 
 SELF_CHECK := -std=c++17 -pthread -fno-math-errno -DTARGET=baseline -I$(KERNELS) \
-	tests/cpu/self_check.cpp $(KERNELS)/target.cpp $(wildcard $(KERNELS)/*/*.cpp)
+	tests/cpu/self_check.cpp $(KERNELS)/target.cpp $(filter-out %/module.cpp,$(wildcard $(KERNELS)/*/*.cpp))
 
 CONFIGURE := cmake -S . -G Ninja -DPython_EXECUTABLE=$(abspath $(BIN))/python \
 	-Dnanobind_DIR=$$($(BIN)/python -m nanobind --cmake_dir)
