@@ -154,6 +154,8 @@ def _ratios(records: list[Record]) -> Iterator[tuple[str, str]]:
             lambda r: f"{_milliseconds(r)} ms" if r["ratio"] == 1 else f"{r['ratio']:.2f}",
         )
         yield f"Time over that of {names[0]}", table
+    if embeddings := [record for record in records if "distortion" in record]:
+        yield "Worst distortion", pivot(embeddings, _case, _name, "{distortion:.2f}".format_map)
 
 
 def _layer_gradients(records: list[Record]) -> Iterator[tuple[str, str]]:

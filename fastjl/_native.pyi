@@ -1,6 +1,8 @@
-from typing import Any, final, overload
+from typing import Any, TypeAlias, final, overload
 
 from numpy.typing import NDArray
+
+_Identity: TypeAlias = tuple[int, int, int, int]
 
 def usable_kernels() -> list[str]: ...
 def set_threads(count: int, /) -> None: ...
@@ -122,6 +124,24 @@ class SketchTransform:
     def adjoint(self, y: NDArray[Any], out: NDArray[Any], bfloat16: bool, /) -> None: ...
     def forward_parts(
         self, parts: list[tuple[int, NDArray[Any], bool]], out: NDArray[Any], /
+    ) -> None: ...
+
+@final
+class ColumnProduct:
+    def __init__(self, engine: Engine, m: int, start: int, stop: int, /) -> None: ...
+    def use_sketch(
+        self, lanes: int, sources: NDArray[Any], members: NDArray[Any], records: _Identity, /
+    ) -> None: ...
+    def use_sparse_signs(self, width: int, stream: _Identity, /) -> None: ...
+    def use_hadamard(self, rows: NDArray[Any], scale: float, signs: _Identity, /) -> None: ...
+    def use_stored(self, transposed: NDArray[Any], /) -> None: ...
+    def forward(
+        self,
+        starts: NDArray[Any],
+        indices: NDArray[Any],
+        values: NDArray[Any],
+        out: NDArray[Any],
+        /,
     ) -> None: ...
 
 @final

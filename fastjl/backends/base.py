@@ -89,13 +89,12 @@ class Backend(ABC):
     def require_library(self, name: str) -> None:
         """Raises if this back end would need that CUDA library, and cannot use it now."""
 
-    @abstractmethod
-    def prefers_used_columns(self, x: SparseArray, cost_per_entry: int) -> bool:
-        """Whether to multiply sparse rows by only the matrix columns that they touch.
+    def multiply_sparse(self, table: Table, x: SparseArray, out: Array) -> bool:
+        """Multiplies CSR rows by only the columns of the table's matrix that they touch.
 
-        That costs `cost_per_entry` for each non-zero. Making the rows dense costs 1 for each
-        element.
+        It returns False, and does nothing, if it is better to make the rows dense.
         """
+        return False
 
     @abstractmethod
     def call_foreign(

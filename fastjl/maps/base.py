@@ -131,6 +131,10 @@ class KernelMap(RealMap):
         kernel = backend.kernel(self.table, out.dtype)
         (kernel.adjoint if adjoint else kernel.forward)(x, out)
 
+    def forward_sparse(self, backend: Backend, x: SparseArray, out: Array) -> None:
+        if not backend.multiply_sparse(self.table, x, out):
+            super().forward_sparse(backend, x, out)
+
     def prepare(
         self, backend: Backend, given: ArrayForm, adjoint: bool, out: ArrayForm
     ) -> Prepared | None:

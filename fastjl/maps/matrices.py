@@ -5,11 +5,10 @@ from dataclasses import replace
 from fastjl import checks
 from fastjl.backends.base import Backend
 from fastjl.backends.common import tables
-from fastjl.backends.common.dtypes import Array, DType, SparseArray
+from fastjl.backends.common.dtypes import Array, DType
 from fastjl.maps.base import KernelMap, Map, RealMap
 from fastjl.maps.by_columns import Divisible
 from fastjl.maps.parts import Parts
-from fastjl.maps.sparse_input import multiply_used_columns
 from fastjl.streams import Stream
 
 _STREAM_LENGTH = 2**62
@@ -20,14 +19,6 @@ class Matrix(Divisible, KernelMap):
 
     def __init__(self, table: tables.Dense | tables.Sparse) -> None:
         self.table, self.m, self.n = table, table.m, len(table.columns)
-
-    def forward_sparse(self, backend: Backend, x: SparseArray, out: Array) -> None:
-        table = self.table
-        if backend.prefers_used_columns(x, _cost_ratio(table)):
-            first = table.columns.start
-            multiply_used_columns(x, lambda j: table.entries(j + first), table.per_column, out)
-        else:
-            super().forward_sparse(backend, x, out)
 
     def columns(self, start: int, stop: int) -> Map:
         return Matrix(replace(self.table, columns=self.table.columns[start:stop]))
@@ -52,13 +43,6 @@ def independent_entries(
     is_gaussian = distribution == "gaussian"
     stream = Stream(seed, "normals" if is_gaussian else "coins", substream)
     return Matrix(tables.RandomDense(m, range(n), stream, is_gaussian, siblings))
-
-
-def _cost_ratio(table: tables.Columns) -> int:
-    """Roughly, the cost of producing a column anew over that of multiplying by a stored one."""
-    if not table.stored:
-        return 1
-    return 2048 if isinstance(table, tables.RandomDense) else 256
 
 
 class Signs(RealMap):

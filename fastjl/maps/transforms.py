@@ -5,9 +5,8 @@ from typing import Literal, TypeAlias, get_args
 
 from fastjl.backends.base import Backend, Kernel, Prepared
 from fastjl.backends.common import tables
-from fastjl.backends.common.dtypes import Array, DType, SparseArray, precision_of
+from fastjl.backends.common.dtypes import Array, DType, precision_of
 from fastjl.backends.common.forms import ArrayForm
-from fastjl.maps import sparse_input
 from fastjl.maps.algebra import Padding, Product
 from fastjl.maps.base import KernelMap, Map
 from fastjl.maps.by_columns import Divisible
@@ -85,15 +84,6 @@ class _Sampled(Divisible):
 
 class _SampledReal(_Sampled, KernelMap):
     table: tables.Sampling
-
-    def forward_sparse(self, backend: Backend, x: SparseArray, out: Array) -> None:
-        table = self.table
-        by_entries = table.basis == "hadamard" and len(table.blocks) == 1
-        if by_entries and backend.prefers_used_columns(x, self.m):
-            columns = sparse_input.HadamardColumns(table, precision_of(out.dtype))
-            sparse_input.multiply_used_columns(x, columns, self.m, out)
-        else:
-            super().forward_sparse(backend, x, out)
 
 
 class _SampledFourier(_Sampled):

@@ -1,5 +1,6 @@
 """Runs a map along one axis of an array of any rank, layout and type."""
 
+import copy
 import math
 
 import numpy as np
@@ -125,7 +126,10 @@ def as_csr(points: Array, result: Array) -> SparseArray:
             raise ValueError(f"the sparse matrix is damaged: expected indices in range({length})")
     rows = (points.reshape(1, -1) if points.ndim == 1 else points).tocsr()
     dtype = in_precision_of(result, rows.dtype.kind == "c")
-    return rows if rows.dtype == dtype else rows.astype(dtype)
+    if rows.dtype != dtype:  # `astype` would sort the caller's indices, and copy them
+        rows = copy.copy(rows)
+        rows.data = rows.data.astype(dtype)
+    return rows
 
 
 def fill_directly(backend: Backend, linear: Map, points: Array, result: Array, *_: bool) -> None:

@@ -93,7 +93,8 @@ void check_sketch(const Kernels& kernels, i64 count, i64 height, i64 width, i64 
   std::vector<std::int32_t> sources(height), members(size);
   for (i64 a = 0; a < height; ++a) sources[a] = (height - 1 - a) * width + a % width;
   for (i64 i = 0; i < size; ++i) members[i] = i;
-  const SketchPlan plan(width, m, 0, n, sources, members, {{1, 2}, 3, 4}, baseline::target);
+  SketchPlan plan(width, m, 0, n, sources, members);
+  plan.draw_records({{1, 2}, 3, 4}, baseline::target);
   const auto entry = [&](i64 j, i64 k) {
     const std::uint32_t* const record = plan.view.records + j / size * plan.view.record_words;
     const auto* const shifts = reinterpret_cast<const std::uint8_t*>(record + size / 16);

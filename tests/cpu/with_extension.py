@@ -6,7 +6,12 @@ from pathlib import Path
 
 import pytest
 
-FILES = ["tests/operators", "tests/cpu/test_fast_paths.py", "tests/cpu/test_native.py"]
+FILES = [
+    "tests/operators",
+    "tests/cpu/test_fast_paths.py",
+    "tests/cpu/test_native.py",
+    "tests/cpu/test_sparse_rows.py",
+]
 
 (library,) = Path(sys.argv[1]).glob("_native.*.so")
 spec = importlib.util.spec_from_file_location("fastjl._native", library)

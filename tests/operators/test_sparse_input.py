@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 import fastjl
-from fastjl.maps import sparse_input
+from fastjl.backends.cpu import numpy_sparse_input
 from tests import definitions
 from tests.factories import every_operator
 from tests.support import assert_close, normal
@@ -47,8 +47,8 @@ def test_cupyx_matrices(factory, cuda):
 
 
 @pytest.mark.parametrize("name", ["sketch", "sors", "gaussian", "rademacher", "sparse_sign"])
-def test_duplicates_unsorted_indices_and_pieces_that_split_rows(name, monkeypatch):
-    monkeypatch.setattr(sparse_input, "_CHUNK_ENTRIES", 32)
+def test_duplicates_unsorted_indices_and_pieces_that_split_rows(name, kernel, monkeypatch):
+    monkeypatch.setattr(numpy_sparse_input, "_CHUNK_ENTRIES", 32)
     A = getattr(fastjl, name)(11, 50000, seed=0)
     indices = np.array([49999, 3, 3, 700, 12, 5, 5, 40000, 9])
     X = scipy.sparse.csr_array((normal(9), indices, [0, 0, 7, 7, 7, 9, 9]), shape=(6, 50000))
@@ -56,7 +56,7 @@ def test_duplicates_unsorted_indices_and_pieces_that_split_rows(name, monkeypatc
     assert np.array_equal(X.indices, indices)
 
 
-def test_hadamard_rows_too_long_to_make_dense():
+def test_hadamard_rows_too_long_to_make_dense(kernel):
     n, columns = 2**40, [5, 2**33 + 1, 2**40 - 1]
     A = fastjl.sors(20, n, seed=1)
     X = scipy.sparse.csr_array(([1.0, 2.0, 3.0], columns, [0, 3]), shape=(1, n))

@@ -16,9 +16,10 @@ from fastjl._native import (
 from fastjl.backends.base import Kernel, Prepared
 from fastjl.backends.column_tiles import in_tiles
 from fastjl.backends.common import tables
-from fastjl.backends.common.dtypes import FLOAT32, FLOAT64, Array, DType, precision_of
+from fastjl.backends.common.dtypes import FLOAT32, FLOAT64, Array, DType, SparseArray, precision_of
 from fastjl.backends.common.forms import ArrayForm, form_of, has_flat_rows
 from fastjl.backends.common.sketch_table import Sketch
+from fastjl.backends.cpu import native_sparse_input
 from fastjl.backends.cpu.numpy_backend import NumpyBackend
 
 _MOST_PRUNED_FOURIER_ROWS = 2**16
@@ -51,6 +52,14 @@ class NativeBackend(NumpyBackend):
 
     def multiply_stacks(self, a: Array, b: Array, out: Array, scale: float, adds: bool) -> None:
         self.engines[out.dtype].multiply_stacks(a, b, out, scale, adds)
+
+    def multiply_sparse(self, table: tables.Table, x: SparseArray, out: Array) -> bool:
+        if not (covered := native_sparse_input.covered(table, x)):
+            return super().multiply_sparse(table, x, out)
+        if is_faster := native_sparse_input.is_faster_than_dense(covered, x):
+            engine = self.engines[precision_of(out.dtype)]
+            native_sparse_input.multiply(engine, covered, self.dense_entries, x, out)
+        return is_faster
 
     def contiguous_points(self, x: Array, like: DType) -> Iterator[tuple[slice, Array]]:
         count, n = x.shape
@@ -101,13 +110,14 @@ class NativeBackend(NumpyBackend):
             rows, values = table.build(columns)
             contents = rows.astype(np.int32).ravel(), values.astype(dtype).ravel()
             return _Compiled(SparseMatrix(engine, table.m, table.width, *contents))
-        if isinstance(table, tables.RandomDense) and table.gaussian:
-            entries = np.empty((len(columns), table.m), dtype)
-            first = columns.start * table.m
-            engine.normals(*table.stream.identity, first, table.scale, entries.ravel())
-        else:
-            entries = table.entries(columns).astype(dtype, copy=False)
-        return _Compiled(_DenseProduct(engine, entries))
+        return _Compiled(_DenseProduct(engine, self.dense_entries(table, columns, dtype)))
+
+    def dense_entries(self, table: tables.Dense, columns: range, dtype: DType) -> Array:
+        if not (isinstance(table, tables.RandomDense) and table.gaussian):
+            return table.entries(columns).astype(dtype, copy=False)
+        entries, first = np.empty((len(columns), table.m), dtype), columns.start * table.m
+        self.engines[dtype].normals(*table.stream.identity, first, table.scale, entries.ravel())
+        return entries
 
 
 def _aligned_rows(count: int, n: int, dtype: DType) -> Array:

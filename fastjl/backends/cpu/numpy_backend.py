@@ -13,7 +13,7 @@ from fastjl.backends.common import tables
 from fastjl.backends.common.bits import parity
 from fastjl.backends.common.dtypes import Array, DType, ForeignOperator, SparseArray, result_dtype
 from fastjl.backends.common.sketch_table import Sketch
-from fastjl.backends.cpu import threads
+from fastjl.backends.cpu import numpy_sparse_input, threads
 from fastjl.backends.cpu.numpy_sketch import NumpySketch
 
 
@@ -37,8 +37,8 @@ class NumpyBackend(Backend):
     def upload(self, values: NDArray[Any]) -> Array:
         return values
 
-    def prefers_used_columns(self, x: SparseArray, cost_per_entry: int) -> bool:
-        return bool(x.nnz * cost_per_entry < x.shape[0] * x.shape[1])
+    def multiply_sparse(self, table: tables.Table, x: SparseArray, out: Array) -> bool:
+        return numpy_sparse_input.multiply(table, x, out)
 
     def call_foreign(
         self, operator: ForeignOperator, product: Callable[[Array], Array], columns: Array

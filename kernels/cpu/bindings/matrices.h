@@ -98,39 +98,36 @@ struct ShuffledHadamard {
 
 struct SketchTransform {
   Engine engine;
-  std::optional<SketchPlan> plan;
+  SketchPlan plan;
 
   SketchTransform(const Engine& engine, i64 lanes, i64 m, i64 start, i64 stop, nb::handle sources, nb::handle members,
                   u64 key_low, u64 key_high, u64 label, u64 substream)
-      : engine(engine) {
-    auto source_list = Buffer(sources).copy<std::int32_t>(Kind::i32);
-    auto member_list = Buffer(members).copy<std::int32_t>(Kind::i32);
-    const Stream stream{{key_low, key_high}, label, substream};
-    without_gil([&] {
-      plan.emplace(lanes, m, start, stop, std::move(source_list), std::move(member_list), stream, *engine.target);
-    });
+      : engine(engine),
+        plan(lanes, m, start, stop, Buffer(sources).copy<std::int32_t>(Kind::i32),
+             Buffer(members).copy<std::int32_t>(Kind::i32)) {
+    without_gil([&] { plan.draw_records({{key_low, key_high}, label, substream}, *engine.target); });
   }
 
   void forward(nb::handle x, nb::handle out, bool bfloat16) const {
-    const Sketch& view = plan->view;
+    const Sketch& view = plan.view;
     engine.map_rows(x, view.stop - view.start, bfloat16, out, view.outputs,
                     [&](const Matrix& from, const Matrix& to) { engine.kernels->sketch(view, from, to); });
   }
 
   void forward_parts(nb::list parts, nb::handle out) const {
-    const Sketch& view = plan->view;
+    const Sketch& view = plan.view;
     engine.map_parts(view, parts, out,
                      [&](const Parts& from, const Matrix& to) { engine.kernels->sketch_parts(view, from, to); });
   }
 
   void adjoint(nb::handle y, nb::handle out, bool bfloat16) const {
-    const Sketch& view = plan->view;
+    const Sketch& view = plan.view;
     engine.map_rows(y, view.outputs, bfloat16, out, view.stop - view.start,
                     [&](const Matrix& from, const Matrix& to) { engine.kernels->sketch_adjoint(view, from, to); });
   }
 
   Prepared prepare(const Layout& from, const Layout& to, bool adjoint) const {
-    const Sketch& view = plan->view;
+    const Sketch& view = plan.view;
     return engine.prepare_rows(view, view.outputs, view.stop - view.start, engine.kernels->sketch,
                                engine.kernels->sketch_adjoint, from, to, adjoint);
   }

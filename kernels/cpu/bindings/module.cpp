@@ -1,9 +1,11 @@
-// The Python module. Every array is checked in this folder, so that no call can reach outside it. Only `Prepared` trusts
-// its caller.
+// The Python module. Every array is checked in this folder, so that no call can reach outside it. Only `Prepared`
+// trusts its caller.
+#include <nanobind/stl/array.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
 #include "bindings/matrices.h"
+#include "bindings/sparse_input.h"
 
 using namespace fastjl;
 
@@ -67,6 +69,13 @@ NB_MODULE(_native, module) {
       .def("forward_parts", &SketchTransform::forward_parts)
       .def("prepare", &SketchTransform::prepare, nb::keep_alive<0, 1>())
       .def("adjoint", &SketchTransform::adjoint);
+  nb::class_<ColumnProduct>(module, "ColumnProduct")
+      .def(nb::init<const Engine&, i64, i64, i64>())
+      .def("use_sketch", &ColumnProduct::use_sketch)
+      .def("use_sparse_signs", &ColumnProduct::use_sparse_signs)
+      .def("use_hadamard", &ColumnProduct::use_hadamard)
+      .def("use_stored", &ColumnProduct::use_stored)
+      .def("forward", &ColumnProduct::forward);
   nb::class_<SparseMatrix>(module, "SparseMatrix")
       .def(nb::init<const Engine&, i64, i64, nb::handle, nb::handle>())
       .def(nb::init<const Engine&, i64, i64, i64, i64, u64, u64, u64, u64>())

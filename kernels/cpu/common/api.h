@@ -136,6 +136,48 @@ struct Shuffle {
   const std::uint8_t* signs;     // a bit per output, set for -1
 };
 
+// Points as the rows of a CSR matrix. The three arrays are single rows, and their contents have not been checked.
+struct SparseRows {
+  i64 rows, columns;
+  Matrix starts, indices, values;
+};
+
+// A stream, of which some blocks may be stored.
+struct Draws {
+  Stream stream;
+  const u64* words;  // from `first_block` on, or null
+  u64 first_block;
+};
+
+// Matrices whose columns can each be made alone. sparse/columns.h explains how.
+struct SingleColumns {
+  i64 m, first_column;  // the input's column 0 is that column of the matrix
+  double scale;
+  Draws draws;
+};
+
+struct SketchColumns : SingleColumns {  // as in `Sketch`
+  i64 height, width;
+  const std::int32_t* sources;
+  i64 record_words;
+  int shift_bytes;
+  const std::int32_t* members;
+  i64 depth;
+};
+
+struct SignColumns : SingleColumns {
+  i64 width;
+};
+
+struct HadamardColumns : SingleColumns {
+  const std::uint8_t* byte_tables;  // shape (places, 256, pitch): packed signs, for each byte of a column's number
+  i64 places, pitch;                // `pitch` is a multiple of 32
+};
+
+struct StoredColumns : SingleColumns {
+  const void* entries;
+};
+
 // The entry points for one instruction set and one precision.
 struct Kernels {
   int lanes, pick_vectors;
@@ -154,6 +196,10 @@ struct Kernels {
   void (*multiply_stacks)(const Stack& a, const Stack& b, const Stack& out, double scale, bool adds);
   void (*scatter)(const Sparse&, const Matrix& x, const Matrix& out);
   void (*gather)(const Sparse&, const Matrix& y, const Matrix& out);
+  void (*sketch_columns)(const SketchColumns&, const SparseRows& x, const Matrix& out);
+  void (*sign_columns)(const SignColumns&, const SparseRows& x, const Matrix& out);
+  void (*hadamard_columns)(const HadamardColumns&, const SparseRows& x, const Matrix& out);
+  void (*stored_columns)(const StoredColumns&, const SparseRows& x, const Matrix& out);
   void (*normals)(const Stream&, u64 first, double scale, const Matrix& out);
 };
 

@@ -34,13 +34,17 @@ INLINE void philox(const Stream& stream, u64 block, u64* words) {
   philox<1>(stream, &block, reinterpret_cast<u64(*)[4]>(words), [](int) {});
 }
 
-// Fills eight vectors with the words of consecutive blocks. It calls meanwhile(0) to meanwhile(7) on the way.
+// Assigns blocks to lanes so that the 4 x 4 transposition below leaves their words in order.
+constexpr int block_of_lane(int lane) { return lane % 4 * (lanes<u64> / 4) + lane / 4; }
+
+template <class V, int... I>
+INLINE V in_block_order(V blocks, std::integer_sequence<int, I...>) {
+  return shuffle<block_of_lane(I)...>(blocks, blocks);
+}
+
+// Fills eight vectors with the words of the blocks in two. It calls meanwhile(0) to meanwhile(7) on the way.
 template <class Meanwhile>
-INLINE void draw_eight_vectors(const Stream& stream, u64 first_block, Words* words, const Meanwhile& meanwhile) {
-  // Assign blocks to lanes so that the 4 x 4 transposition below leaves the words in stream order.
-  Words order{};
-  UNROLL for (int i = 0; i < lanes<u64>; ++i) order[i] = i % 4 * (lanes<u64> / 4) + i / 4;
-  const Words blocks[2] = {order + first_block, order + first_block + lanes<u64>};
+INLINE void draw_two_vectors_of_blocks(const Stream& stream, const Words* blocks, Words* words, const Meanwhile& meanwhile) {
   Words drawn[2][4];
   philox<2>(stream, blocks, drawn, meanwhile);
   UNROLL for (int i = 0; i < 2; ++i) {
@@ -49,6 +53,15 @@ INLINE void draw_eight_vectors(const Stream& stream, u64 first_block, Words* wor
     exchange<2>(v[0], v[2], Lanes<Words>{}), exchange<2>(v[1], v[3], Lanes<Words>{});
     UNROLL for (int j = 0; j < 4; ++j) words[4 * i + j] = v[j];
   }
+}
+
+// The same for consecutive blocks.
+template <class Meanwhile>
+INLINE void draw_eight_vectors(const Stream& stream, u64 first_block, Words* words, const Meanwhile& meanwhile) {
+  Words order{};
+  UNROLL for (int i = 0; i < lanes<u64>; ++i) order[i] = block_of_lane(i);
+  const Words blocks[2] = {order + first_block, order + first_block + lanes<u64>};
+  draw_two_vectors_of_blocks(stream, blocks, words, meanwhile);
 }
 
 // The words of `count` consecutive blocks, computed on this thread.
@@ -62,6 +75,21 @@ __attribute__((noinline)) inline void draw_blocks(const Stream stream, u64 first
   }
   }
   for (words += 4 * done; done < count; ++done, words += 4) philox(stream, first_block + done, words);
+}
+
+// The words of `count` listed blocks, computed on this thread. Both arrays must have room for 2 * lanes<u64> more.
+__attribute__((noinline)) inline void draw_listed_blocks(const Stream stream, const u64* blocks, i64 count, u64* words) {
+  if constexpr (has_fast_wide_products) {
+    for (i64 done = 0; done < count; done += 2 * lanes<u64>) {
+      const Words listed[2] = {load(blocks + done), load(blocks + done + lanes<u64>)};
+      const Words spread[2] = {in_block_order(listed[0], Lanes<Words>{}), in_block_order(listed[1], Lanes<Words>{})};
+      Words drawn[8];
+      draw_two_vectors_of_blocks(stream, spread, drawn, [](int) {});
+      UNROLL for (int i = 0; i < 8; ++i) store(words + 4 * done + i * lanes<u64>, drawn[i]);
+    }
+  } else {
+    for (i64 i = 0; i < count; ++i) philox(stream, blocks[i], words + 4 * i);
+  }
 }
 
 // The four words of each given block.

@@ -10,6 +10,7 @@
 #include <exception>
 #include <mutex>
 #include <new>
+#include <stdexcept>
 #include <thread>
 
 namespace fastjl {
@@ -153,6 +154,8 @@ Pool* pool = new Pool;
 [[maybe_unused]] const int fork_handler = pthread_atfork(nullptr, nullptr, [] { pool = new Pool; });
 
 }  // namespace
+
+void refuse(const char* reason) { throw std::invalid_argument(reason); }
 
 void set_threads(int count) { thread_count = count; }
 

@@ -6,6 +6,9 @@ namespace fastjl {
 
 struct Interrupted {};
 
+// Throws std::invalid_argument, which reaches Python as a ValueError.
+[[noreturn]] void refuse(const char* reason);
+
 void set_threads(int count);
 int threads();
 

@@ -66,5 +66,13 @@ constexpr std::int64_t most_packs_per_draw = 8;
 // A sparse matrix with more rows than this takes fewer points at once: a whole vector of sums per row would far exceed
 // L2.
 constexpr std::int64_t most_sparse_rows_in_lanes = 1 << 15;
+// Sparse input is read this many entries at a time.
+constexpr std::int64_t most_batched_entries = 64;
+// A running sum takes about this many terms before it is added to a total, which bounds the rounding error.
+constexpr std::int64_t terms_per_sum = 256;
+// A sparse row with more steps than this is divided among threads.
+constexpr std::int64_t steps_per_sparse_split = 16;
+// Up to this size, looking up random words for sparse input is faster than computing them.
+constexpr std::int64_t most_stored_draw_bytes = 1 << 22;
 
 }  // namespace fastjl

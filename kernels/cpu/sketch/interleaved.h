@@ -25,7 +25,7 @@ struct InterleavedSketch {
     const i64 length = ceil_div(rows, W) * W, size = plan.step_elements, m = plan.outputs;
     T* const sums = scratch<T>(Use::tile, (size + 1) * length);
     clear(sums, (size + 1) * length);
-    with_height(plan, [&](auto height) {
+    with_height(plan.height, [&](auto height) {
       Group<height.value> group{plan, transposed(x), row, rows, length, sums};
       for (i64 t = first_tile; t < last_tile; ++t) group.add_tile(t);
     });

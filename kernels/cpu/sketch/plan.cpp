@@ -18,7 +18,7 @@ bool all_under(const std::vector<std::int32_t>& values, i64 limit) {
 }  // namespace
 
 SketchPlan::SketchPlan(i64 width, i64 m, i64 start, i64 stop, std::vector<std::int32_t> sources,
-                       std::vector<std::int32_t> members, const Stream& stream, const Target& target)
+                       std::vector<std::int32_t> members)
     : sources_(std::move(sources)), members_(std::move(members)) {
   const i64 height = sources_.size(), listed = members_.size();
   require(height == 32 || height == 64 || height == 128, "there must be 32, 64 or 128 sources");
@@ -48,7 +48,9 @@ SketchPlan::SketchPlan(i64 width, i64 m, i64 start, i64 stop, std::vector<std::i
   view.depth = members_.size() / m;
   view.shift_bytes = width <= most_lanes_for_byte_shifts ? 1 : 4;
   view.record_words = 2 * size / 32 + height * view.shift_bytes / 4;
+}
 
+void SketchPlan::draw_records(const Stream& stream, const Target& target) {
   const i64 blocks_per_tile = view.record_words / words_per_block;
   const i64 blocks = (view.last_step - view.first_step) * blocks_per_tile;
   records_.emplace(blocks * words_per_block * sizeof(std::uint32_t));

@@ -10,9 +10,12 @@ namespace fastjl {
 
 class SketchPlan {
  public:
-  // The tiles' records are generated here, from `stream`. Throws std::invalid_argument.
+  // Throws std::invalid_argument.
   SketchPlan(i64 width, i64 m, i64 start, i64 stop, std::vector<std::int32_t> sources,
-             std::vector<std::int32_t> members, const Stream& stream, const Target& target);
+             std::vector<std::int32_t> members);
+
+  // The kernels for dense input need these.
+  void draw_records(const Stream& stream, const Target& target);
 
   Sketch view{};
 

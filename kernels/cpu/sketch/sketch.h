@@ -10,6 +10,21 @@
 namespace fastjl::TARGET {
 
 template <class T>
+void fold(const std::int32_t* members, i64 depth, i64 m, const T* sums, T* outputs) {
+  const i64 in_vectors = m / lanes<T> * lanes<T>;
+  for (i64 i = 0; i < in_vectors; i += lanes<T>) {
+    Vec<T> total = load_indexed(sums, members + i);
+    for (i64 k = 1; k < depth; ++k) total += load_indexed(sums, members + k * m + i);
+    store(outputs + i, total);
+  }
+  for (i64 i = in_vectors; i < m; ++i) {
+    T total = 0;
+    for (i64 k = 0; k < depth; ++k) total += sums[members[k * m + i]];
+    outputs[i] = total;
+  }
+}
+
+template <class T>
 struct SketchRows {
   template <class Input>
   static i64 group_rows(const Sketch&, const Input&) {
@@ -26,14 +41,14 @@ struct SketchRows {
       add_tiles(clipped, array, array_row, first, last, sums);
     };
     for_each_part<T>(plan, x, row, 0, first_tile, last_tile, add);
-    if (plan.depth) fold(plan, sums, outputs);
+    if (plan.depth) fold(plan.members, plan.depth, plan.outputs, sums, outputs);
   }
 
   static void adjoint(const Sketch& plan, T* y, const Matrix& out, i64 row, i64, i64 first_tile, i64 last_tile) {
     const i64 size = plan.step_elements;
     T* const sums = plan.depth ? scratch<T>(Use::tile, size + 1) : y;
     unfold(plan, y, sums);
-    with_height(plan, [&](auto height) {
+    with_height(plan.height, [&](auto height) {
       TileEnds<height.value> ends(plan);
       for (i64 t = first_tile; t < last_tile; ++t) {
         const ColumnRange range = tile_range(plan, t);
@@ -52,7 +67,7 @@ struct SketchRows {
 
   static void add_tiles(const Sketch& plan, const Matrix& x, i64 row, i64 first_tile, i64 last_tile, T* sums) {
     const bool is_plain = is_direct<T>(x), is_narrow = is_direct<Narrow>(x);
-    with_height(plan, [&](auto height) {
+    with_height(plan.height, [&](auto height) {
       TileEnds<height.value> ends(plan);
       for (i64 t = first_tile; t < last_tile; ++t) {
         const ColumnRange range = tile_range(plan, t);
@@ -78,20 +93,6 @@ struct SketchRows {
     Prefetcher prefetcher = Prefetcher::over<T>(x, row, range.last - plan.start);
     prefetcher.done = max(0, least_prefetch_bytes - range.length * x.item_size);
     return prefetcher;
-  }
-
-  static void fold(const Sketch& plan, const T* sums, T* outputs) {
-    const i64 m = plan.outputs, in_vectors = m / lanes<T> * lanes<T>;
-    for (i64 i = 0; i < in_vectors; i += lanes<T>) {
-      Vec<T> total = load_indexed(sums, plan.members + i);
-      for (i64 k = 1; k < plan.depth; ++k) total += load_indexed(sums, plan.members + k * m + i);
-      store(outputs + i, total);
-    }
-    for (i64 i = in_vectors; i < m; ++i) {
-      T total = 0;
-      for (i64 k = 0; k < plan.depth; ++k) total += sums[plan.members[k * m + i]];
-      outputs[i] = total;
-    }
   }
 
   static void unfold(const Sketch& plan, const T* outputs, T* sums) {

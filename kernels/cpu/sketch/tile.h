@@ -16,9 +16,9 @@ using u32 = std::uint32_t;
 
 // Calls f with the tile's height as a compile-time constant.
 template <class F>
-INLINE void with_height(const Sketch& plan, const F& f) {
-  if (plan.height == 32) f(std::integral_constant<int, 32>{});
-  else if (plan.height == 64) f(std::integral_constant<int, 64>{});
+INLINE void with_height(i64 height, const F& f) {
+  if (height == 32) f(std::integral_constant<int, 32>{});
+  else if (height == 64) f(std::integral_constant<int, 64>{});
   else f(std::integral_constant<int, 128>{});
 }
 

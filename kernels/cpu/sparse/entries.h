@@ -111,14 +111,15 @@ class EntryReader {
   // Valid until the next call.
   INLINE Entries<T> read(i64 first, i64 count) {
     if (a_.indices) return {a_.indices + first * a_.width, static_cast<const T*>(a_.values) + first * a_.width};
-    draw((a_.first_column + first) * a_.width, count * a_.width);
-    return {indices_, values_};
+    const u64 word = (a_.first_column + first) * a_.width;
+    draw_blocks(a_.stream, word / 4, ceil_div(word % 4 + count * a_.width, 4), words_);
+    return decode(words_ + word % 4, count * a_.width);
   }
 
- private:
-  __attribute__((noinline)) void draw(u64 first, i64 count) {
-    draw_blocks(a_.stream, first / 4, ceil_div(first % 4 + count, 4), words_);
-    const u64* __restrict const words = words_ + first % 4;
+  // Where a caller may put the random words of a chunk of columns, for `decode`.
+  u64* room_for_words() const { return words_; }
+
+  __attribute__((noinline)) Entries<T> decode(const u64* __restrict words, i64 count) {
     std::int32_t* __restrict const indices = indices_;
     T* __restrict const values = values_;
     const Bands<T> bands = this->bands;  // a local copy stays in registers
@@ -126,8 +127,10 @@ class EntryReader {
       const Words pair[2] = {load(words + e), load(words + e + lanes<u64>)};
       bands.template decode<1>(pair, e, indices + e, values + e);
     }
+    return {indices, values};
   }
 
+ private:
   const Sparse& a_;
   u64* words_ = nullptr;
   std::int32_t* indices_ = nullptr;

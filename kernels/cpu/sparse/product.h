@@ -62,14 +62,14 @@ void store_points(T* from, const Matrix& out, i64 row, i64 column, i64 count) {
   }
 }
 
-// A step is a range of columns that gives each sum about 256 terms. Each step is summed from zero before it is added to
+// A step is a range of columns that gives each sum about `terms_per_sum` terms. Each step is summed from zero before it is added to
 // the total, which bounds the rounding error.
 struct SparseSteps : Steps {
   const Sparse& a;
 
   explicit SparseSteps(const Sparse& a) : Steps{}, a(a) {
     scale = 1, stop = a.columns, blocks = 1, outputs = sums = a.rows;
-    step_elements = ceil_div(a.rows, a.width) * 256, last_step = ceil_div(a.columns, step_elements);
+    step_elements = ceil_div(a.rows, a.width) * terms_per_sum, last_step = ceil_div(a.columns, step_elements);
     const i64 split_entries = max(split_elements_per_sum * a.rows * a.width, least_split_elements);
     split_steps = ceil_div(min(split_entries, most_sparse_split_entries) / a.width, step_elements);
     step_elements = min(step_elements, a.columns);

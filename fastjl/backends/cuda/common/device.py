@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastjl.backends.base import Backend, Prepared, Result
-from fastjl.backends.common.dtypes import Array, DType, ForeignOperator, SparseArray
+from fastjl.backends.common.dtypes import Array, DType, ForeignOperator
 from fastjl.backends.cuda.common import capture, libraries, memory
 from fastjl.backends.cuda.common.cufft import Transforms
 from fastjl.backends.cuda.common.kernels import Launcher
@@ -64,9 +64,6 @@ class CudaDevice(Backend):
         # CuPy refuses to capture cuBLAS and cuSPARSE, and a graph cannot own a cuFFT plan.
         self.refuse_capture(f"it uses {name}")
         libraries.require(self.xp, name)
-
-    def prefers_used_columns(self, x: SparseArray, cost_per_entry: int) -> bool:
-        return False
 
     def call_foreign(
         self, operator: ForeignOperator, product: Callable[[Array], Array], columns: Array

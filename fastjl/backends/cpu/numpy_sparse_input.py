@@ -1,4 +1,4 @@
-"""Multiplies SciPy sparse rows by only those columns of a map that they touch."""
+"""Multiplies SciPy sparse rows by only those columns of a matrix that they touch, in NumPy."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -7,9 +7,37 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastjl.backends.common import tables
-from fastjl.backends.common.dtypes import Array, DType, SparseArray
+from fastjl.backends.common.dtypes import Array, DType, SparseArray, precision_of
+from fastjl.backends.common.sketch_table import Sketch
 
 _CHUNK_ENTRIES = 2**18  # stays in the cache
+
+
+def multiply(table: tables.Table, x: SparseArray, out: Array) -> bool:
+    """As `Backend.multiply_sparse`."""
+
+    def pays(cost_per_entry: int) -> bool:
+        """The unit is the cost of one element of a dense row."""
+        return bool(x.nnz * cost_per_entry < x.shape[0] * x.shape[1])
+
+    match table:
+        case Sketch(shape, columns=columns) if pays(8 * shape.rows):
+            _add_signed_entries(x, lambda j: table.entries(j + columns.start), shape.rows, out)
+            out *= table.scale
+        case tables.Sampling("hadamard") if len(table.blocks) == 1 and pays(table.m):
+            _multiply_used(x, _HadamardColumns(table, precision_of(out.dtype)), table.m, out)
+        case tables.Dense(_, columns) | tables.Sparse(_, columns) if pays(_cost_ratio(table)):
+            _multiply_used(x, lambda j: table.entries(j + columns.start), table.per_column, out)
+        case _:
+            return False
+    return True
+
+
+def _cost_ratio(table: tables.Columns) -> int:
+    """Roughly, the cost of producing a column anew over that of multiplying by a stored one."""
+    if not table.stored:
+        return 1
+    return 2048 if isinstance(table, tables.RandomDense) else 256
 
 
 class _Chunk(NamedTuple):
@@ -30,7 +58,7 @@ def _chunks(x: SparseArray, per_column: int) -> Iterator[_Chunk]:
         yield _Chunk(slice(first, last), slice(top, bottom), starts)
 
 
-def multiply_used_columns(
+def _multiply_used(
     x: SparseArray, columns: Callable[[NDArray[np.int64]], Array], per_column: int, out: Array
 ) -> None:
     """out = x @ matrix.T, where columns(j) gives the matrix's columns j as rows."""
@@ -49,7 +77,7 @@ def multiply_used_columns(
             rows += product
 
 
-def add_signed_entries(
+def _add_signed_entries(
     x: SparseArray,
     entries: Callable[[NDArray[np.int64]], tuple[NDArray[Any], NDArray[Any]]],
     per_column: int,
@@ -70,7 +98,7 @@ def add_signed_entries(
             total += np.bincount(places.ravel(), component.ravel(), rows.size).reshape(rows.shape)
 
 
-class HadamardColumns:
+class _HadamardColumns:
     """Columns of a sampled Hadamard matrix, at a few word operations per 64 entries.
 
     Entry (k, j) has the sign of the parity of k & j, which is linear in j's bits. So a column's
