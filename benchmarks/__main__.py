@@ -35,6 +35,7 @@ _PACKAGES = (
     "traker",
     "dattri",
     "transformers",
+    "faiss-cpu",
 )
 
 

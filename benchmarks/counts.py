@@ -83,6 +83,11 @@ CASES = (
     Case("sketch, m = 32768, n = 2^23", _sketch(32768, 2**23), vectors=1),
     Case("sketch, m = 65536, n = 2^20", _sketch(65536, 2**20), vectors=2),
     Case("sketch, adjoint", lambda: _sketch()().H),
+    Case("sketch, n = 768, m = 128, float16", _sketch(128, 768), vectors=2048, dtype=np.float16),
+    *(
+        Case(f"rotation, n = {n}", partial(fastjl.rotation, n, seed=0), vectors=2**20 // n)
+        for n in (64, 768, 769, 3584, 11008, 16384)
+    ),
 )
 
 

@@ -53,7 +53,8 @@ def _worst_distortion(x: Any, embedded: Any) -> float:
 
 def _on_text(effort: Effort) -> Iterator[Record]:
     x = word_counts(*effort.choose((DOCUMENTS, VOCABULARY), (1000, VOCABULARY), (20, 600)))
-    n, cases = x.shape[1], dict[str, dict[str, Call]]()
+    n = x.shape[1]
+    calls: dict[str, Call]
     for make in (fastjl.sketch, fastjl.sparse_sign):
         A = make(M, n, seed=0)
         stored = scipy.sparse.csr_array(A.to_dense().T)
@@ -61,14 +62,12 @@ def _on_text(effort: Effort) -> Iterator[Record]:
             theirs = partial(safe_sparse_dot, points, stored, dense_output=True)
             check_close(make.__name__, A.apply(points), theirs())
             calls = {"its stored matrix": theirs, "fastjl": partial(A.apply, points)}
-            cases[f"{make.__name__} on word counts, {points.format.upper()}"] = calls
-    for case, calls in cases.items():
-        yield from ratios(case, calls, effort)
+            yield from ratios(f"{make.__name__} on words, {points.format.upper()}", calls, effort)
 
     models = {
         "GaussianRandomProjection": GaussianRandomProjection(M, random_state=0),
         "SparseRandomProjection": SparseRandomProjection(M, dense_output=True, random_state=0),
-        **{name: FastRandomProjection(M, method=name, random_state=0) for name in FAMILIES},  # type: ignore[arg-type]
+        **{name: FastRandomProjection(M, method=name, random_state=0) for name in FAMILIES},
     }
     calls = {name: partial(_unchecked, model.fit(x), x) for name, model in models.items()}
     for record in ratios("estimators on word counts", calls, effort):
@@ -94,7 +93,8 @@ def _on_a_tall_matrix(effort: Effort) -> Iterator[Record]:
 def routes(A: fastjl.Operator, x: Any) -> dict[str, Call]:
     """Each writes to the same array, and checks nothing."""
     backend: Any = cpu.backend()
-    linear, out = A._map, np.empty((x.shape[0], A.shape[0]), x.dtype)
+    linear: Any = A._map
+    out = np.empty((x.shape[0], A.shape[0]), x.dtype)
     native = backend.engines[x.dtype], linear.table, backend.dense_entries
     return {
         "chosen": partial(linear.forward_sparse, backend, x, out),

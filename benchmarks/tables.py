@@ -1,6 +1,7 @@
 """Writes a section's records as Markdown."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from statistics import fmean
 
 from benchmarks.timing import Record, select
@@ -116,12 +117,17 @@ def _hard_cases(records: list[Record]) -> Iterator[tuple[str, str]]:
         yield title, _pooled(select(records, eps=eps), _name, _case, percent)
 
 
-def _sizes(records: list[Record]) -> Iterator[tuple[str, str]]:
+def _failures_by(row: str, records: list[Record]) -> Iterator[tuple[str, str]]:
     def mean_and_most(group: list[Record]) -> str:
         return f"{fmean(record['failures'] for record in group):.1f} ({_most_failures(group)})"
 
     title = f"Failures in {records[0]['seeds']} seeds: the mean over the sets, and the worst set"
-    yield title, _pooled(records, _size, _name, mean_and_most)
+    yield title, _pooled(records, row.format_map, _name, mean_and_most)
+
+
+def _quantisation(records: list[Record]) -> Iterator[tuple[str, str]]:
+    table = pivot(records, _case, "n = {n}".format_map, "{ratio:.3f} ({unrotated:.1f})".format_map)
+    yield "4-bit error over that after a uniformly random rotation (and with none)", table
 
 
 def _subspaces(records: list[Record]) -> Iterator[tuple[str, str]]:
@@ -205,7 +211,7 @@ def _counts(records: list[Record]) -> Iterator[tuple[str, str]]:
 
 
 def markdown(section: str, records: list[Record]) -> str:
-    writers = {
+    writers: dict[str, Callable[[list[Record]], Iterator[tuple[str, str]]]] = {
         "figure3": _figure3,
         "cuda-figure3": _figure3,
         "counts": _counts,
@@ -214,7 +220,9 @@ def markdown(section: str, records: list[Record]) -> str:
         "growth": _peers,
         "failure-rates": _failure_rates,
         "small-eps": _failure_rates,
-        "sizes": _sizes,
+        "sizes": partial(_failures_by, "m = {m}"),
+        "rotation-failures": partial(_failures_by, "n = {n}, m = {m}"),
+        "quantisation": _quantisation,
         "hard-cases": _hard_cases,
         "real-data": _distortions,
         "subspaces": _subspaces,

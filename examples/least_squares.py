@@ -12,8 +12,8 @@ def main(rows: int = 10000, columns: int = 60) -> dict[str, tuple[int, float]]:
     M = rng.standard_normal((rows, columns)) * np.logspace(0, -6, columns)
     b = rng.standard_normal(rows)
 
-    # Two rounds, because a sketch must keep a whole subspace, whichever it is.
-    sketch = fastjl.sors(8 * columns, rows, seed=0, rounds=2) @ M
+    # It must keep a whole subspace, whichever that is. One round of `sors` might not.
+    sketch = fastjl.sketch(8 * columns, rows, seed=0) @ M
     R = np.linalg.qr(sketch, mode="r")
     preconditioned = LinearOperator(
         M.shape,

@@ -40,6 +40,7 @@ from fastjl.families.convolution import block_diagonal, partial_circulant, rando
 from fastjl.families.deterministic import devore, modular_binary
 from fastjl.families.orthonormal_system import orthonormal_system
 from fastjl.families.outer_sketch import OuterSketch, outer_sketch
+from fastjl.families.rotation import rotation
 from fastjl.families.sketch import sketch
 from fastjl.families.sors import Sors, sors
 from fastjl.families.unstructured import gaussian, orthoprojector, rademacher, sparse_sign
@@ -84,6 +85,7 @@ __all__ = [
     "random_convolution",
     "recover",
     "rip_constant",
+    "rotation",
     "set_num_threads",
     "sketch",
     "sors",

@@ -40,7 +40,7 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         The distortion that "auto" allows.
     method : str
         The name of a real operator's constructor, such as "sors", or "sketch", which also suits
-        sparse and spiky samples.
+        sparse and spiky samples. "rotation" keeps the first outputs of `fastjl.rotation`.
     method_params : dict or None
         Further keywords for it, such as {"rounds": 2}.
     compute_inverse_components : bool
@@ -264,10 +264,10 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         self._inverse_gram()
         rank, most = int(self._prepared["rank"]), min(self.operator_.shape)
         if rank < most:
-            exact = {"basis": "dct", "padded_size": max(self.operator_.shape)}
             message = (
                 f"the projection's rows are dependent, so it keeps {rank} dimensions and not "
-                f"{most}. method='sors' with method_params={exact} avoids that"
+                f"{most}. method='rotation' avoids that, and with as many components as "
+                "features is the exact rotation of fastjl.rotation"
             )
             warnings.warn(message, DataDimensionalityWarning, stacklevel=3)
 

@@ -120,6 +120,25 @@ def orthoprojector(m, n, seed):
     return math.sqrt(n / m) * np.array(basis)
 
 
+def rotated(X, seed):
+    """Rows of X, times the transpose of `rotation`'s matrix."""
+    X, n = X.astype(np.result_type(X, float)), X.shape[1]
+    if n < 64:
+        return X @ orthoprojector(n, n, seed).T
+    size = 2 ** int(math.log2(n))
+    rest, sides = n - size, (2 ** (int(math.log2(n)) // 2), -1)
+    flips = iter(signs(seed, 8 * size).reshape(8, size))
+    for index in range(3 if 0 < rest <= 3 * size / 8 else 4):
+        if index:
+            c, s, head, tail = math.sqrt(rest / n), math.sqrt(size / n), X[:, :rest], X[:, size:]
+            head[...], tail[...] = c * head + s * tail, s * head - c * tail
+        for start in sorted({0, rest}, reverse=index % 2 == 1):
+            window = (X[:, start : start + size] * next(flips)).reshape(len(X), *sides)
+            left, right = map(scipy.linalg.hadamard, window.shape[1:])
+            X[:, start : start + size] = (left @ window @ right).reshape(len(X), -1) / size**0.5
+    return X
+
+
 def sparse_sign(m, n, seed, nnz=None):
     nnz = nnz or min(8, m)
     matrix = np.zeros((m, n))

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import fastjl
+from fastjl.families.kinds import construct
 from tests import definitions as dense
 from tests.support import normal
 
@@ -85,6 +86,11 @@ _OWN = {"is_isotropic": False, "can_save": False}
 FACTORIES = [
     family("sketch"),
     formula("outer_sketch", lambda lib, m, n, seed: lib.outer_sketch(m, _sides(n), seed=seed)),
+    Factory(
+        "rotation",
+        partial(construct, "rotation", options={}),
+        lambda m, n, seed: dense.rotated(np.eye(n), seed).T[:m] * math.sqrt(n / m),
+    ),
     *(family("sors", basis=basis) for basis in BASES),
     *(family("sors", basis=basis, replace=True) for basis in BASES),
     *(family("sors", basis=basis, rounds=r) for basis, r in zip(BASES, (3, 2, 2), strict=True)),

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from fastjl.families.block_sors import block_sors
 from fastjl.families.convolution import partial_circulant
 from fastjl.families.outer_sketch import outer_sketch
+from fastjl.families.rotation import rotation
 from fastjl.families.sketch import sketch
 from fastjl.families.sors import sors
 from fastjl.families.unstructured import gaussian, rademacher, sparse_sign
@@ -54,6 +55,8 @@ def accuracy_cases() -> Iterator[Case]:
     yield Case("sketch, m = 8192", sketch(8192, 60_000, seed=14), 2)
     yield Case("sketch, m = 70000", sketch(70_000, 200_000, seed=15), 2)
     yield Case("outer_sketch", outer_sketch(8192, (100, 1100), seed=16), 2, both, single)
+    yield Case("rotation", rotation(769, seed=17), 9, (*both, "float16"), single)
+    yield Case("rotation, n = 11008", rotation(11008, seed=18), 2, single, single)
     yield Case("block_sors dct", block_sors(32, 50_000, basis="dct", seed=7), 3)
     yield Case("fwht", walsh_hadamard(2**17, "ortho"), 2)
     yield Case("gaussian", gaussian(64, 50_000, seed=8), 3, both, single)

@@ -13,6 +13,7 @@ from fastjl.families.convolution import block_diagonal, partial_circulant, rando
 from fastjl.families.deterministic import devore, modular_binary
 from fastjl.families.orthonormal_system import orthonormal_system
 from fastjl.families.outer_sketch import from_sides, outer_step
+from fastjl.families.rotation import first_outputs, rotation
 from fastjl.families.sketch import sketch
 from fastjl.families.sors import sors
 from fastjl.families.unstructured import gaussian, orthoprojector, rademacher, sparse_sign
@@ -41,8 +42,9 @@ FAMILIES = _by_name(
     devore,
     modular_binary,
     orthonormal_system,
-)
+) | {"rotation": first_outputs}
 KINDS = FAMILIES | _by_name(
+    rotation,
     with_random_signs,
     hashed,
     blockwise,

@@ -125,6 +125,7 @@ def sors(
         A = sqrt(P / m) * U[rows, :n] @ diag(signs)
 
     Where P > n its rows can be dependent, even for m < n / 2. Those of `sketch` are not.
+    So `sors(768, 768)` is no rotation: for that, use `rotation`.
 
     References
     ----------

@@ -7,6 +7,7 @@ from fastjl.backends.base import Backend, Kernel, Prepared
 from fastjl.backends.common import tables
 from fastjl.backends.common.dtypes import Array, DType, precision_of
 from fastjl.backends.common.forms import ArrayForm
+from fastjl.backends.common.rotation_table import Rotation
 from fastjl.maps.algebra import Padding, Product
 from fastjl.maps.base import KernelMap, Map
 from fastjl.maps.by_columns import Divisible
@@ -29,6 +30,13 @@ class Hadamard(KernelMap):
 
     def __init__(self, size: int, scale: float) -> None:
         self.table, self.m, self.n = tables.Hadamard(scale), size, size
+
+
+class Rotating(KernelMap):
+    works_in_place = True
+
+    def __init__(self, table: Rotation) -> None:
+        self.table, self.m, self.n = table, table.n, table.n
 
 
 class _Cosine(KernelMap):

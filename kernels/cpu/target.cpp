@@ -5,6 +5,7 @@
 #include "dense/matmul.h"
 #include "hadamard/fwht.h"
 #include "hadamard/shuffled.h"
+#include "rotation/rotation.h"
 #include "sketch/sketch.h"
 #include "sparse/input.h"
 #include "sparse/product.h"
@@ -38,7 +39,7 @@ double read_all(const Matrix& x) {
 }
 
 template <class T>
-constexpr Kernels kernels{lanes<T>, pick_vectors, prefers_deferred_stages<T>, sample<T>, sample_adjoint<T>, sample_parts<T>, sketch<T>, sketch_adjoint<T>, sketch_parts<T>, fwht<T>, shuffled_fwht<T>, shuffled_sample<T>, copy<T>,
+constexpr Kernels kernels{lanes<T>, pick_vectors, prefers_deferred_stages<T>, sample<T>, sample_adjoint<T>, sample_parts<T>, sketch<T>, sketch_adjoint<T>, sketch_parts<T>, fwht<T>, shuffled_fwht<T>, shuffled_sample<T>, rotate<T, false>, rotate<T, true>, copy<T>,
                           matmul<T>, BatchedProduct<T>::run, scatter<T>, gather<T>, multiply_sparse_rows<T, SketchAdder>, multiply_sparse_rows<T, SignsAdder>, multiply_sparse_rows<T, HadamardAdder>, multiply_sparse_rows<T, StoredAdder>, normals<T>};
 
 const Target target{kernels<float>, kernels<double>, philox_blocks, philox_range, read_all};

@@ -38,6 +38,8 @@ def every_kernel(cupy, precision):
         (fastjl.sketch(40_000, 70_000, seed=0).columns(65_000, 66_000), 1),
     ]:
         both_ways(cupy, A, normal((count, A.shape[1]), precision))
+    for n, count in [(77, 23), (2051, 2)]:
+        both_ways(cupy, fastjl.rotation(n, seed=0), normal((count, n), precision))
     for m in (100, 4096):
         both_ways(cupy, fastjl.outer_sketch(m, (37, 41), seed=0), normal((2, 37 * 41), precision))
     for dtype in "eB" if precision == "f" else "bq":

@@ -56,9 +56,8 @@ def test_dependent_rows_warn_and_the_advice_is_exact():
     rank = np.linalg.matrix_rank(model.components_)
     with pytest.warns(DataDimensionalityWarning, match=f"keeps {rank} dimensions") as caught:
         model.inverse_transform(model.transform(X))
-    advice = {"basis": "dct", "padded_size": 96}
-    assert str(advice) in str(caught[0].message)
-    model.set_params(method_params=advice).fit(X)
+    assert "method='rotation'" in str(caught[0].message)
+    model.set_params(method="rotation").fit(X)
     assert_close(model.inverse_transform(model.transform(X)), X)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from fastjl._native import (
     Engine,
     Layout,
+    RotationTransform,
     SampledTransform,
     ShuffledHadamard,
     SketchTransform,
@@ -18,6 +19,7 @@ from fastjl.backends.column_tiles import in_tiles
 from fastjl.backends.common import tables
 from fastjl.backends.common.dtypes import FLOAT32, FLOAT64, Array, DType, SparseArray, precision_of
 from fastjl.backends.common.forms import ArrayForm, form_of, has_flat_rows
+from fastjl.backends.common.rotation_table import Rotation
 from fastjl.backends.common.sketch_table import Sketch
 from fastjl.backends.cpu import native_sparse_input
 from fastjl.backends.cpu.numpy_backend import NumpyBackend
@@ -90,6 +92,8 @@ class NativeBackend(NumpyBackend):
                 sizes = table.shape.lanes, table.m, table.columns.start, table.columns.stop
                 drawn = draw.sources, draw.members.ravel()
                 return _Fused(SketchTransform(engine, *sizes, *drawn, *draw.records.identity))
+            case Rotation():
+                return _Compiled(RotationTransform(engine, table.n, table.packed_signs()))
             case tables.Hadamard(scale, None):
                 return _Hadamard(self, engine, scale)
             case tables.Hadamard(scale, tables.Shuffle() as shuffle):
@@ -156,10 +160,11 @@ class _DenseProduct:
         return self.engine.prepare_matmul(x, self.transposed.T if adjoint else self.transposed, out)
 
 
+_Product = SampledTransform | SketchTransform | RotationTransform | SparseMatrix | _DenseProduct
+
+
 class _Compiled(Kernel):
-    def __init__(
-        self, kernel: "SampledTransform | SketchTransform | SparseMatrix | _DenseProduct"
-    ) -> None:
+    def __init__(self, kernel: _Product) -> None:
         self.kernel = kernel
 
     def forward(self, x: Array, out: Array) -> None:

@@ -12,9 +12,11 @@ from fastjl.backends.column_tiles import in_tiles
 from fastjl.backends.common import tables
 from fastjl.backends.common.bits import parity
 from fastjl.backends.common.dtypes import Array, DType, ForeignOperator, SparseArray, result_dtype
+from fastjl.backends.common.rotation_table import Rotation
 from fastjl.backends.common.sketch_table import Sketch
 from fastjl.backends.cpu import numpy_sparse_input, threads
 from fastjl.backends.cpu.numpy_sketch import NumpySketch
+from fastjl.backends.stepwise_rotation import StepwiseRotation
 
 
 class NumpyBackend(Backend):
@@ -67,6 +69,8 @@ class NumpyBackend(Backend):
                 return _TiledSampling(self, table, dtype)
             case Sketch():
                 return NumpySketch(self, table, dtype)
+            case Rotation():
+                return StepwiseRotation(self, table, dtype)
             case tables.Hadamard(scale, None):
                 return _Hadamard(self, scale)
             case tables.Hadamard(scale, tables.Shuffle() as shuffle):

@@ -11,6 +11,7 @@ from fastjl.backends.common import tables
 from fastjl.backends.common.dtypes import Array, DType
 from fastjl.backends.common.forms import ArrayForm, form_of, has_flat_rows
 from fastjl.backends.common.plans import planned
+from fastjl.backends.common.rotation_table import Rotation
 from fastjl.backends.common.sketch_table import Sketch
 from fastjl.backends.cuda.common.device import CudaDevice
 from fastjl.backends.cuda.common.kernels import THREADS, blocks_for, struct, variant
@@ -22,8 +23,10 @@ from fastjl.backends.cuda.fourier.sampled import FourierSampling
 from fastjl.backends.cuda.fourier.whole import WholeSampling
 from fastjl.backends.cuda.hadamard.fwht import WholeHadamard
 from fastjl.backends.cuda.hadamard.sampled import MOST_ROWS, HadamardSampling
+from fastjl.backends.cuda.rotation.rotation import CudaRotation, fits_shared_memory
 from fastjl.backends.cuda.sketch.sketch import CudaSketch
 from fastjl.backends.cuda.sparse.product import SparseProduct
+from fastjl.backends.stepwise_rotation import StepwiseRotation
 
 
 @cache
@@ -65,6 +68,10 @@ class CudaBackend(CudaDevice):
                 return FourierSampling(self, _all_rows(table), dtype)
             case Sketch():
                 return CudaSketch(self, table, dtype)
+            case Rotation() if fits_shared_memory(self, table, dtype):
+                return CudaRotation(self, table, dtype)
+            case Rotation():
+                return StepwiseRotation(self, table, dtype)
             case tables.Hadamard():
                 return WholeHadamard(self, table, dtype)
             case tables.GivenSparse(matrix):

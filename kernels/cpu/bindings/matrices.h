@@ -133,6 +133,34 @@ struct SketchTransform {
   }
 };
 
+struct RotationTransform {
+  Engine engine;
+  std::vector<std::uint8_t> signs;
+  Rotation view;
+
+  RotationTransform(const Engine& engine, i64 n, nb::handle packed_signs)
+      : engine(engine), signs(Buffer(packed_signs).copy<std::uint8_t>(Kind::u8)) {
+    require(64 <= n && n <= i64(1) << 30, "n must be from 64 to 2**30");
+    const i64 window = i64(1) << (63 - __builtin_clzll(n)), bits = 8 * signs.size();
+    require(bits > 0 && bits % (2 * window) == 0, "expected the signs of an even number of windows");
+    view = {n, window, bits / window, signs.data()};
+  }
+
+  void forward(nb::handle x, nb::handle out, bool bfloat16) const {
+    engine.map_rows(x, view.n, bfloat16, out, view.n,
+                    [&](const Matrix& from, const Matrix& to) { engine.kernels->rotate(view, from, to); });
+  }
+
+  void adjoint(nb::handle y, nb::handle out, bool bfloat16) const {
+    engine.map_rows(y, view.n, bfloat16, out, view.n,
+                    [&](const Matrix& from, const Matrix& to) { engine.kernels->rotate_adjoint(view, from, to); });
+  }
+
+  Prepared prepare(const Layout& from, const Layout& to, bool adjoint) const {
+    return engine.prepare_rows(view, view.n, view.n, engine.kernels->rotate, engine.kernels->rotate_adjoint, from, to, adjoint);
+  }
+};
+
 struct SparseMatrix {
   Engine engine;
   std::vector<std::int32_t> indices;

@@ -69,6 +69,11 @@ NB_MODULE(_native, module) {
       .def("forward_parts", &SketchTransform::forward_parts)
       .def("prepare", &SketchTransform::prepare, nb::keep_alive<0, 1>())
       .def("adjoint", &SketchTransform::adjoint);
+  nb::class_<RotationTransform>(module, "RotationTransform")
+      .def(nb::init<const Engine&, i64, nb::handle>())
+      .def("forward", &RotationTransform::forward)
+      .def("prepare", &RotationTransform::prepare, nb::keep_alive<0, 1>())
+      .def("adjoint", &RotationTransform::adjoint);
   nb::class_<ColumnProduct>(module, "ColumnProduct")
       .def(nb::init<const Engine&, i64, i64, i64>())
       .def("use_sketch", &ColumnProduct::use_sketch)

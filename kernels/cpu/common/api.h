@@ -136,6 +136,12 @@ struct Shuffle {
   const std::uint8_t* signs;     // a bit per output, set for -1
 };
 
+// fastjl.rotation. rotation/rotation.h has the formula.
+struct Rotation {
+  i64 n, window, transforms;
+  const std::uint8_t* signs;  // a bit for each number of each transform's window, set for -1
+};
+
 // Points as the rows of a CSR matrix. The three arrays are single rows, and their contents have not been checked.
 struct SparseRows {
   i64 rows, columns;
@@ -191,6 +197,8 @@ struct Kernels {
   void (*fwht)(const Matrix& x, const Matrix& out, double scale);
   void (*shuffled_fwht)(const Shuffle&, const Matrix& x, const Matrix& out, double scale);
   void (*shuffled_sample)(const Shuffle&, const Sampling&, const Matrix& x, const Matrix& out, double scale);
+  void (*rotate)(const Rotation&, const Matrix& x, const Matrix& out);
+  void (*rotate_adjoint)(const Rotation&, const Matrix& y, const Matrix& out);
   void (*copy)(const Matrix& x, const Matrix& out);
   void (*matmul)(const Matrix& x, const Matrix& b, const Matrix& out);
   void (*multiply_stacks)(const Stack& a, const Stack& b, const Stack& out, double scale, bool adds);

@@ -66,6 +66,11 @@ constexpr std::int64_t most_packs_per_draw = 8;
 // A sparse matrix with more rows than this takes fewer points at once: a whole vector of sums per row would far exceed
 // L2.
 constexpr std::int64_t most_sparse_rows_in_lanes = 1 << 15;
+// A longer rotation would not fit L2, so all threads share each point.
+constexpr std::int64_t longest_window_in_cache = 1 << 16;
+// Interleaved points are rotated in groups of at most this many numbers.
+constexpr std::int64_t most_grouped_rotation_elements = 1 << 19;
+
 // Sparse input is read this many entries at a time.
 constexpr std::int64_t most_batched_entries = 64;
 // A running sum takes about this many terms before it is added to a total, which bounds the rounding error.

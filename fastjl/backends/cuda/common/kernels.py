@@ -37,6 +37,7 @@ KERNELS = {
     "hadamard_short": "hadamard/short.cu",
     "hadamard_stages": "hadamard/stages.cu",
     "hadamard_tiles": "hadamard/tiles.cu",
+    "rotate": "rotation/rotate.cu",
     "sketch_adjoint": "sketch/adjoint.cu",
     "sketch_fold": "sketch/fold.cu",
     "sketch_forward": "sketch/forward.cu",
