@@ -13,6 +13,7 @@
 #include "hadamard/butterflies.cuh"
 
 constexpr int SIGN_WORDS = ROWS / 32;
+constexpr u32 EACH_BYTE = 0x01010101;
 
 // Lane l of row a is read from position keys[a] ^ l of the input's tile.
 struct Sources {
@@ -48,10 +49,11 @@ struct ShiftedLanes {
     }
   }
 
+  // For shifts of one byte: those of four rows, in one word.
+  DEVICE u32 four_from(int row) const { return (packed[row / 4] & mask * EACH_BYTE) ^ lane * EACH_BYTE; }
+
   DEVICE u32 operator[](int row) const {
-    if constexpr (!ARE_BYTES) return (shifts[row] & mask) ^ lane;
-    constexpr u32 EACH_BYTE = 0x01010101;
-    return __byte_perm((packed[row / 4] & mask * EACH_BYTE) ^ lane * EACH_BYTE, 0, 0x4440 + row % 4);
+    return ARE_BYTES ? __byte_perm(four_from(row), 0, 0x4440 + row % 4) : (shifts[row] & mask) ^ lane;
   }
 };
 

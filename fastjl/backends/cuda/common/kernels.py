@@ -41,6 +41,7 @@ KERNELS = {
     "sketch_adjoint": "sketch/adjoint.cu",
     "sketch_fold": "sketch/fold.cu",
     "sketch_forward": "sketch/forward.cu",
+    "sketch_short": "sketch/short.cu",
     "random_words": "sketch/random_words.cu",
     "sketch_unfold": "sketch/unfold.cu",
     "sketch_wide": "sketch/wide.cu",

@@ -24,6 +24,7 @@ from fastjl.backends.cuda.common.planned import PartsKernel
 from fastjl.backends.cuda.sketch.block import Block, possible_blocks, tile_settings
 
 _WORDS_PER_PHILOX_BLOCK = 8
+_WARP, _SHORT_THREADS, _MOST_SHORT_TILES = 32, 128, 8
 
 
 class Lanes(NamedTuple):
@@ -65,6 +66,8 @@ class CudaSketch(PartsKernel[Sketch]):
         return TileGrid(self.first_column, self.table.shape.size, count), 1
 
     def _plan(self, given: ArrayForm, out: ArrayForm, adjoint: bool, kinds: int = 0) -> Prepared:
+        if not adjoint and not kinds and self._is_short(given):
+            return self._in_warps(given, out)
         if not adjoint and (block := self._block(given)):
             return self._in_shared_memory(block, given, out, kinds)
 
@@ -76,6 +79,32 @@ class CudaSketch(PartsKernel[Sketch]):
             return address + first * given.strides[0]
 
         return in_row_chunks(self.backend, plan, advanced, out, self.table.shape.size)
+
+    def _is_short(self, given: ArrayForm) -> bool:
+        shape, is_contiguous = self.table.shape, given.strides[1] == given.dtype.itemsize
+        fits_a_warp = shape.lanes <= _WARP and shape.rows == 32
+        is_few = len(self.table.tiles) <= _MOST_SHORT_TILES and self.first_column == 0
+        return fits_a_warp and is_few and is_contiguous
+
+    def _in_warps(self, given: ArrayForm, out: ArrayForm) -> Prepared:
+        shape, (points, n) = self.table.shape, given.shape
+        per_block, padding = _SHORT_THREADS // shape.lanes, 256 * _SHORT_THREADS // _WARP
+        chosen = variant(
+            "sketch_short",
+            self.dtype,
+            per_block * shape.size * self.dtype.itemsize + padding + self.members.nbytes,
+            THREADS=_SHORT_THREADS,
+            LANES=shape.lanes,
+            DEPTH=len(self.members),
+            HAS_WHOLE_TILE=n >= shape.size,
+            Input=c_type(given.dtype),
+            **tile_settings(shape, given.strides[1]),
+        )
+        kernel = self.backend.launch.compiled(chosen)
+        grid = (min(-(-points // per_block), kernel.resident_blocks),)
+        drawn, sizes = (self.records, self.sources, self.members), map(np.uint32, (n, out.shape[1]))
+        rest = *drawn, layout_of(given), layout_of(out), points, *sizes, self.scale
+        return Prepared(lambda x, out, _work, stream: kernel.launch(grid, (x, out, *rest), stream))
 
     def _in_shared_memory(
         self, block: Block, given: ArrayForm, out: ArrayForm, kinds: int
