@@ -157,7 +157,8 @@ struct RotationTransform {
   }
 
   Prepared prepare(const Layout& from, const Layout& to, bool adjoint) const {
-    return engine.prepare_rows(view, view.n, view.n, engine.kernels->rotate, engine.kernels->rotate_adjoint, from, to, adjoint);
+    return engine.prepare_rows(view, view.n, view.n, engine.kernels->rotate, engine.kernels->rotate_adjoint, from, to,
+                               adjoint);
   }
 };
 

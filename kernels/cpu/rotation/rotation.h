@@ -1,6 +1,6 @@
 // fastjl.rotation and its adjoint. With P the largest power of two up to n, a point has two *windows*: its first P
-// numbers and its last P. A round flips signs and applies the orthonormal Hadamard matrix in one window, and then in the
-// other. Between rounds, the n - P numbers at the two ends are mixed in pairs:
+// numbers and its last P. A round flips signs and applies the orthonormal Hadamard matrix in one window, and then in
+// the other. Between rounds, the n - P numbers at the two ends are mixed in pairs:
 //
 //   x[i], x[P + i]  <-  c x[i] + s x[P + i],  s x[i] - c x[P + i]       with c^2 = (n - P) / n and s^2 = P / n
 //
@@ -25,7 +25,7 @@ INLINE void for_each_step(const Rotation& a, const Transform& transform, const M
 template <class T>
 INLINE void mix_ends(const Rotation& a, T* point, i64 first, i64 last) {
   const T c = __builtin_sqrt(double(a.n - a.window) / a.n), s = __builtin_sqrt(double(a.window) / a.n);
-  T *__restrict const head = point, *__restrict const tail = point + a.window;
+  T* __restrict const head = point, * __restrict const tail = point + a.window;
   for (i64 i = first; i < last; ++i) {
     const T mixed = c * head[i] + s * tail[i];
     tail[i] = s * head[i] - c * tail[i], head[i] = mixed;

@@ -130,7 +130,20 @@ INLINE V xor_lanes(V v, std::integer_sequence<int, I...>) {
 
 // xor_lanes for a mask that is known only at run time: swapped_lanes(v, lane_swap<T>(mask)). Bits of the mask beyond
 // the number of lanes are ignored.
-#if defined(__AVX2__)
+#if defined(__AVX512F__)
+template <class T>
+constexpr std::uint32_t lane_swap(std::uint32_t mask) {
+  return mask * (sizeof(T) / 4);
+}
+
+// The permutation is computed, because loads of whole vectors are scarcer here than arithmetic.
+template <class V>
+INLINE V swapped_lanes(V v, std::uint32_t swap) {
+  const auto sources = Vec<std::uint32_t>{0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15} ^ swap;
+  asm("" : "+v"(v));  // keep the load apart: on AMD, a permute from memory takes twice as long
+  return V(_mm512_maskz_permutexvar_ps(0xffff, __m512i(sources), __m512(v)));
+}
+#elif defined(__AVX2__)
 struct LaneSwapTable {
   static constexpr int count = vector_bytes / 4;
   alignas(64) std::uint32_t sources[count * count] = {};  // for each mask, the permutation of 32-bit lanes
@@ -148,12 +161,8 @@ constexpr std::uint32_t lane_swap(std::uint32_t mask) {
 template <class V>
 INLINE V swapped_lanes(V v, std::uint32_t swap) {
   const auto sources = load(lane_swap_table.sources + swap);
-  asm("" : "+v"(v));  // keep the load apart: on AMD, a permute from memory takes twice as long
-#if defined(__AVX512F__)
-  return V(_mm512_maskz_permutexvar_ps(0xffff, __m512i(sources), __m512(v)));
-#else
+  asm("" : "+v"(v));  // as above
   return V(_mm256_permutevar8x32_ps(__m256(v), __m256i(sources)));
-#endif
 }
 #else
 template <class T>

@@ -29,7 +29,7 @@ constexpr int group_height = Height == 128 ? 16 : 8;
 // How one tile addresses the input or the sums: lane l of row a lies at position keys[a] ^ l, and has a sign.
 template <int Height>
 struct TileEnd {
-  u32 keys[Height];
+  alignas(64) u32 keys[Height];
   const u32* signs;  // word (a / 32) * width + l has a bit for each of 32 rows
 };
 
@@ -57,10 +57,10 @@ struct TileEnds {
 template <class T, int Height>
 struct VectorEnd {
   const TileEnd<Height>& end;
-  u32 places[Height], swaps[Height];
+  u32 *const places, *const swaps;  // apart from this struct, so that the signs can stay in registers
   Vec<Word<T>> signs[Height / 32];
 
-  INLINE explicit VectorEnd(const TileEnd<Height>& end) : end(end) {
+  INLINE VectorEnd(const TileEnd<Height>& end, u32* room) : end(end), places(room), swaps(room + Height) {
     for (int a = 0; a < Height; ++a) swaps[a] = lane_swap<T>(end.keys[a]);
   }
 
@@ -69,7 +69,7 @@ struct VectorEnd {
     for (int a = 0; a < Height; ++a) places[a] = (end.keys[a] & -u32(lanes<T>)) ^ first_lane;
     UNROLL for (int i = 0; i < Height / 32; ++i)
       signs[i] = __builtin_convertvector(read_as<Narrow>(end.signs + i * width + first_lane), Vec<Word<T>>);
-    asm("" : "+m"(places), "+m"(swaps));  // force a store: reloading scalars is faster than extracting lanes
+    asm("" : "+m"(*reinterpret_cast<u32(*)[2 * Height]>(places)));  // force a store: reloading scalars is faster than extracting lanes
   }
 
   INLINE Vec<T> flipped(Vec<T> v, int row) const {
@@ -85,7 +85,8 @@ __attribute__((noinline)) void mix_tile(const From* from, const TileEnd<Height>&
                                         const TileEnd<Height>& to_end, i64 width, Prefetcher prefetcher) {
   constexpr int group = group_height<Height>, groups = Height / group;
   constexpr int rows_per_fetch = 2 * cache_line_bytes / vector_bytes;  // each pass prefetches half a tile
-  VectorEnd<T, Height> source(from_end), target(to_end);
+  alignas(64) u32 source_room[2 * Height], target_room[2 * Height];
+  VectorEnd<T, Height> source(from_end, source_room), target(to_end, target_room);
   for (i64 lane = 0; lane < width; lane += lanes<T>) {
     source.move_to(lane, width);
     target.move_to(lane, width);

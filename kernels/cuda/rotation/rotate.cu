@@ -1,14 +1,14 @@
 // fastjl.rotation, or with ADJOINT its adjoint, for points that fit shared memory. A point has two *windows*: its first
-// WINDOW numbers and its last. A round flips signs and applies the orthonormal Hadamard matrix in one window, and then in
-// the other. Between rounds, the numbers at the two ends are mixed in pairs:
+// WINDOW numbers and its last. A round flips signs and applies the orthonormal Hadamard matrix in one window, and then
+// in the other. Between rounds, the numbers at the two ends are mixed in pairs:
 //
 //   x[i], x[WINDOW + i]  <-  c x[i] + s x[WINDOW + i],  s x[i] - c x[WINDOW + i]
 //
 // Rounds take turns in which window comes first. The adjoint takes the same steps backwards.
 //
-// A *team* of threads holds one point in shared memory, in its natural order. A window has the shape (WARPS, VALUES, 32).
-// One pass transforms the last two axes, with shuffles and in registers, and another the first. Neighbouring threads
-// always take neighbouring numbers, so no two meet in a bank, wherever the window begins.
+// A *team* of threads holds one point in shared memory, in its natural order. A window has the shape (WARPS, VALUES,
+// 32). One pass transforms the last two axes, with shuffles and in registers, and another the first. Neighbouring
+// threads always take neighbouring numbers, so no two meet in a bank, wherever the window begins.
 #include "common/flips.cuh"
 #include "common/layout.cuh"
 #include "hadamard/butterflies.cuh"

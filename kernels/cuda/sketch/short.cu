@@ -13,7 +13,8 @@ extern __shared__ Vector shared_memory[];
 
 DEVICE Real* shared_at(u32 bytes) { return (Real*)((char*)shared_memory + bytes); }
 
-// `sums` is where this thread's begin, in bytes. Only the tile's first `count` numbers exist, unless it `IsWhole`. The first tile overwrites the sums.
+// `sums` is where this thread's begin, in bytes. Only the tile's first `count` numbers exist, unless it `IsWhole`. The
+// first tile overwrites the sums.
 template <bool IsFirst, bool IsWhole>
 DEVICE void add_tile(const Input* tile, u32 count, const u32* record, const Sources& sources, u32 sums) {
   const u32 lane = opaque(threadIdx.x % 32 / LAYERS);
