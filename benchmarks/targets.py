@@ -15,7 +15,7 @@ from sklearn.random_projection import GaussianRandomProjection, SparseRandomProj
 import fastjl
 from benchmarks.peers import best_pipeline, read_limit
 from benchmarks.recovery import against_spgl1
-from benchmarks.timing import Call, Effort, Record, check_close, side_by_side
+from benchmarks.timing import Call, Effort, Record, check_close, fastest, side_by_side
 from benchmarks.workloads import ALL_WORKLOADS, BASES, W2, W3, W4, W5, W6, WORKLOADS, Workload
 from fastjl.backends import cpu
 from fastjl.sklearn import FastRandomProjection
@@ -30,6 +30,7 @@ class Case:
 
     name: str
     calls: Callable[[int], Calls]
+    leaves_threads_spinning: bool = False  # so that even short calls need a pause between turns
 
 
 def _sors(work: Workload, **options: Any) -> Any:
@@ -195,6 +196,16 @@ def stored_matrix(make: Any, kind: Any, shrink: int) -> Calls:
     return {"scikit-learn": theirs, make.__name__: partial(A.apply, x)}
 
 
+def one_vector(m: int, n: int, shrink: int) -> Calls:
+    work = Workload("", 1, n, m).shrunk(min(shrink, 8))
+    A, x = fastjl.gaussian(min(work.m, work.n), work.n, seed=0), work.data()[0]
+    matrix, y = A.to_dense().astype(np.float32), A.matvec(x)
+    layouts = {order: partial(np.dot, matrix.copy(order), x) for order in ("C", "F")}
+    blas = layouts[fastest(layouts)]
+    check_close("matvec", y, blas())
+    return {"BLAS": blas, "matvec": partial(A.matvec, x), "rmatvec": partial(A.rmatvec, y)}
+
+
 def estimator(shrink: int) -> Calls:
     work = W2.shrunk(shrink)
     x = work.data()
@@ -262,6 +273,10 @@ CASES = [
     *(Case(f"lengths {basis}", partial(awkward_lengths, basis)) for basis in BASES),
     Case("one long vector W4", one_long_vector),
     Case("gaussian W2", partial(stored_matrix, fastjl.gaussian, GaussianRandomProjection)),
+    *(
+        Case(f"gaussian on one vector, ({m}, {n})", partial(one_vector, m, n), True)
+        for m, n in [(128, 768), (256, 4096), (1024, 16384)]
+    ),
     Case("sparse_sign W2", partial(stored_matrix, fastjl.sparse_sign, SparseRandomProjection)),
     Case("estimator W2", estimator),
     Case("sparse rows", sparse_rows),
@@ -272,7 +287,8 @@ CASES = [
 def measure(effort: Effort, matching: str = "") -> Iterator[Record]:
     for case in CASES:
         if matching in case.name:
-            timings = side_by_side(case.calls(effort.choose(1, 64, 4096)), effort)
+            calls = case.calls(effort.choose(1, 64, 4096))
+            timings = side_by_side(calls, effort, may_hurry=not case.leaves_threads_spinning)
             first = next(iter(timings.values())).median
             for name, timing in timings.items():
                 ratio = timing.median / first

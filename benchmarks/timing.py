@@ -48,12 +48,12 @@ def wall_clock(call: Call, repeats: int) -> float:
 
 
 def side_by_side(
-    calls: Mapping[str, Call], effort: Effort, clock: Clock = wall_clock
+    calls: Mapping[str, Call], effort: Effort, clock: Clock = wall_clock, may_hurry: bool = True
 ) -> dict[str, Timing]:
     """Contenders take turns, so that a drift in the machine's speed reaches all alike."""
     samples: dict[str, list[float]] = {name: [] for name in calls}
     latest = dict.fromkeys(calls, 0.0)
-    if effort is FULL and all(_is_short(call, clock) for call in calls.values()):
+    if may_hurry and effort is FULL and all(_is_short(call, clock) for call in calls.values()):
         effort = SHORT_TURNS
     for turn in range(effort.turns):
         for name, call in calls.items():

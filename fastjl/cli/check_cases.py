@@ -52,6 +52,7 @@ def accuracy_cases() -> Iterator[Case]:
     yield Case("sketch", small, 3, (*both, "float16"), single)
     yield Case("sketch, points as columns", small, 9, order="F")
     yield Case("sketch, a column range", sketch(200, 60_000, seed=13).columns(4099, 50_001), 2)
+    yield Case("sketch, short vectors", sketch(128, 768, seed=19), 21, (*both, "float16"))
     yield Case("sketch, m = 8192", sketch(8192, 60_000, seed=14), 2)
     yield Case("sketch, m = 70000", sketch(70_000, 200_000, seed=15), 2)
     yield Case("outer_sketch", outer_sketch(8192, (100, 1100), seed=16), 2, both, single)

@@ -131,6 +131,33 @@ void check_shuffle(const Kernels& kernels, i64 count, i64 size, i64 window, i64 
   });
 }
 
+// The adjoint must undo it, and the first step must be the transform of the first window.
+template <class T>
+void check_rotation(const Kernels& kernels, i64 count, i64 window, i64 n) {
+  const std::vector<std::uint8_t> signs(6 * window / 8, 0b100);
+  auto x = random_array<T>(count, n), y = x, back = x;
+  kernels.rotate({n, window, 6, signs.data()}, x.view(), y.view());
+  kernels.rotate_adjoint({n, window, 6, signs.data()}, y.view(), back.view());
+  expect_product("rotate_adjoint", x, back, [](i64 j, i64 k) { return j == k; });
+  kernels.rotate({n, window, 1, signs.data()}, x.view(), y.view());
+  expect_product("rotate", x, y, [&](i64 j, i64 k) -> double {
+    if (j >= window || k >= window) return j == k;
+    return hadamard_entry(j, k) * (j % 8 == 2 ? -1 : 1) / std::sqrt(window);
+  });
+}
+
+// The rows of x, stored as a sparse matrix that leaves out nothing.
+template <class T>
+void check_sparse_input(const Kernels& kernels, i64 count, i64 n) {
+  auto x = random_array<T>(count, n), b = random_array<T>(n, 20), y = random_array<T>(count, 20);
+  Array<T> starts{1, count + 1, false}, indices{1, count * n, false}, values{1, count * n, false, x.values};
+  for (i64 row = 0; row <= count; ++row) starts.values[row] = row * n;
+  for (i64 e = 0; e < count * n; ++e) indices.values[e] = e % n;
+  kernels.stored_columns({{20, 0, 1, {}}, b.values.data()}, {count, n, starts.view(), indices.view(), values.view()},
+                         y.view());
+  expect_product("stored_columns", x, y, [&](i64 j, i64 k) { return b.at(j, k); });
+}
+
 template <class T>
 void check(const Kernels& kernels) {
   for (Basis basis : {Basis::hadamard, Basis::dct, Basis::dft}) {
@@ -143,6 +170,10 @@ void check(const Kernels& kernels) {
   check_sketch<T>(kernels, 5, 64, 32, 140001, true);
   check_shuffle<T>(kernels, 300, 1024, 1024, 1000);
   check_shuffle<T>(kernels, 3, 1 << 18, 1 << 16, 140001);
+  check_rotation<T>(kernels, 300, 512, 777);
+  check_rotation<T>(kernels, 2, 1 << 17, 140001);
+  check_sparse_input<T>(kernels, 3000, 50);
+  check_sparse_input<T>(kernels, 2, 50000);
   for (i64 n : {2, 256, 1 << 18}) {
     auto x = random_array<T>(3, n), out = x;
     kernels.fwht(out.view(), out.view(), 1);

@@ -163,3 +163,15 @@ def test_narrow_types_and_columns_in_the_other_bases(kernel, basis, count, n):
     for dtype in (np.uint8, np.float16, ml_dtypes.bfloat16):  # each holds bytes exactly
         for order in "CF":
             assert_close(A.apply(X.astype(dtype, order), dtype="f"), expected)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (3, 200), (37, 5000), (2500, 2501)], ids=str)
+@pytest.mark.parametrize("dtype", "fd")
+def test_dense_products_with_few_points(kernel, shape, dtype):
+    A = fastjl.rademacher(*shape, seed=0)
+    matrix, X, Y = A.to_dense(), normal((9, shape[1]), dtype), normal((9, shape[0]), dtype)
+    for count in (1, 4):
+        assert_close(A.apply(X[:count]), X[:count] @ matrix.T)
+        assert_close(A.T.apply(Y[:count]), Y[:count] @ matrix)
+        if fastjl.info()["cpu_kernel"] != "numpy":
+            assert np.array_equal(A.apply(X[:count]), A.apply(X)[:count])

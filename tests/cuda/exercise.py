@@ -35,6 +35,8 @@ def every_kernel(cupy, precision):
         both_ways(cupy, A, normal((3, A.shape[1]), precision.upper()))
     for A, count in [
         (fastjl.sketch(100, 2500, seed=0).columns(3, 2499), 3),
+        (fastjl.sketch(100, 1100, seed=0), 9),
+        (fastjl.sketch(600, 700, seed=0), 5),
         (fastjl.sketch(40_000, 70_000, seed=0).columns(65_000, 66_000), 1),
     ]:
         both_ways(cupy, A, normal((count, A.shape[1]), precision))

@@ -51,6 +51,8 @@ BUDGETS = {
     "sketch, m = 32768, n = 2^23": (30, 1.25, 4),
     "sketch, m = 65536, n = 2^20": (50, 4, 0),  # the sums are in global memory
     "sketch, adjoint": (32, 2.25, 0),  # so are these
+    "sketch, n = 768, m = 128, float16": (35, 1.6, 5),
+    **{f"rotation, n = {n}": (170, 2.5, 50) for n in (64, 768, 769, 3584, 11008, 16384)},
 }
 
 

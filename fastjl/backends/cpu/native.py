@@ -119,7 +119,7 @@ class NativeBackend(NumpyBackend):
     def dense_entries(self, table: tables.Dense, columns: range, dtype: DType) -> Array:
         if not (isinstance(table, tables.RandomDense) and table.gaussian):
             return table.entries(columns).astype(dtype, copy=False)
-        entries, first = np.empty((len(columns), table.m), dtype), columns.start * table.m
+        entries, first = _aligned((len(columns), table.m), dtype), columns.start * table.m
         self.engines[dtype].normals(*table.stream.identity, first, table.scale, entries.ravel())
         return entries
 
@@ -129,9 +129,15 @@ def _aligned_rows(count: int, n: int, dtype: DType) -> Array:
     per_line = _CACHE_LINE_BYTES // dtype.itemsize
     # An odd number of cache lines keeps rows from mapping to the same cache sets.
     pitch = (-(-n // per_line) | 1) * per_line
-    memory = np.empty(count * pitch + per_line, dtype)
+    return _aligned((count, pitch), dtype)[:, :n]
+
+
+def _aligned(shape: tuple[int, int], dtype: DType) -> Array:
+    """An empty matrix that starts on a cache line."""
+    size = shape[0] * shape[1]
+    memory = np.empty(size + _CACHE_LINE_BYTES // dtype.itemsize, dtype)
     skipped = -memory.ctypes.data % _CACHE_LINE_BYTES // dtype.itemsize
-    return memory[skipped:][: count * pitch].reshape(count, pitch)[:, :n]
+    return memory[skipped:][:size].reshape(shape)
 
 
 def _readable(x: Array) -> tuple[Array, bool]:

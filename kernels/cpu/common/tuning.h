@@ -56,6 +56,10 @@ constexpr std::int64_t fourier_lines_ahead = 8, staged_rows_ahead = 4, most_pref
 // The size of a block of a dense product's result, chosen to fit the L2 budget. The height is a multiple of a
 // microtile's.
 constexpr std::int64_t product_block_width_bytes = 2048, product_block_height = 216;
+// A panel of this many rows of the matrix leaves room in L1 for the points.
+constexpr std::int64_t block_depth = 96;
+// Up to this many points, a dense product is faster without packing its matrix.
+constexpr std::int64_t most_unpacked_points = 4;
 
 // A sparse product stages this many columns at a time, and draws about this many entries: both fit L1.
 constexpr std::int64_t sparse_chunk_columns = 256, drawn_chunk_entries = 512;

@@ -4,13 +4,12 @@
 // in registers. We do not call BLAS, because its idle threads spin after a product and take cores from the next
 // transform, and because its order of summation may depend on the thread count.
 #pragma once
-#include "common/staging.h"
+#include "dense/few_points.h"
 
 namespace fastjl::TARGET {
 
 constexpr int microtile_rows = 6, microtile_vectors = radix_stages > 3 ? 4 : 2;  // fills the registers
 
-constexpr i64 block_depth = 96;  // a panel of b then leaves room in L1 for the rows of x
 template <class T>
 constexpr i64 x_pitch = block_depth + lanes<T>;
 
@@ -38,6 +37,10 @@ void multiply_microtile(const T* x, const T* b, i64 depth, T* sums, i64 sums_str
 
 template <class T>
 void matmul(const Matrix& x, const Matrix& b, const Matrix& out) {
+  if (x.rows <= most_unpacked_points && b.rows > 0) {
+    if (is_direct<T>(b)) return multiply_few_by_rows<T>(x, b, out);
+    if (is_direct<T>(transposed(b))) return multiply_few_by_columns<T>(x, b, out);
+  }
   constexpr i64 width = microtile_vectors * lanes<T>, depth = block_depth, x_stride = x_pitch<T>;
   constexpr decltype(&multiply_microtile<1, T>) microtiles[] = {multiply_microtile<1, T>, multiply_microtile<2, T>, multiply_microtile<3, T>,
                                                         multiply_microtile<4, T>, multiply_microtile<5, T>, multiply_microtile<6, T>};
