@@ -1,10 +1,13 @@
-# Not yet built or run. From the root of the checkout:
+# From the root of the checkout:
 #   docker build -f docker/cuda.Dockerfile -t fastjl-cuda . && docker run --rm --gpus all fastjl-cuda
-FROM nvidia/cuda:13.0.0-devel-ubuntu24.04
+# pip brings CUDA's libraries, so the base may also be a plain image of Debian 12 or Ubuntu 24.04, or later.
+ARG BASE=nvidia/cuda:13.0.0-devel-ubuntu24.04
+FROM ${BASE}
 RUN apt-get update \
     && apt-get install -y --no-install-recommends g++ make python3-dev python3-venv \
     && rm -rf /var/lib/apt/lists/*
 WORKDIR /fastjl
 COPY . .
-RUN make gpu-environment
+RUN PIP_NO_CACHE_DIR=1 PIP_COMPILE=false make gpu-environment
+ENV PATH=/fastjl/.venv-cuda13/bin:$PATH
 CMD ["make", "test-gpu", "bench-gpu"]

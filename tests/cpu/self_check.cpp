@@ -1,5 +1,5 @@
-// Checks the baseline kernels against their formulas without Python, from several threads at once.
-// For ThreadSanitizer, and for CPUs that are only emulated.
+// Checks every kernel that this CPU can run against their formulas without Python, from several threads at once.
+// For ThreadSanitizer, and for systems that are only emulated.
 #include <atomic>
 #include <cmath>
 #include <cstdio>
@@ -9,12 +9,14 @@
 
 #include "common/runtime.h"
 #include "common/sampling_plan.h"
+#include "simd/dispatch.h"
 #include "sketch/plan.h"
 
 using namespace fastjl;
 
 namespace {
 
+constexpr double pi = 3.141592653589793;
 std::atomic<int> passed{0}, failed{0};
 
 template <class T>
@@ -75,8 +77,8 @@ void check_sampling(const Kernels& kernels, Basis basis, i64 count, i64 size, i6
   const auto entry = [&](i64 j, i64 k) {
     const double sign = signs[j / 8] >> j % 8 & 1 ? -1 : 1;
     if (basis == Basis::hadamard) return sign * hadamard_entry(j, rows[k]);
-    if (basis == Basis::dct) return sign * std::cos(M_PI * (rows[k] * (2 * j + 1) % (4 * size)) / (2 * size));
-    const double angle = -2 * M_PI * (rows[k / 2] * j % size) / size;
+    if (basis == Basis::dct) return sign * std::cos(pi * (rows[k] * (2 * j + 1) % (4 * size)) / (2 * size));
+    const double angle = -2 * pi * (rows[k / 2] * j % size) / size;
     return sign * (k % 2 ? std::sin(angle) : std::cos(angle));
   };
   auto x = random_array<T>(count, n, interleaved), y = random_array<T>(count, plan.view.outputs);
@@ -203,12 +205,15 @@ void check(const Kernels& kernels) {
 }  // namespace
 
 int main() {
-  set_threads(4);
-  std::thread other([] { check<float>(baseline::target.f32); });
-  check<double>(baseline::target.f64);
-  other.join();
-  set_threads(3);
-  check<float>(baseline::target.f32);
+  for (const auto& [name, target] : usable_targets()) {
+    std::printf("%s\n", name.c_str());
+    set_threads(4);
+    std::thread other([kernels = target->f32] { check<float>(kernels); });
+    check<double>(target->f64);
+    other.join();
+    set_threads(3);
+    check<float>(target->f32);
+  }
   std::printf("%d passed, %d failed\n", passed.load(), failed.load());
   return failed != 0;
 }

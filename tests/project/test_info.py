@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 
 import fastjl
@@ -50,3 +52,12 @@ def test_import_loads_no_extra():
     code = "import sys, fastjl; fastjl.sors(2, 9) @ ([1] * 9); print(*sys.modules)"
     loaded = {name.split(".")[0] for name in run_python(code).stdout.split()}
     assert not loaded & {"cupy", "cupyx", "torch", "dask", "sklearn", "pylops", "matplotlib"}
+
+
+@pytest.mark.skipif(not Path("/proc/cpuinfo").exists(), reason="only Linux lists them there")
+def test_the_usable_kernels_are_those_that_the_system_lists():
+    flags = set(Path("/proc/cpuinfo").read_text().split())
+    avx2 = {"avx2", "fma", "bmi2", "f16c"}
+    needs = {"avx512": avx2 | {f"avx512{part}" for part in ("f", "dq", "bw", "vl")}, "avx2": avx2}
+    found = [name for name, wanted in needs.items() if wanted <= flags]
+    assert cpu.usable_kernels() == [*found, "baseline", "numpy"]

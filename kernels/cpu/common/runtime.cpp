@@ -1,12 +1,13 @@
 #include "common/runtime.h"
 
+#ifndef _WIN32
 #include <pthread.h>
+#endif
 
 #include <algorithm>
 #include <atomic>
 #include <chrono>
 #include <condition_variable>
-#include <cstdlib>
 #include <exception>
 #include <mutex>
 #include <new>
@@ -27,17 +28,17 @@ constexpr bool exact_scratch = true;  // a larger buffer would hide an overrun
 constexpr bool exact_scratch = false;
 #endif
 
-void* allocate(i64 bytes) {
-  void* memory = nullptr;
-  if (posix_memalign(&memory, 64, static_cast<size_t>(bytes)) != 0) throw std::bad_alloc();
-  return memory;
-}
+constexpr std::align_val_t alignment{cache_line_bytes};
+
+void* allocate(i64 bytes) { return operator new(static_cast<std::size_t>(bytes), alignment); }
+
+void deallocate(void* memory) { operator delete(memory, alignment); }
 
 struct Scratch {
   void* data = nullptr;
   i64 bytes = 0;
   void release() {
-    std::free(data);
+    deallocate(data);
     data = nullptr;
     bytes = 0;
   }
@@ -151,7 +152,9 @@ class Pool {
 
 // Never destroyed: workers outlive main, and a forked child must not touch its parent's locks.
 Pool* pool = new Pool;
+#ifndef _WIN32
 [[maybe_unused]] const int fork_handler = pthread_atfork(nullptr, nullptr, [] { pool = new Pool; });
+#endif
 
 }  // namespace
 
@@ -184,6 +187,6 @@ void* scratch_bytes(Use use, i64 bytes) {
 
 SharedBuffer::SharedBuffer(i64 bytes) : data(bytes ? allocate(bytes) : nullptr) {}
 
-SharedBuffer::~SharedBuffer() { std::free(data); }
+SharedBuffer::~SharedBuffer() { deallocate(data); }
 
 }  // namespace fastjl

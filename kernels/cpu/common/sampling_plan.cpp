@@ -10,7 +10,6 @@
 namespace fastjl {
 namespace {
 
-using u128 = unsigned __int128;
 constexpr i64 largest_size = i64(1) << 48, most_rows = i64(1) << 28;
 
 i64 ceil_div(i64 a, i64 b) { return (a + b - 1) / b; }
@@ -27,9 +26,20 @@ i64 bit_reversed(i64 index, i64 length) {
   return result;
 }
 
+// These two avoid dividing 128-bit integers, for which clang-cl links no library. A period is under 2^52.
+
 // exp(-2 pi i a b / period). The product is reduced in integers, so large angles lose no accuracy.
 std::complex<double> root(i64 a, i64 b, i64 period) {
-  return std::polar(1.0, -6.283185307179586 * (double(i64(u128(a) * b % period)) / double(period)));
+  const u64 rough_quotient = u64(double(a) * double(b) / double(period));
+  const i64 rest = i64(u64(a) * u64(b) - rough_quotient * period) % period;
+  return std::polar(1.0, -6.283185307179586 * (double(rest < 0 ? rest + period : rest) / double(period)));
+}
+
+// The next 64 binary digits of the fraction rest / period, by long division. It leaves the remainder in `rest`.
+u64 next_digits(u64& rest, u64 period) {
+  u64 digits = 0;
+  for (int byte = 0; byte < 8; ++byte) digits = digits << 8 | (rest << 8) / period, rest = (rest << 8) % period;
+  return digits;
 }
 
 }  // namespace
@@ -165,9 +175,9 @@ void SamplingPlan::plan_fourier() {
     row = std::max<i64>(row, 0);
     positions_.push_back(std::int32_t(position(row)));
     mirrors_.push_back(std::int32_t(mirror(row)));
-    const u128 shifted = u128(row) << 64;
-    turns_.push_back(u64(shifted / period));
-    turns_.push_back(u64((shifted % period << 64) / period));
+    u64 rest = row % period;
+    turns_.push_back(next_digits(rest, period));
+    turns_.push_back(next_digits(rest, period));
   }
   view.fourier.mirrors = mirrors_.data();
   view.fourier.turns = turns_.data();
