@@ -17,7 +17,7 @@ MACHINE := $(shell uname -m)
 .PHONY: demo test test-all test-slow test-oldest-cupy test-torch-versions lint \
 	bench bench-quick bench-counts bench-suite \
 	gpu-environment test-gpu bench-gpu test-packaging test-aarch64 test-clang \
-	docs wheels test-windows build-macos test-docker lint-workflows \
+	docs docs-pictures wheels test-windows build-macos test-docker lint-workflows \
 	sanitize sanitize-address sanitize-threads
 .PRECIOUS: $(VENV)/.with-% $(VENV)/.tools-%
 
@@ -45,6 +45,13 @@ lint: $(VENV)/.with-test $(VENV)/.with-lint
 	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.with-demo $(VENV)/.tools-docs
+	rm -rf docs/reference/generated
+	$(BIN)/sphinx-build -q --fail-on-warning --fresh-env docs build/docs
+
+docs-pictures: $(VENV)/.with-test-quick
+	$(BIN)/python -m tests.pages docs/guides/tutorial.md docs/pictures
 
 bench: $(VENV)/.with-bench $(VENV)/.with-dattri
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -57,7 +57,8 @@ def workloads(effort: Effort) -> Iterator[Record]:
         timings = side_by_side(calls, effort, partial(event_clock, cupy))
         for name, timing in timings.items():
             ratio = timing.median / timings["plain read"].median
-            yield {"case": work.name, "name": name, "ratio": ratio, "seconds": asdict(timing)}
+            about = {**asdict(work), "dtype": np.dtype(work.dtype).name, "case": work.name}
+            yield {**about, "name": name, "ratio": ratio, "seconds": asdict(timing)}
 
 
 def _best_pipeline(cupy: Any, A: Any, basis: str, x: Any) -> Call:

@@ -15,13 +15,13 @@ _TIME_STYLES = {
     "fastjl E = BC": ("fastjl block_sors", "tab:blue", "-"),
     "fastjl SORS": ("fastjl sors (pruned)", "tab:green", "--"),
 }
-_PLAIN_NAMES = {
+_HEADLINE = {
     "read limit": "only reading the input",
-    "sketch": "fastjl sketch",
-    "sors hadamard": "fastjl sors, Hadamard",
-    "sors dct": "fastjl sors, DCT",
-    "hadamard peer": "the same Hadamard matrix on fht_cpu",
-    "dct peer": "the same DCT matrix on scipy.fft or ducc0",
+    "sketch": "fastjl.sketch",
+    "sors hadamard": "fastjl.sors",
+    "SciPy CountSketch": "SciPy's CountSketch",
+    "scikit-learn sparse": "SparseRandomProjection",
+    "scikit-learn Gaussian": "GaussianRandomProjection",
 }
 
 
@@ -79,23 +79,22 @@ def bars(title: str, records: list[Record], panel_key: str) -> Figure:
     axes = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
     for ax, panel in zip(axes, panels, strict=False):
         _draw_bars(ax, select(records, **{panel_key: panel}), names, log=True)
-        ax.set_title(panel)
+        ax.set_title(panel, fontsize=10)
     axes[0].invert_yaxis()
     figure.suptitle(title)
     return figure
 
 
 def headline(records: list[Record]) -> Figure:
-    """One workload, in order of speed."""
-    shown = [r for r in records if "block_sors" not in r["name"] and "dft" not in r["name"]]
-    shown = [{**r, "name": _PLAIN_NAMES.get(r["name"], r["name"])} for r in shown]
+    """What a user would choose between on one workload, in order of speed."""
+    shown = [{**r, "name": _HEADLINE[r["name"]]} for r in records if r["name"] in _HEADLINE]
     shown.sort(key=lambda record: -record["seconds"]["median"])
-    figure = Figure(figsize=(8, 3.4), layout="constrained")
+    figure = Figure(figsize=(8, 2.8), layout="constrained")
     ax = figure.subplots()
     _draw_bars(ax, shown, [record["name"] for record in shown], log=False)
     ax.spines[["top", "right"]].set_visible(False)
     figure.suptitle(
-        "{vectors} vectors from {n} to {m} entries, {dtype}, {threads} threads".format(**shown[0])
+        "{vectors} vectors from {n:,} to {m} numbers, {dtype}, {threads} cores".format(**shown[0])
     )
     return figure
 
@@ -138,15 +137,20 @@ def errors_and_times(records: list[Record]) -> Figure:
     return figure
 
 
+def _shape(record: Record) -> str:
+    layout = ", as columns" if record["as_columns"] else ""
+    return "{vectors} x {n:,} to {m}\n{dtype}".format(**record) + layout
+
+
 def draw(section: str, records: list[Record]) -> Iterator[tuple[str, Figure]]:
     if section.endswith("figure3"):
         yield from figure3(section, records)
     elif section == "peers":
         names = [work.name for work in ALL_WORKLOADS]  # not their variations
-        standard = [record for record in records if record["workload"] in names]
-        yield section, bars(f"{records[0]['threads']} threads", standard, "workload")
+        standard = [{**r, "shape": _shape(r)} for r in records if r["workload"] in names]
+        yield section, bars(f"{records[0]['threads']} threads", standard, "shape")
         yield "speed", headline(select(records, workload="W2"))
     elif section == "layer-gradients":
         yield section, errors_and_times(records)
     elif section == "cuda":
-        yield section, bars("Event times", records, "case")
+        yield section, bars("Event times", [{**r, "shape": _shape(r)} for r in records], "shape")

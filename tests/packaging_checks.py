@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from tests.project.test_examples import python_blocks
+from tests.pages import python_blocks
 from tests.support import ROOT, run_python
 
 REPORT = """
@@ -68,10 +68,8 @@ def test_the_oldest_numpy_and_scipy_pass_the_tests(tmp_path):
     python = environment(tmp_path, "-e", f"{ROOT}[test]", *pins)
     # CuPy 14 needs NumPy 2, and other packages may warn about old versions.
     command = [python, "-m", "pytest", "-q", "-n2", "--cpu", "-Wignore::DeprecationWarning"]
-    command += [
-        "--deselect",
-        "tests/project/test_benchmarks.py::test_cpu_sections[gradients]",
-    ]  # dattri
+    needs_dattri = "tests/project/test_benchmarks.py::test_cpu_sections[gradients]"
+    command += ["--deselect", needs_dattri]
     assert subprocess.run(command, cwd=ROOT).returncode == 0
 
 

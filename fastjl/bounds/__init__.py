@@ -1,4 +1,4 @@
-"""The papers' bounds as functions. docs/bounds.md gives each one's formula and source.
+"""The papers' bounds as functions. Each one's `help()` gives its formula and source.
 
 Functions that end in `_rows` rest on constants that the papers leave unspecified. They take those
 constants as arguments and return an `Estimate`, which is a growth rate and never a guarantee.

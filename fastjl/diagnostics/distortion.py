@@ -33,7 +33,7 @@ Rows = NDArray[np.int64]
 
 @dataclass(frozen=True, eq=False)
 class Distortion:
-    """What `fastjl.distortion` found. A pair's distortion is | |A (x - y)|**2 / |x - y|**2 - 1 |.
+    """What `fastjl.distortion` found: the relative changes in the pairs' squared distances.
 
     Attributes
     ----------
@@ -132,7 +132,13 @@ def distortion(
 
     Notes
     -----
-    A pair's distortion is | |A (x - y)|**2 / |x - y|**2 - 1 |. Pairs of equal rows are skipped.
+    The distortion of a pair of rows x and y is::
+
+        abs(norm(A @ (x - y))**2 / norm(x - y)**2 - 1)
+
+    Pairs of equal rows are skipped, and nearly equal ones are measured from their difference. A
+    sample is made of all pairs within random groups of 512 rows.
+
     It is computed on the CPU in double precision, with 8 bytes per pair and a few tens of
     megabytes more. Of a Dask or a stored array, the rows that are measured are first copied to a
     temporary file.

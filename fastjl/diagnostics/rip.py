@@ -71,8 +71,9 @@ def rip_constant(
 
     Notes
     -----
-    The restricted isometry constant is the largest | |A x|**2 / |x|**2 - 1 | over x with at
-    most s non-zeros.
+    The restricted isometry constant is the largest, over x with at most s non-zeros, of::
+
+        abs(norm(A @ x)**2 / norm(x)**2 - 1)
 
     References
     ----------

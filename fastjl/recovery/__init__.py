@@ -31,7 +31,7 @@ class Recovery:
     coefficients : array
         Of x in the dictionary.
     error_estimate : float or None
-        Of |x - true x|, from the measurements held out.
+        Of the distance from x to the true signal, from the measurements held out.
     """
 
     x: Array
@@ -85,9 +85,11 @@ def recover(
 
     Notes
     -----
-    It finds x = dictionary @ z with the least |z|_1 such that |A x - y|_2 <= noise, by the
-    restarted Halpern form of the primal-dual hybrid gradient method. With `real`, x is the
-    real part of that product.
+    By the restarted Halpern form of the primal-dual hybrid gradient method, it finds::
+
+        x = dictionary @ z, with the least norm(z, 1) such that norm(A @ x - y) <= noise
+
+    With `real`, x is the real part of that product.
 
     References
     ----------

@@ -28,7 +28,7 @@ class GradientSketch:
     """Embeds each sample's gradient during an ordinary backward pass, without forming it.
 
     Run the forward and the backward pass inside its `with` block, on a loss that is a sum over
-    the samples. The model's results and its `.grad`s stay as they would be without it.
+    the samples. The model's results and its gradients stay as they would be without it.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""What the kernels may execute, counted on the virtual GPU as docs/gpu.md describes."""
+"""What the kernels may execute, counted on the virtual GPU as docs/evidence/gpu.md describes."""
 
 import math
 
@@ -7,6 +7,7 @@ import pytest
 from benchmarks import counts, tables
 from tests.support import ROOT
 
+PAGE = ROOT / "docs" / "evidence" / "gpu.md"
 ANY = math.inf
 EDGE = 1.3  # sizes with edges may take this many times the instructions
 # Instructions per element, sector bytes per byte, and wavefronts per 32 elements.
@@ -16,7 +17,7 @@ BUDGETS = {
     "Hadamard, bfloat16": (26, 1.4, 4),
     "Hadamard, uint8 to float32": (26, ANY, 4),
     "Hadamard, uint8 to float64": (26, ANY, 8),  # a float64 takes two banks
-    "Hadamard, W1's shape": (28, 1.25, 4),
+    "Hadamard, n = 4096, m = 256": (28, 1.25, 4),
     "Hadamard C, default m1": (28, 1.25, 4),
     "Hadamard C, m1 = 256": (28, 1.25, 4),
     "Hadamard C, m1 = 64": (28, 1.25, 4),
@@ -43,7 +44,7 @@ BUDGETS = {
     "DCT, adjoint": (65, ANY, ANY),
     "sketch": (27, 1.25, 4),
     "sketch, bfloat16": (27, 1.4, 4),
-    "sketch, W1's shape": (28, 1.4, 4),
+    "sketch, n = 4096, m = 256": (28, 1.4, 4),
     "sketch, m = 1199, n = 150528": (27, 1.25, 4),
     "sketch, 32 columns of 2^16": (32, 1.25, 4),
     "sketch, m = 8192, n = 2^23": (30, 1.25, 4),
@@ -65,7 +66,9 @@ def test_within_budget(case, virtual):
     assert 1 <= counted["sector_bytes"] <= sector_bytes
     assert min(2, wavefronts) <= counted["wavefronts"] <= wavefronts
     published = tables.markdown("counts", [counted]).split("\n")[4]
-    assert published in (ROOT / "docs" / "gpu.md").read_text(), "update it from make bench-counts"
+    assert published in PAGE.read_text(), (
+        "update it from make bench-counts"
+    )
 
 
 @pytest.mark.slow
@@ -75,4 +78,6 @@ def test_parts_within_budget(case, virtual):
     assert 2 <= counted["launches"] <= 4
     assert 0.9 < counted["over_joined"] <= 1.2
     published = tables.markdown("part-counts", [counted]).split("\n")[4]
-    assert published in (ROOT / "docs" / "gpu.md").read_text(), "update it from make bench-counts"
+    assert published in PAGE.read_text(), (
+        "update it from make bench-counts"
+    )

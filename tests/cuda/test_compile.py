@@ -19,7 +19,13 @@ CASES = {case.name: case for case in counts.CASES}
 # ptxas decides per architecture, so these go to all of them, and the rest only to sm_80.
 TIGHTEST = [
     *("Hadamard", "Hadamard, bfloat16", "Hadamard, adjoint", "Hadamard, m = 16384, n = 2^20"),
-    *("Hadamard, W1's shape", "fwht, length 4096", "DFT", "DCT C, default m1", "DCT, adjoint"),
+    *(
+        "Hadamard, n = 4096, m = 256",
+        "fwht, length 4096",
+        "DFT",
+        "DCT C, default m1",
+        "DCT, adjoint",
+    ),
     *("sketch, bfloat16", "sketch, m = 8192, n = 2^23"),
 ]
 
@@ -102,7 +108,7 @@ def test_no_spills_on_other_architectures(name, architecture):
     [  # A Hadamard tile takes 768 additions in each thread, and the FFTs about 900 operations.
         # With 16-bit input ptxas moves part of the first pass ahead of the loads.
         ("Hadamard", r"LDG\.E\.128", 16, 700),
-        ("Hadamard, W1's shape", r"LDG\.E\.128", 16, 700),
+        ("Hadamard, n = 4096, m = 256", r"LDG\.E\.128", 16, 700),
         ("Hadamard, m = 8192", r"LDG\.E\.128", 16, 700),
         ("Hadamard, float16", r"LDG\.E\.128", 8, 384),
         ("Hadamard, bfloat16", r"LDG\.E\.128", 8, 384),

@@ -1,4 +1,7 @@
-"""A virtual GPU under the real CuPy, NVRTC and PyTorch. docs/virtual-gpu.md says how it works."""
+"""A virtual GPU under the real CuPy, NVRTC and PyTorch.
+
+docs/maintainers/virtual-gpu.md says how it works.
+"""
 
 import os
 import sys

@@ -1,6 +1,6 @@
 // The CPU kernels' tuning constants. None changes a matrix, though some change the order of sums.
 //
-// They were set while profiling the workloads of docs/benchmarks.md, on a Xeon with 32 KB of L1 and
+// They were set while profiling the workloads of docs/evidence/benchmarks.md, on a Xeon with 32 KB of L1 and
 // 1 MB of L2 for each core. Each says what it follows from.
 #pragma once
 #include <cstdint>
