@@ -6,7 +6,7 @@
 namespace fastjl::TARGET {
 
 // Prefetches contiguous input, at `Streams` evenly spaced positions at once.
-template <int Streams>
+template <int Streams, Cache Into = Cache::l2>
 struct StreamPrefetcher {
   static constexpr int streams = Streams;
 
@@ -26,7 +26,7 @@ struct StreamPrefetcher {
   template <int Bytes>
   INLINE void step() {
     UNROLL for (int i = 0; i < Bytes; i += 64 * Streams, done += pace) {
-      UNROLL for (int stream = 0; stream < Streams; ++stream) prefetch(base, done + stream * spacing);
+      UNROLL for (int stream = 0; stream < Streams; ++stream) prefetch<Into>(base, done + stream * spacing);
     }
   }
 };

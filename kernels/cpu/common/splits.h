@@ -61,6 +61,14 @@ void store_sums(const Steps& plan, const T* __restrict sums, const Matrix& out, 
   if (!direct) store_row(to, out, row, block * count, count);
 }
 
+// Requests the start of the memory that `store_sums` will write. A store that misses the cache holds up all later ones,
+// which would take a sixth of the time for points of a few thousand numbers.
+INLINE void prefetch_results(const Steps& plan, const Matrix& out, i64 row, i64 block) {
+  const i64 bytes = min(plan.outputs * out.item_size, most_prefetched_bytes);
+  for (i64 at = 0; at < bytes + cache_line_bytes; at += cache_line_bytes)
+    prefetch(address(out, row, block * plan.outputs), at);
+}
+
 // Adds up the splits of each block, in double precision.
 template <class T>
 void add_partial_sums(const Steps& plan, const T* partial_sums, i64 splits, const Matrix& out) {
@@ -97,6 +105,7 @@ void forward_in_splits(const Plan& plan, const Input& x, const Matrix& out) {
       const i64 row = split.group * group, rows = min(group, results.rows - row);
       T* const sums = scratch<T>(Use::sums, rows * plan.sums);
       clear(sums, rows * plan.sums);
+      if (!partial_sums) prefetch_results(plan, results, row, split.block);
       Transform::forward(plan, x, first + row, rows, plan.first_block + split.block, split.first_step, split.last_step,
                          sums);
       for (i64 r = 0; r < rows; ++r) {

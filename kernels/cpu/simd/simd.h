@@ -87,9 +87,12 @@ INLINE void clear(T* to, i64 count) {
   std::memset(to, 0, count * sizeof(T));
 }
 
+enum class Cache { l2 = 2, l1 = 3 };  // the values are __builtin_prefetch's
+
 // Prefetching never faults, so the address may lie past the array.
+template <Cache Into = Cache::l2>
 INLINE void prefetch(const void* base, i64 offset) {
-  __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<std::uintptr_t>(base) + offset), 0, 2);
+  __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<std::uintptr_t>(base) + offset), 0, int(Into));
 }
 
 // Returns v, and keeps the compiler from moving the code that computes it past other such points. That preserves an

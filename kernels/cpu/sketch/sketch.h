@@ -89,8 +89,8 @@ struct SketchRows {
   }
 
   // Prefetches the next tile, or a later one if tiles are short.
-  static Prefetcher following(const Sketch& plan, const Matrix& x, i64 row, const ColumnRange& range) {
-    Prefetcher prefetcher = Prefetcher::over<T>(x, row, range.last - plan.start);
+  static TilePrefetcher following(const Sketch& plan, const Matrix& x, i64 row, const ColumnRange& range) {
+    auto prefetcher = TilePrefetcher::over<T>(x, row, range.last - plan.start);
     prefetcher.done = max(0, least_prefetch_bytes - range.length * x.item_size);
     return prefetcher;
   }

@@ -14,6 +14,10 @@ namespace fastjl::TARGET {
 
 using u32 = std::uint32_t;
 
+// A tile's rows are read in a random order. On Zen 5, prefetching them only into L2 then takes up to 1.8 times as long,
+// depending on the seed.
+using TilePrefetcher = StreamPrefetcher<1, Cache::l1>;
+
 // Calls f with the tile's height as a compile-time constant.
 template <class F>
 INLINE void with_height(i64 height, const F& f) {
@@ -82,7 +86,7 @@ struct VectorEnd {
 // overwrite `to`.
 template <bool Adds, class From, class T, int Height>
 __attribute__((noinline)) void mix_tile(const From* from, const TileEnd<Height>& from_end, T* to,
-                                        const TileEnd<Height>& to_end, i64 width, Prefetcher prefetcher) {
+                                        const TileEnd<Height>& to_end, i64 width, TilePrefetcher prefetcher) {
   constexpr int group = group_height<Height>, groups = Height / group;
   constexpr int rows_per_fetch = 2 * cache_line_bytes / vector_bytes;  // each pass prefetches half a tile
   alignas(64) u32 source_room[2 * Height], target_room[2 * Height];
