@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import Any
 
 import ducc0
@@ -32,7 +33,7 @@ TRANSFORMS: dict[str, dict[str, Transform]] = {
     },
 }
 _TRIAL_BYTES = 2**26
-_CHUNK_BYTES = (2**19, 2**21, 2**23, 2**62)  # the last is the whole batch
+_CHUNK_BYTES = (2**19, 2**21, 2**23, _TRIAL_BYTES)
 
 
 class Pipeline:
@@ -82,16 +83,22 @@ class Tuned:
 
 def best_pipeline(operator: Any, basis: str, x: NDArray[Any], library: str | None = None) -> Tuned:
     """The fastest library and chunk size for `x`, checked against the operator."""
-    heights = {min(len(x), max(1, size // x[0].nbytes)) for size in _CHUNK_BYTES}
-    candidates = {
-        f"{name}, {height} rows at a time": partial(Pipeline, operator, basis, name, x, height)
-        for name in ([library] if library else TRANSFORMS[basis])
-        for height in sorted(heights)
-    }
-    trial = x[: max(2, _TRIAL_BYTES // x[0].nbytes)]
-    best = fastest({name: partial(make(), trial) for name, make in candidates.items()})
 
-    build: Callable[[], Embed] = candidates[best]
+    def race(settings: set[tuple[str, int]], points: NDArray[Any]) -> tuple[str, int]:
+        calls = {
+            (name, height): partial(Pipeline(operator, basis, name, x, height), points)
+            for name, height in sorted(settings)
+        }
+        return fastest(calls)
+
+    trial = x[: max(2, _TRIAL_BYTES // x[0].nbytes)]
+    heights = {min(len(x), max(1, size // x[0].nbytes)) for size in _CHUNK_BYTES}
+    name, height = race(set(product([library] if library else TRANSFORMS[basis], heights)), trial)
+    # One call for the whole batch can be judged only on the whole batch, where page faults count.
+    name, height = race({(name, height), (name, len(x))}, x)
+
+    best = f"{name}, {height} rows at a time"
+    build: Callable[[], Embed] = partial(Pipeline, operator, basis, name, x, height)
     if hasattr(operator, "B"):
         # BLAS's idle threads hinder the next transform, so one thread may be quicker than all.
         transposed = operator.B.to_dense().T.astype(x.dtype)

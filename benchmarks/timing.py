@@ -48,10 +48,10 @@ def wall_clock(call: Call, repeats: int) -> float:
 
 
 def side_by_side(
-    calls: Mapping[str, Call], effort: Effort, clock: Clock = wall_clock, may_hurry: bool = True
-) -> dict[str, Timing]:
+    calls: Mapping[T, Call], effort: Effort, clock: Clock = wall_clock, may_hurry: bool = True
+) -> dict[T, Timing]:
     """Contenders take turns, so that a drift in the machine's speed reaches all alike."""
-    samples: dict[str, list[float]] = {name: [] for name in calls}
+    samples: dict[T, list[float]] = {name: [] for name in calls}
     latest = dict.fromkeys(calls, 0.0)
     if may_hurry and effort is FULL and all(_is_short(call, clock) for call in calls.values()):
         effort = SHORT_TURNS
@@ -89,7 +89,7 @@ def _summary(samples: list[float]) -> Timing:
     return Timing(median, low, high, len(samples))
 
 
-def fastest(calls: Mapping[str, Call], settle: float = 0, clock: Clock = wall_clock) -> str:
+def fastest(calls: Mapping[T, Call], settle: float = 0, clock: Clock = wall_clock) -> T:
     if len(calls) == 1:
         return next(iter(calls))
     timings = side_by_side(calls, Effort("trial", 2, 0.005, settle), clock)
