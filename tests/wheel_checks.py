@@ -50,8 +50,6 @@ def test_the_first_example_runs_and_the_cuda_sources_are_there(run):
 
 
 def test_it_has_the_stable_abi_from_python_3_12(run):
-    code = (
-        "import sys, fastjl._native as n; print(sys.version_info[1] >= 12, 'abi3' in n.__file__)"
-    )
+    code = "import sys, fastjl._native as n; print(sys.version_info[1] >= 12, 'abi3' in n.__file__)"
     is_new, is_stable = run("python", "-c", code).split()
     assert is_new == is_stable

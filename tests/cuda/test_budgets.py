@@ -66,9 +66,7 @@ def test_within_budget(case, virtual):
     assert 1 <= counted["sector_bytes"] <= sector_bytes
     assert min(2, wavefronts) <= counted["wavefronts"] <= wavefronts
     published = tables.markdown("counts", [counted]).split("\n")[4]
-    assert published in PAGE.read_text(), (
-        "update it from make bench-counts"
-    )
+    assert published in PAGE.read_text(), "update it from make bench-counts"
 
 
 @pytest.mark.slow
@@ -78,6 +76,4 @@ def test_parts_within_budget(case, virtual):
     assert 2 <= counted["launches"] <= 4
     assert 0.9 < counted["over_joined"] <= 1.2
     published = tables.markdown("part-counts", [counted]).split("\n")[4]
-    assert published in PAGE.read_text(), (
-        "update it from make bench-counts"
-    )
+    assert published in PAGE.read_text(), "update it from make bench-counts"

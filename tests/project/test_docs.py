@@ -31,6 +31,6 @@ def test_links_lead_somewhere_in_the_repository(page):
 
 def test_the_reference_lists_every_public_name():
     text = (ROOT / "docs" / "reference" / "index.rst").read_text()
-    listed = {*re.findall(r"^   ([\w.]+)$", text, re.M), *re.findall(r"``(\w+)``", text)}
+    listed = {*re.findall(r"^   ([\w.]+)$", text, re.M), *re.findall(r"``([\w.]+)``", text)}
     names = {*fastjl.__all__, *(f"bounds.{name}" for name in fastjl.bounds.__all__)}
     assert names - listed == {"bounds"}
