@@ -1,7 +1,7 @@
 """An embedding of matrices that can be applied to a sum of outer products without forming it.
 
 The rules here are part of what a seed means, so none may change.
-docs/guides/gradients.md has the reasons.
+docs/evidence/gradients.md has the reasons.
 """
 
 import math
