@@ -12,18 +12,19 @@ FILES = [
     "tests/cpu/test_native.py",
     "tests/cpu/test_sparse_rows.py",
 ]
+# These start new interpreters, which would load the usual extension.
+IN_NEW_INTERPRETERS = ["test_errors", "test_seeds", "test_storage", "holds_only", "no_memory_of"]
 
 (library,) = Path(sys.argv[1]).glob("_native.*.so")
 spec = importlib.util.spec_from_file_location("fastjl._native", library)
 sys.modules[spec.name] = extension = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(extension)
-# The tests that are left out start new interpreters, which would load the usual extension.
 options = [
     "-q",
     "--capture=sys",
     "--cpu",
     "-k",
-    "not numpy and not test_errors and not test_seeds and not test_storage and not holds_only",
+    " and ".join(f"not {name}" for name in ["numpy", *IN_NEW_INTERPRETERS]),
     "-m",
     "not slow",
 ]
