@@ -23,7 +23,8 @@ double read_all(const Matrix& x) {
     const i64 count = min(chunk, x.columns - item * chunk), per_stream = count / (streams * W) * W;
     Vec<float> sums[streams] = {};
     for (i64 i = 0; i < per_stream; i += W) {
-  UNROLL for (int s = 0; s < streams; ++s) {
+      UNROLL
+      for (int s = 0; s < streams; ++s) {
         prefetch(from + s * per_stream + i, most_prefetched_bytes);
         sums[s] += load(from + s * per_stream + i);
       }
@@ -39,8 +40,30 @@ double read_all(const Matrix& x) {
 }
 
 template <class T>
-constexpr Kernels kernels{lanes<T>, pick_vectors, prefers_deferred_stages<T>, sample<T>, sample_adjoint<T>, sample_parts<T>, sketch<T>, sketch_adjoint<T>, sketch_parts<T>, fwht<T>, shuffled_fwht<T>, shuffled_sample<T>, rotate<T, false>, rotate<T, true>, copy<T>,
-                          matmul<T>, BatchedProduct<T>::run, scatter<T>, gather<T>, multiply_sparse_rows<T, SketchAdder>, multiply_sparse_rows<T, SignsAdder>, multiply_sparse_rows<T, HadamardAdder>, multiply_sparse_rows<T, StoredAdder>, normals<T>};
+constexpr Kernels kernels{lanes<T>,
+                          pick_vectors,
+                          prefers_deferred_stages<T>,
+                          sample<T>,
+                          sample_adjoint<T>,
+                          sample_parts<T>,
+                          sketch<T>,
+                          sketch_adjoint<T>,
+                          sketch_parts<T>,
+                          fwht<T>,
+                          shuffled_fwht<T>,
+                          shuffled_sample<T>,
+                          rotate<T, false>,
+                          rotate<T, true>,
+                          copy<T>,
+                          matmul<T>,
+                          BatchedProduct<T>::run,
+                          scatter<T>,
+                          gather<T>,
+                          multiply_sparse_rows<T, SketchAdder>,
+                          multiply_sparse_rows<T, SignsAdder>,
+                          multiply_sparse_rows<T, HadamardAdder>,
+                          multiply_sparse_rows<T, StoredAdder>,
+                          normals<T>};
 
 const Target target{kernels<float>, kernels<double>, philox_blocks, philox_range, read_all};
 

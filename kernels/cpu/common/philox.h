@@ -12,11 +12,15 @@ namespace fastjl::TARGET {
 template <int Count, class Counter, class Meanwhile>
 INLINE void philox(const Stream& stream, const Counter* blocks, Counter (*words)[4], const Meanwhile& meanwhile) {
   Counter c[Count][4];
-  UNROLL for (int i = 0; i < Count; ++i)
-    c[i][0] = blocks[i] + 1, c[i][1] = Counter{}, c[i][2] = Counter{} + stream.substream, c[i][3] = Counter{} + stream.label;
+  UNROLL
+  for (int i = 0; i < Count; ++i)
+    c[i][0] = blocks[i] + 1, c[i][1] = Counter{}, c[i][2] = Counter{} + stream.substream,
+    c[i][3] = Counter{} + stream.label;
   u64 k0 = stream.key[0], k1 = stream.key[1];
-  UNROLL for (int round = 0; round < 10; ++round) {
-    UNROLL for (int i = 0; i < Count; ++i) {
+  UNROLL
+  for (int round = 0; round < 10; ++round) {
+    UNROLL
+    for (int i = 0; i < Count; ++i) {
       Counter high0, low0, high1, low1;
       wide_product(0xD2E7470EE14C6C93, c[i][0], high0, low0);
       wide_product(0xCA5A826395121157, c[i][2], high1, low1);
@@ -27,7 +31,8 @@ INLINE void philox(const Stream& stream, const Counter* blocks, Counter (*words)
     k0 += 0x9E3779B97F4A7C15;
     k1 += 0xBB67AE8584CAA73B;
   }
-  UNROLL for (int i = 0; i < 4 * Count; ++i) words[i / 4][i % 4] = c[i / 4][i % 4];
+  UNROLL
+  for (int i = 0; i < 4 * Count; ++i) words[i / 4][i % 4] = c[i / 4][i % 4];
 }
 
 INLINE void philox(const Stream& stream, u64 block, u64* words) {
@@ -44,14 +49,17 @@ INLINE V in_block_order(V blocks, std::integer_sequence<int, I...>) {
 
 // Fills eight vectors with the words of the blocks in two. It calls meanwhile(0) to meanwhile(7) on the way.
 template <class Meanwhile>
-INLINE void draw_two_vectors_of_blocks(const Stream& stream, const Words* blocks, Words* words, const Meanwhile& meanwhile) {
+INLINE void draw_two_vectors_of_blocks(const Stream& stream, const Words* blocks, Words* words,
+                                       const Meanwhile& meanwhile) {
   Words drawn[2][4];
   philox<2>(stream, blocks, drawn, meanwhile);
-  UNROLL for (int i = 0; i < 2; ++i) {
+  UNROLL
+  for (int i = 0; i < 2; ++i) {
     Words* const v = drawn[i];
     exchange<1>(v[0], v[1], Lanes<Words>{}), exchange<1>(v[2], v[3], Lanes<Words>{});
     exchange<2>(v[0], v[2], Lanes<Words>{}), exchange<2>(v[1], v[3], Lanes<Words>{});
-    UNROLL for (int j = 0; j < 4; ++j) words[4 * i + j] = v[j];
+    UNROLL
+    for (int j = 0; j < 4; ++j) words[4 * i + j] = v[j];
   }
 }
 
@@ -59,7 +67,8 @@ INLINE void draw_two_vectors_of_blocks(const Stream& stream, const Words* blocks
 template <class Meanwhile>
 INLINE void draw_eight_vectors(const Stream& stream, u64 first_block, Words* words, const Meanwhile& meanwhile) {
   Words order{};
-  UNROLL for (int i = 0; i < lanes<u64>; ++i) order[i] = block_of_lane(i);
+  UNROLL
+  for (int i = 0; i < lanes<u64>; ++i) order[i] = block_of_lane(i);
   const Words blocks[2] = {order + first_block, order + first_block + lanes<u64>};
   draw_two_vectors_of_blocks(stream, blocks, words, meanwhile);
 }
@@ -68,24 +77,27 @@ INLINE void draw_eight_vectors(const Stream& stream, u64 first_block, Words* wor
 __attribute__((noinline)) inline void draw_blocks(const Stream stream, u64 first_block, i64 count, u64* words) {
   i64 done = 0;
   if constexpr (has_fast_wide_products) {
-  for (constexpr int together = 2 * lanes<u64>; done + together <= count; done += together) {
-    Words drawn[8];
-    draw_eight_vectors(stream, first_block + done, drawn, [](int) {});
-    UNROLL for (int i = 0; i < 8; ++i) store(words + 4 * done + i * lanes<u64>, drawn[i]);
-  }
+    for (constexpr int together = 2 * lanes<u64>; done + together <= count; done += together) {
+      Words drawn[8];
+      draw_eight_vectors(stream, first_block + done, drawn, [](int) {});
+      UNROLL
+      for (int i = 0; i < 8; ++i) store(words + 4 * done + i * lanes<u64>, drawn[i]);
+    }
   }
   for (words += 4 * done; done < count; ++done, words += 4) philox(stream, first_block + done, words);
 }
 
 // The words of `count` listed blocks, computed on this thread. Both arrays must have room for 2 * lanes<u64> more.
-__attribute__((noinline)) inline void draw_listed_blocks(const Stream stream, const u64* blocks, i64 count, u64* words) {
+__attribute__((noinline)) inline void draw_listed_blocks(const Stream stream, const u64* blocks, i64 count,
+                                                         u64* words) {
   if constexpr (has_fast_wide_products) {
     for (i64 done = 0; done < count; done += 2 * lanes<u64>) {
       const Words listed[2] = {load(blocks + done), load(blocks + done + lanes<u64>)};
       const Words spread[2] = {in_block_order(listed[0], Lanes<Words>{}), in_block_order(listed[1], Lanes<Words>{})};
       Words drawn[8];
       draw_two_vectors_of_blocks(stream, spread, drawn, [](int) {});
-      UNROLL for (int i = 0; i < 8; ++i) store(words + 4 * done + i * lanes<u64>, drawn[i]);
+      UNROLL
+      for (int i = 0; i < 8; ++i) store(words + 4 * done + i * lanes<u64>, drawn[i]);
     }
   } else {
     for (i64 i = 0; i < count; ++i) philox(stream, blocks[i], words + 4 * i);

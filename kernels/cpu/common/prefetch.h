@@ -25,8 +25,10 @@ struct StreamPrefetcher {
   // To be called for every `Bytes` that the kernel processes.
   template <int Bytes>
   INLINE void step() {
-    UNROLL for (int i = 0; i < Bytes; i += 64 * Streams, done += pace) {
-      UNROLL for (int stream = 0; stream < Streams; ++stream) prefetch<Into>(base, done + stream * spacing);
+    UNROLL
+    for (int i = 0; i < Bytes; i += 64 * Streams, done += pace) {
+      UNROLL
+      for (int stream = 0; stream < Streams; ++stream) prefetch<Into>(base, done + stream * spacing);
     }
   }
 };
@@ -52,7 +54,8 @@ struct LinePrefetcher {
 
   template <int Bytes>
   INLINE void step() {
-    UNROLL for (int i = 0; i < Bytes; i += 64) {
+    UNROLL
+    for (int i = 0; i < Bytes; i += 64) {
       if (!lines_left) return;
       prefetch(base, line + at);
       if ((at += 64) > last_byte) at = 0, line += stride, --lines_left;

@@ -123,19 +123,23 @@ void load_interleaved(const Matrix& x, i64 row, i64 rows, i64 column, i64 column
       const char* corner = address(x, row + r, column + c);
       Vec<T> square[W];
       if (direct) {
-  UNROLL for (int i = 0; i < W; ++i) {
+        UNROLL
+        for (int i = 0; i < W; ++i) {
           square[i] = read_as<Vec<T>>(corner + i * x.column_stride);
           prefetch(corner, (i + 2 * W) * x.column_stride);
           if (next_row + W >= rows) prefetch(corner, (i + 2 * W) * x.column_stride + row_bytes - r * sizeof(T) - 1);
         }
         transpose(square);
-        UNROLL for (int i = 0; i < W; ++i) store(to + (r + i) * stride + c, square[i]);
+        UNROLL
+        for (int i = 0; i < W; ++i) store(to + (r + i) * stride + c, square[i]);
       } else {
         T converted[W][W] = {};
         for (int i = 0; i < W; ++i) load_row(flipped, column + c + i, row + r, height, converted[i]);
-        UNROLL for (int i = 0; i < W; ++i) square[i] = load(converted[i]);
+        UNROLL
+        for (int i = 0; i < W; ++i) square[i] = load(converted[i]);
         transpose(square);
-        UNROLL for (int i = 0; i < W; ++i)
+        UNROLL
+        for (int i = 0; i < W; ++i)
           if (i < height) store(to + (r + i) * stride + c, square[i]);
       }
     }
@@ -147,7 +151,9 @@ template <class T>
 void load_block(const Matrix& x, i64 row, i64 rows, i64 column, i64 columns, T* to, i64 stride) {
   if (is_interleaved(x) && 2 * rows > lanes<T> && columns >= lanes<T>)
     return load_interleaved(x, row, rows, column, columns, to, stride);
-  const i64 bytes = x.column_stride == x.item_size && rows > staged_rows_ahead ? min(columns * x.item_size + cache_line_bytes - 1, most_prefetched_bytes) : 0;
+  const i64 bytes = x.column_stride == x.item_size && rows > staged_rows_ahead
+                        ? min(columns * x.item_size + cache_line_bytes - 1, most_prefetched_bytes)
+                        : 0;
   for (i64 r = 0; r < rows; ++r) {
     for (i64 at = 0; at < bytes; at += 64) prefetch(address(x, row + r, column), staged_rows_ahead * x.row_stride + at);
     load_row(x, row + r, column, columns, to + r * stride);
@@ -157,7 +163,8 @@ void load_block(const Matrix& x, i64 row, i64 rows, i64 column, i64 columns, T* 
 // Copies any array into one with contiguous rows of T.
 template <class T>
 void copy(const Matrix& x, const Matrix& out) {
-  const i64 width = max(lanes<T>, task_elements / x.rows / lanes<T> * lanes<T>), stride = out.row_stride / i64(sizeof(T));
+  const i64 width = max(lanes<T>, task_elements / x.rows / lanes<T> * lanes<T>),
+            stride = out.row_stride / i64(sizeof(T));
   parallel_for(ceil_div(x.columns, width), [&](i64 item) {
     const i64 first = item * width;
     load_block(x, 0, x.rows, first, min(width, x.columns - first), pointer<T>(out, 0, first), stride);
@@ -169,7 +176,8 @@ void store_row(const T* __restrict from, const Matrix& out, i64 row, i64 column,
   char* to = address(out, row, column);
   const i64 stride = out.column_stride;
   if (stride == sizeof(T)) std::memcpy(to, from, count * sizeof(T));
-  else for (i64 i = 0; i < count; ++i) std::memcpy(to + i * stride, from + i, sizeof(T));
+  else
+    for (i64 i = 0; i < count; ++i) std::memcpy(to + i * stride, from + i, sizeof(T));
 }
 
 }  // namespace fastjl::TARGET

@@ -65,13 +65,17 @@ class BatchedProduct {
       V sums[Height][vectors] = {};
       const char* factors = address(a, row, first);
       for (i64 d = 0; d < depth; ++d, factors += a.column_stride) {
-      UNROLL for (int r = 0; r < Height; ++r) {
+        UNROLL
+        for (int r = 0; r < Height; ++r) {
           const T factor = read_as<T>(factors + r * a.row_stride);
-          UNROLL for (int v = 0; v < vectors; ++v) sums[r][v] += read_as<V>(panel + d * Width + v * W) * factor;
+          UNROLL
+          for (int v = 0; v < vectors; ++v) sums[r][v] += read_as<V>(panel + d * Width + v * W) * factor;
         }
       }
-      UNROLL for (int r = 0; r < Height; ++r) {
-        UNROLL for (int v = 0; v < vectors; ++v) {
+      UNROLL
+      for (int r = 0; r < Height; ++r) {
+        UNROLL
+        for (int v = 0; v < vectors; ++v) {
           char* const to = address(out, row + r, column + v * W);
           const V total = adds || first ? read_as<V>(to) + sums[r][v] * scale : sums[r][v] * scale;
           std::memcpy(to, &total, sizeof total);

@@ -10,7 +10,8 @@ template <int Count, class T>
 INLINE void add_rows(const T* __restrict x, const T* __restrict b, i64 stride, i64 columns, T* __restrict sums) {
   for (i64 j = 0; j < columns; ++j) {
     T total = sums[j];
-  UNROLL for (int d = 0; d < Count; ++d) total += b[d * stride + j] * x[d];
+    UNROLL
+    for (int d = 0; d < Count; ++d) total += b[d * stride + j] * x[d];
     sums[j] = total;
   }
 }
@@ -30,7 +31,8 @@ void multiply_few_by_rows(const Matrix& x, const Matrix& b, const Matrix& out) {
     const i64 column = item % panels * width, columns = min(width, b.columns - column);
     T* const sums = partial_sums + item / panels * per_block + column;
     T points[most_unpacked_points][block_depth];
-    for (i64 r = 0; r < x.rows; ++r) load_row(x, r, first, count, points[r]), clear(sums + r * pitch, min(width, pitch - column));
+    for (i64 r = 0; r < x.rows; ++r)
+      load_row(x, r, first, count, points[r]), clear(sums + r * pitch, min(width, pitch - column));
     for (i64 d = 0; d < count;) {
       const bool is_full = d + together <= count;
       const T* const rows = pointer<T>(b, first + d, column);
@@ -53,13 +55,16 @@ INLINE void inner_products(const T* point, const T* columns, i64 stride, i64 dep
   for (i64 first = 0; first < in_vectors; first += terms_per_sum * lanes<T>) {
     Vec<T> sums[Count] = {};
     for (i64 d = first; d < min(in_vectors, first + terms_per_sum * lanes<T>); d += lanes<T>) {
-      UNROLL for (int c = 0; c < Count; ++c) sums[c] += load(columns + c * stride + d) * load(point + d);
+      UNROLL
+      for (int c = 0; c < Count; ++c) sums[c] += load(columns + c * stride + d) * load(point + d);
     }
-    UNROLL for (int c = 0; c < Count; ++c) totals[c] += sums[c];
+    UNROLL
+    for (int c = 0; c < Count; ++c) totals[c] += sums[c];
   }
   T summed[Count] = {};
   if constexpr (Count == lanes<T>) store(summed, lane_sums(totals));
-  else for (int lane = 0; lane < lanes<T>; ++lane) summed[0] += totals[0][lane];
+  else
+    for (int lane = 0; lane < lanes<T>; ++lane) summed[0] += totals[0][lane];
   for (i64 d = in_vectors; d < depth; ++d)
     for (int c = 0; c < Count; ++c) summed[c] += columns[c * stride + d] * point[d];
   std::memcpy(results, summed, sizeof summed);
@@ -78,7 +83,9 @@ void multiply_few_by_columns(const Matrix& x, const Matrix& b, const Matrix& out
     for (i64 r = 0; r < x.rows; ++r) {
       T results[lanes<T>];
       if (count == lanes<T>) inner_products<lanes<T>>(points + r * depth, columns, stride, depth, results);
-      else for (i64 c = 0; c < count; ++c) inner_products<1>(points + r * depth, columns + c * stride, 0, depth, results + c);
+      else
+        for (i64 c = 0; c < count; ++c)
+          inner_products<1>(points + r * depth, columns + c * stride, 0, depth, results + c);
       store_row(results, out, r, first, count);
     }
   });

@@ -42,9 +42,11 @@ INLINE Complex<T> rotated(const Complex<T>& v, int eighths) {
 template <int Radix, bool Inverse, class T>
 INLINE void small_fft(Complex<T>* v) {
   constexpr int stages = log2_of(Radix);
-  UNROLL for (int stage = 0; stage < stages; ++stage) {
+  UNROLL
+  for (int stage = 0; stage < stages; ++stage) {
     const int half = Inverse ? 1 << stage : Radix / 2 >> stage;
-    UNROLL for (int i = 0; i < Radix; ++i) {
+    UNROLL
+    for (int i = 0; i < Radix; ++i) {
       if (i & half) continue;
       const int eighths = i % half * 4 / half;
       const Complex<T> a = v[i], b = Inverse ? rotated<true>(v[i + half], eighths) : v[i + half];
@@ -58,7 +60,8 @@ INLINE void small_fft(Complex<T>* v) {
 // root_step] is exp(-2 pi i k / length), as a pair of numbers. read(i, j, at) returns input i of butterfly j, whose
 // result will be stored at `at`.
 template <int Radix, bool Inverse, bool Twiddled, class T, class AnyPrefetcher, class Read>
-INLINE void fft_pass_from(const Read& read, T* data, i64 points, i64 length, const T* roots, i64 root_step, AnyPrefetcher& shared_prefetcher) {
+INLINE void fft_pass_from(const Read& read, T* data, i64 points, i64 length, const T* roots, i64 root_step,
+                          AnyPrefetcher& shared_prefetcher) {
   constexpr int point = 2 * lanes<T>;
   constexpr int bit_reversed[8] = {0, 4, 2, 6, 1, 5, 3, 7};
   const i64 spacing = Twiddled ? length / Radix : 1;
@@ -68,13 +71,15 @@ INLINE void fft_pass_from(const Read& read, T* data, i64 points, i64 length, con
       T* const at = data + (first + j) * point;
       const auto root = [&](int i) { return roots + 2 * j * root_step * (bit_reversed[i] * Radix / 8); };
       Complex<T> v[Radix];
-      UNROLL for (int i = 0; i < Radix; ++i) {
+      UNROLL
+      for (int i = 0; i < Radix; ++i) {
         v[i] = read(i, j, at + i * spacing * point);
         if (Inverse && Twiddled && i) v[i] = v[i].times_conjugate(root(i)[0], root(i)[1]);
       }
       prefetcher.template step<Radix * vector_bytes / 128 * 64>();
       small_fft<Radix, Inverse>(v);
-      UNROLL for (int i = 0; i < Radix; ++i) {
+      UNROLL
+      for (int i = 0; i < Radix; ++i) {
         if (!Inverse && Twiddled && i) v[i] = v[i].times(root(i)[0], root(i)[1]);
         v[i].put(at + i * spacing * point);
       }
@@ -105,7 +110,8 @@ void fft(T* data, i64 points, i64 length, const T* roots, i64 root_step, AnyPref
   if (length == 4) return fft_pass<4, Inverse, false>(data, points, length, roots, root_step, prefetcher);
   if (length == 8) return fft_pass<8, Inverse, false>(data, points, length, roots, root_step, prefetcher);
   const int radix = length == 16 ? 4 : wide_radix;
-  const auto pass = radix == 4 ? fft_pass<4, Inverse, true, T, AnyPrefetcher> : fft_pass<wide_radix, Inverse, true, T, AnyPrefetcher>;
+  const auto pass =
+      radix == 4 ? fft_pass<4, Inverse, true, T, AnyPrefetcher> : fft_pass<wide_radix, Inverse, true, T, AnyPrefetcher>;
   if (!Inverse) pass(data, points, length, roots, root_step, prefetcher);
   fft<Inverse>(data, points, length / radix, roots, root_step * radix, prefetcher);
   if (Inverse) pass(data, points, length, roots, root_step, prefetcher);

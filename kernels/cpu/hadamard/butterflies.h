@@ -28,7 +28,8 @@ constexpr i64 tile_storage(i64 length) {
 template <int Count, int Bit = 1, class V, int... I>
 INLINE void lane_butterflies(V* v, std::integer_sequence<int, I...> all) {
   if constexpr (Bit < sizeof...(I)) {
-  UNROLL for (int i = 0; i < Count; ++i) {
+    UNROLL
+    for (int i = 0; i < Count; ++i) {
       v[i] = in_order(v[i] * V{(I & Bit ? -1.0f : 1.0f)...} + xor_lanes<Bit>(v[i], all));
     }
     lane_butterflies<Count, 2 * Bit>(v, all);
@@ -50,8 +51,10 @@ constexpr LaneMatrix<T> lane_matrix{};
 template <int Radix, class V>
 INLINE void butterflies(V* v) {
   const V ones = ones_for_sums<V>();
-  UNROLL for (int half = 1; half < Radix; half *= 2) {
-    UNROLL for (int i = 0; i < Radix; ++i) {
+  UNROLL
+  for (int half = 1; half < Radix; half *= 2) {
+    UNROLL
+    for (int i = 0; i < Radix; ++i) {
       if (i & half) continue;
       const V difference = v[i] - v[i + half];
       v[i] = v[i] * ones + v[i + half];
@@ -82,15 +85,18 @@ INLINE void neighbour_pass(i64 length, SubtilePrefetcher& prefetcher, const Read
     for (i64 first = 0; first < length / lanes<T>; first += radix) {
       Vec<T> v[radix];
       constexpr int together = min(radix, 1 << (radix_stages - 2));
-      UNROLL for (int i = 0; i < radix; i += together) {
-        UNROLL for (int j = i; j < i + together; ++j) {
+      UNROLL
+      for (int i = 0; i < radix; i += together) {
+        UNROLL
+        for (int j = i; j < i + together; ++j) {
           v[j] = read(first + j);
           if (j * vector_bytes % (128 * prefetcher.streams) == 0) prefetcher.step<64>();
         }
         if constexpr (DoesLaneStages) lane_butterflies<together>(v + i, Lanes<Vec<T>>{});
       }
       butterflies<radix>(v);
-      UNROLL for (int i = 0; i < radix; ++i) write(first + i, v[i]);
+      UNROLL
+      for (int i = 0; i < radix; ++i) write(first + i, v[i]);
     }
   });
 }
@@ -115,13 +121,15 @@ INLINE void column_pass(Rows<T> from, Rows<T> to, int stages, int done, i64 widt
         const T* in = from.data + row * from.stride + column;
         T* out = to.data + row * to.stride + column;
         Vec<T> v[Radix];
-        UNROLL for (int i = 0; i < Radix; ++i) {
+        UNROLL
+        for (int i = 0; i < Radix; ++i) {
           v[i] = load(in + i * (from.stride << done));
           if (i % 2 == 0) v[i] = in_order(v[i]);  // without this, GCC loads both inputs of a butterfly twice
         }
         prefetcher.template step<max(64, Radix * vector_bytes / 4)>();
         butterflies<Radix>(v);
-        UNROLL for (int i = 0; i < Radix; ++i) store(out + i * (to.stride << done), v[i]);
+        UNROLL
+        for (int i = 0; i < Radix; ++i) store(out + i * (to.stride << done), v[i]);
       }
 }
 
@@ -152,7 +160,8 @@ template <class T, class Length>
 INLINE void finish_subtile(Length length, T* work, T* to, SubtilePrefetcher& prefetcher) {
   constexpr i64 width = neighbour_length<T>;
   if constexpr (!std::is_integral_v<Length>) finish_whole_subtile<width>(work, to, prefetcher);
-  else if (length > width) column_passes<T>({work, width}, {work, width}, {to, width}, log2_of(length / width), width, prefetcher);
+  else if (length > width)
+    column_passes<T>({work, width}, {work, width}, {to, width}, log2_of(length / width), width, prefetcher);
 }
 
 // Calls f(length). For a full subtile the length is a compile-time constant.

@@ -34,7 +34,8 @@ INLINE void deinterleave(Shorts& a, Shorts& b, std::integer_sequence<int, I...>)
 template <int Bit>
 INLINE void upper_lane_stages(Shorts* v) {
   if constexpr (Bit < lanes<float>) {
-  UNROLL for (int i = 0; i < 4; i += 2) {
+    UNROLL
+    for (int i = 0; i < 4; i += 2) {
       Ints a = Ints(v[i]), b = Ints(v[i + 1]);
       exchange<Bit>(a, b, Lanes<Ints>{});
       v[i] = Shorts(a), v[i + 1] = Shorts(b);
@@ -53,14 +54,17 @@ template <class Byte>
 INLINE void transform_two_vectors(const Byte* from, const std::uint8_t* signs, Shorts* v) {
   first_stage(from, signs, v[0], v[1]);
   first_stage(from + vector_bytes, signs + vector_bytes / 8, v[2], v[3]);
-  UNROLL for (int i = 0; i < 2; ++i) {  // bits 0 and 3
+  UNROLL
+  for (int i = 0; i < 2; ++i) {  // bits 0 and 3
     Shorts pair[2] = {v[i], v[i + 2]};
     interleave(pair[0], pair[1], Lanes<Shorts>{});
     butterflies<2>(pair);
     v[i] = pair[0], v[i + 2] = pair[1];
   }
-  UNROLL for (int bit = 1; bit <= 2; ++bit) {  // bits 1 and 3, then 2 and 3
-    UNROLL for (int i = 0; i < 4; i += 2) {
+  UNROLL
+  for (int bit = 1; bit <= 2; ++bit) {  // bits 1 and 3, then 2 and 3
+    UNROLL
+    for (int i = 0; i < 4; i += 2) {
       deinterleave(v[i], v[i + 1], Lanes<Ints>{});
       butterflies<2>(v + i);
     }
@@ -78,12 +82,15 @@ INLINE void byte_pass(const Byte* from, const std::uint8_t* signs, float* to, Su
   prefetcher.pace = 64;  // this pass prefetches the whole next subtile, a cache line at a time
   for (i64 first = 0; first < subtile_length<float>; first += length, from += length, signs += length / 8) {
     Shorts halves[2][4];
-    UNROLL for (int h = 0; h < 2; ++h) transform_two_vectors(from + h * length / 2, signs + h * length / 16, halves[h]);
+    UNROLL
+    for (int h = 0; h < 2; ++h) transform_two_vectors(from + h * length / 2, signs + h * length / 16, halves[h]);
     prefetcher.step<length>();
-    UNROLL for (int k = 0; k < 4; ++k) {
+    UNROLL
+    for (int k = 0; k < 4; ++k) {
       Shorts pair[2] = {halves[0][k], halves[1][k]};
       butterflies<2>(pair);
-      UNROLL for (int h = 0; h < 2; ++h) {
+      UNROLL
+      for (int h = 0; h < 2; ++h) {
         store(to + first + (8 * h + k) * W, combine_neighbours<1>(pair[h]));
         store(to + first + (8 * h + k + 4) * W, combine_neighbours<-1>(pair[h]));
       }

@@ -19,11 +19,14 @@ void deferred_byte_subtile(const char* input, const std::uint8_t* signs, float* 
   prefetcher.pace = 64;  // this pass prefetches the whole next subtile, a cache line at a time
   for (i64 first = 0; first < length; first += 128) {  // bits 3, 5 and 6
     Shorts v[2][4];
-  UNROLL for (int i = 0; i < 4; ++i) first_stage_by_lane(from + first + 32 * i, signs + first / 8 + 4 * i, v[0][i], v[1][i]);
+    UNROLL
+    for (int i = 0; i < 4; ++i) first_stage_by_lane(from + first + 32 * i, signs + first / 8 + 4 * i, v[0][i], v[1][i]);
     prefetcher.step<128>();
-    UNROLL for (int bit3 = 0; bit3 < 2; ++bit3) {
+    UNROLL
+    for (int bit3 = 0; bit3 < 2; ++bit3) {
       butterflies<4>(v[bit3]);
-      UNROLL for (int i = 0; i < 4; ++i) store(shorts + first + 32 * i + pairs * bit3, v[bit3][i]);
+      UNROLL
+      for (int i = 0; i < 4; ++i) store(shorts + first + 32 * i + pairs * bit3, v[bit3][i]);
     }
   }
 
@@ -33,14 +36,18 @@ void deferred_byte_subtile(const char* input, const std::uint8_t* signs, float* 
 
   constexpr int quarter = length / 4;
   for (i64 first = 0; first < quarter; first += 32) {  // bit 10, bit 4 as the numbers widen, and bit 11
-    UNROLL for (int bit3 = 0; bit3 < 2; ++bit3) {
+    UNROLL
+    for (int bit3 = 0; bit3 < 2; ++bit3) {
       Shorts v[4];
-      UNROLL for (int i = 0; i < 4; ++i) v[i] = load(shorts + first + pairs * bit3 + i * quarter);
+      UNROLL
+      for (int i = 0; i < 4; ++i) v[i] = load(shorts + first + pairs * bit3 + i * quarter);
       butterflies<2>(v), butterflies<2>(v + 2);
-      UNROLL for (int bit10 = 0; bit10 < 2; ++bit10) {
+      UNROLL
+      for (int bit10 = 0; bit10 < 2; ++bit10) {
         Vec<float> wide[2][2] = {{combine_neighbours<1>(v[bit10]), combine_neighbours<1>(v[bit10 + 2])},
                                  {combine_neighbours<-1>(v[bit10]), combine_neighbours<-1>(v[bit10 + 2])}};
-        UNROLL for (int bit4 = 0; bit4 < 2; ++bit4) {
+        UNROLL
+        for (int bit4 = 0; bit4 < 2; ++bit4) {
           float* const to = work + first + W * bit3 + 2 * W * bit4 + quarter * bit10;
           butterflies<2>(wide[bit4]);
           store(to, wide[bit4][0]), store(to + 2 * quarter, wide[bit4][1]);

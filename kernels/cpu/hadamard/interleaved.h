@@ -142,13 +142,16 @@ struct InterleavedHadamard {
         const T* const in = from.data + line * from.stride;
         T* const out = to.data + line * to.stride;
         T signs[radix];
-    UNROLL for (int i = 0; i < radix; ++i) signs[i] = signed_one<T>(bits >> i & 1);
+        UNROLL
+        for (int i = 0; i < radix; ++i) signs[i] = signed_one<T>(bits >> i & 1);
         for (i64 j = 0; j < width; j += W) {
           Vec<T> v[radix];
-          UNROLL for (int i = 0; i < radix; ++i) v[i] = load(in + i * from.stride + j) * signs[i];
+          UNROLL
+          for (int i = 0; i < radix; ++i) v[i] = load(in + i * from.stride + j) * signs[i];
           prefetcher.step<max(64, radix * vector_bytes / 4)>();
           butterflies<radix>(v);
-          UNROLL for (int i = 0; i < radix; ++i) store(out + i * to.stride + j, v[i]);
+          UNROLL
+          for (int i = 0; i < radix; ++i) store(out + i * to.stride + j, v[i]);
         }
       }
     });

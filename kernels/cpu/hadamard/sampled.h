@@ -169,31 +169,37 @@ struct Hadamard {
   // vector of the tile with one row of `lane_matrix`.
   static INLINE Vec<T> with_deferred_stages(const T* tile, const std::int32_t* places) {
     Vec<T> terms[W];
-    UNROLL for (int i = 0; i < W; ++i) terms[i] = load(tile + places[2 * i]) * load(lane_matrix<T>.entries + places[2 * i + 1]);
+    UNROLL
+    for (int i = 0; i < W; ++i)
+      terms[i] = load(tile + places[2 * i]) * load(lane_matrix<T>.entries + places[2 * i + 1]);
     return lane_sums(terms);
   }
 
   // Adds each kept entry of a transformed tile to its sum, times its tile sign.
   template <bool AreLaneStagesDone>
-  static void add_kept(const Sampling& plan, const T* tile, const u64* tile_signs, T* sums, SubtilePrefetcher prefetcher) {
+  static void add_kept(const Sampling& plan, const T* tile, const u64* tile_signs, T* sums,
+                       SubtilePrefetcher prefetcher) {
     const auto* signs = reinterpret_cast<const std::uint8_t*>(tile_signs);
     const std::int32_t *positions = plan.positions, *bases = plan.hadamard.bases;
     const std::int32_t* deferred_lanes = plan.hadamard.deferred_lanes;
     const auto add = [=](i64 i) __attribute__((always_inline)) {
-      const Vec<T> kept = AreLaneStagesDone ? pick(tile + bases[i], positions + i * W) : with_deferred_stages(tile, deferred_lanes + 2 * i * W);
+      const Vec<T> kept = AreLaneStagesDone ? pick(tile + bases[i], positions + i * W)
+                                            : with_deferred_stages(tile, deferred_lanes + 2 * i * W);
       store(sums + i * W, load(sums + i * W) + flip<T>(kept, signs, i));
     };
     constexpr int together = 4;
     i64 i = 0, count = plan.padded_m / W;
     for (; i + together <= count; i += together) {
-    UNROLL for (int j = 0; j < together; ++j) add(i + j);
+      UNROLL
+      for (int j = 0; j < together; ++j) add(i + j);
       prefetcher.step<64 * together>();
     }
     for (; i < count; ++i) add(i);
   }
 
   // The adjoint of add_kept: fills a tile from y.
-  static void spread_kept(const Sampling& plan, const T* y, const u64* tile_signs, T* tile, SubtilePrefetcher prefetcher) {
+  static void spread_kept(const Sampling& plan, const T* y, const u64* tile_signs, T* tile,
+                          SubtilePrefetcher prefetcher) {
     const auto* signs = reinterpret_cast<const std::uint8_t*>(tile_signs);
     const std::int32_t *positions = plan.positions, *bases = plan.hadamard.bases;
     clear(tile, tile_storage<T>(plan.length));
@@ -202,7 +208,8 @@ struct Hadamard {
       T* const base = tile + bases[i];
       store(values, flip<T>(load(y + i * W), signs, i));
       asm("" : "+m"(values));  // force a store: reloading scalars is faster than extracting lanes
-    UNROLL for (int lane = 0; lane < W; ++lane) base[positions[i * W + lane]] += values[lane];
+      UNROLL
+      for (int lane = 0; lane < W; ++lane) base[positions[i * W + lane]] += values[lane];
       if (i % prefetcher.streams == 0) prefetcher.step<64>();
     }
   }

@@ -34,7 +34,8 @@ INLINE void mix_ends(const Rotation& a, T* point, i64 first, i64 last) {
 
 template <class T>
 INLINE void flip_in_place(T* numbers, i64 count, const std::uint8_t* signs) {
-  UNROLL_BY(4) for (i64 i = 0; i < count / lanes<T>; ++i)
+  UNROLL_BY(4)
+  for (i64 i = 0; i < count / lanes<T>; ++i)
     store(numbers + i * lanes<T>, flip<T>(load(numbers + i * lanes<T>), signs, i));
 }
 
@@ -93,18 +94,23 @@ void rotate_in_memory(const Rotation& a, const Matrix& x, const Matrix& out) {
   const T scale = 1 / __builtin_sqrt(double(a.window));
   for (i64 row = 0; row < x.rows; ++row) {
     T* const point = pointer<T>(out, row, 0);
-    if (x.data != out.data) in_stretches(a.n, [&](i64 first, i64 last) { load_row(x, row, first, last - first, point + first); });
+    if (x.data != out.data)
+      in_stretches(a.n, [&](i64 first, i64 last) { load_row(x, row, first, last - first, point + first); });
     const auto transform = [&](i64 start, const std::uint8_t* signs) {
       T* const window = point + start;
       in_stretches(a.window, [&](i64 first, i64) {
-        SubtilePrefetcher prefetcher{window + first + subtile_length<T>, cache_line_bytes, length * sizeof(T) / prefetch_streams};
+        SubtilePrefetcher prefetcher{window + first + subtile_length<T>, cache_line_bytes,
+                                     length * sizeof(T) / prefetch_streams};
         T* const tile = scratch<T>(Use::tile, tile_storage<T>(length));
         transform_in_place<!Adjoint>(window + first, length, signs + first / 8, scale, tile, prefetcher);
       });
       finish_fwht<T>(view_of(window, 1, a.window), length);
-      if (Adjoint) in_stretches(a.window, [&](i64 first, i64) { flip_in_place(window + first, length, signs + first / 8); });
+      if (Adjoint)
+        in_stretches(a.window, [&](i64 first, i64) { flip_in_place(window + first, length, signs + first / 8); });
     };
-    const auto mix = [&] { in_stretches(a.n - a.window, [&](i64 first, i64 last) { mix_ends(a, point, first, last); }); };
+    const auto mix = [&] {
+      in_stretches(a.n - a.window, [&](i64 first, i64 last) { mix_ends(a, point, first, last); });
+    };
     for_each_step<Adjoint>(a, transform, mix);
   }
 }

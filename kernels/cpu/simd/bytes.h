@@ -54,9 +54,11 @@ INLINE void first_stage(const Byte* from, const std::uint8_t* signs, Shorts& sum
   using Pairs = std::conditional_t<std::is_signed_v<Byte>, Shorts, Vec<std::uint16_t>>;
   const auto pairs = read_as<Vec<std::uint16_t>>(from);
   Shorts halves[2] = {Shorts(Pairs(pairs << 8) >> 8), Shorts(Pairs(pairs) >> 8)};
-  UNROLL for (int k = 0; k < 2; ++k) {
+  UNROLL
+  for (int k = 0; k < 2; ++k) {
     Shorts lane_bits{};
-    UNROLL for (int i = 0; i < lanes<std::int16_t>; ++i) lane_bits[i] = std::int16_t(1 << (2 * i + k));
+    UNROLL
+    for (int i = 0; i < lanes<std::int16_t>; ++i) lane_bits[i] = std::int16_t(1 << (2 * i + k));
     const Shorts is_negated = (read_as<std::int16_t>(signs) & lane_bits) == lane_bits;
     halves[k] = (halves[k] ^ is_negated) - is_negated;
   }

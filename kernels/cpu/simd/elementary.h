@@ -15,7 +15,8 @@ INLINE void cos_sin(Words turn, Doubles& cosine, Doubles& sine) {
   const Words centred = turn + (u64(1) << 61), quadrant = centred >> 62;
   const Doubles x = (to_doubles(centred << 2 >> 12) - 0x1p51) * (1.5707963267948966 * 0x1p-52), x2 = x * x;
   Doubles c = Doubles{} + 1, s = c;
-  UNROLL for (int k = 16; k > 0; k -= 2) {  // Taylor series, for |x| <= pi / 4
+  UNROLL
+  for (int k = 16; k > 0; k -= 2) {  // Taylor series, for |x| <= pi / 4
     c = 1 - c * (x2 * (1.0 / (k * (k - 1))));
     s = 1 - s * (x2 * (1.0 / (k * (k + 1))));
   }
@@ -33,7 +34,8 @@ INLINE Doubles logarithm(Doubles x) {
   const Doubles mantissa = Doubles((shifted << 12 >> 12) + sqrt_half);
   const Doubles z = (mantissa - 1) / (mantissa + 1), z2 = z * z;
   Doubles series{};
-  UNROLL for (int k = 21; k > 0; k -= 2) series = series * z2 + 2.0 / k;  // 2 atanh(z) / z
+  UNROLL
+  for (int k = 21; k > 0; k -= 2) series = series * z2 + 2.0 / k;  // 2 atanh(z) / z
   return exponent * 0.6931471805599453 + z * series;
 }
 

@@ -12,16 +12,20 @@ INLINE Vec<T> load_indexed(const T* base, const Index* index) {
 #if defined(__AVX512F__)
   if constexpr (sizeof(T) == 4) {  // four short dependency chains, whose three masks stay in registers
     __m512 quarters[4];
-  UNROLL for (int q = 0; q < 4; ++q) {
+    UNROLL
+    for (int q = 0; q < 4; ++q) {
       quarters[q] = _mm512_set1_ps(base[index[4 * q]]);
-      UNROLL for (int i = 1; i < 4; ++i)
+      UNROLL
+      for (int i = 1; i < 4; ++i)
         quarters[q] = _mm512_mask_broadcastss_ps(quarters[q], 0x1111 << i, _mm_load_ss(base + index[4 * q + i]));
     }
-    return _mm512_mask_blend_ps(0xff00, _mm512_mask_blend_ps(0xf0f0, quarters[0], quarters[1]), _mm512_mask_blend_ps(0xf0f0, quarters[2], quarters[3]));
+    return _mm512_mask_blend_ps(0xff00, _mm512_mask_blend_ps(0xf0f0, quarters[0], quarters[1]),
+                                _mm512_mask_blend_ps(0xf0f0, quarters[2], quarters[3]));
   }
 #endif
   Vec<T> v{};
-  UNROLL for (int i = 0; i < lanes<T>; ++i) v[i] = base[index[i]];
+  UNROLL
+  for (int i = 0; i < lanes<T>; ++i) v[i] = base[index[i]];
   return v;
 }
 

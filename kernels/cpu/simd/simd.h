@@ -208,7 +208,8 @@ INLINE void exchange(V& a, V& b, std::integer_sequence<int, I...>) {
 template <int Bit = 1, class V>
 INLINE void transpose(V* v) {
   if constexpr (Bit < lanes_of<V>) {
-  UNROLL for (int i = 0; i < lanes_of<V>; ++i)
+    UNROLL
+    for (int i = 0; i < lanes_of<V>; ++i)
       if (!(i & Bit)) exchange<Bit>(v[i], v[i + Bit], Lanes<V>{});
     transpose<2 * Bit>(v);
   }
@@ -220,7 +221,8 @@ INLINE V lane_sums(V* v) {
   if constexpr (Count == 1) {
     return v[0];
   } else {
-    UNROLL for (int i = 0; i < Count / 2; ++i) {
+    UNROLL
+    for (int i = 0; i < Count / 2; ++i) {
       exchange<Count / 2>(v[i], v[i + Count / 2], Lanes<V>{});
       v[i] += v[i + Count / 2];
     }

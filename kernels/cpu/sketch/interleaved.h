@@ -67,12 +67,14 @@ struct InterleavedSketch {
         };
         for (int first = 0; first < Height; first += group) {
           const char* upcoming[group / 2];
-      UNROLL for (int i = 0; i < group / 2; ++i) upcoming[i] = next_line(first / 2 + i);
+          UNROLL
+          for (int i = 0; i < group / 2; ++i) upcoming[i] = next_line(first / 2 + i);
           first_pass(range, lane, first, upcoming);
         }
         for (int i = 0; i < group; ++i) {
           const char* upcoming[groups / 2];
-          UNROLL for (int g = 0; g < groups / 2; ++g) upcoming[g] = next_line(Height / 2 + i * groups / 2 + g);
+          UNROLL
+          for (int g = 0; g < groups / 2; ++g) upcoming[g] = next_line(Height / 2 + i * groups / 2 + g);
           second_pass(lane, i, upcoming);
         }
       }
@@ -95,7 +97,8 @@ struct InterleavedSketch {
     template <int Count>
     INLINE void fetch(const char* const* upcoming, i64 point, i64 item_size) const {
       if (point * sizeof(T) % cache_line_bytes == 0) {
-        UNROLL for (int i = 0; i < Count; ++i) prefetch(upcoming[i], point * item_size);
+        UNROLL
+        for (int i = 0; i < Count; ++i) prefetch(upcoming[i], point * item_size);
       }
     }
 
@@ -104,36 +107,44 @@ struct InterleavedSketch {
       T* const to = between + first * pitch;
       const T* from[group];
       T signs[group];
-      UNROLL for (int i = 0; i < group; ++i) {
+      UNROLL
+      for (int i = 0; i < group; ++i) {
         from[i] = line(range, range.column + (ends.input.keys[first + i] ^ lane), to + i * pitch);
         signs[i] = sign(ends.input, first + i, lane);
       }
       for (i64 j = 0; j < length; j += W) {
         Vec<T> v[group];
-        UNROLL for (int i = 0; i < group; ++i) v[i] = load(from[i] + j) * signs[i];
+        UNROLL
+        for (int i = 0; i < group; ++i) v[i] = load(from[i] + j) * signs[i];
         fetch<group / 2>(upcoming, j, item_size);
         butterflies<group>(v);
-        UNROLL for (int i = 0; i < group; ++i) store(to + i * pitch + j, v[i]);
+        UNROLL
+        for (int i = 0; i < group; ++i) store(to + i * pitch + j, v[i]);
       }
-      UNROLL for (int i = 0; i < group / 2; ++i) prefetch(upcoming[i], length * item_size - 1);
+      UNROLL
+      for (int i = 0; i < group / 2; ++i) prefetch(upcoming[i], length * item_size - 1);
     }
 
     INLINE void second_pass(i64 lane, int i, const char* const* upcoming) {
       const i64 length = this->length, stride = group * pitch, item_size = lines.item_size;
       const T* const from = between + i * pitch;
       T *to[groups], signs[groups];
-      UNROLL for (int g = 0; g < groups; ++g) {
+      UNROLL
+      for (int g = 0; g < groups; ++g) {
         to[g] = sums + (ends.sums.keys[g * group + i] ^ lane) * length;
         signs[g] = sign(ends.sums, g * group + i, lane);
       }
       for (i64 j = 0; j < length; j += W) {
         Vec<T> v[groups];
-        UNROLL for (int g = 0; g < groups; ++g) v[g] = load(from + g * stride + j);
+        UNROLL
+        for (int g = 0; g < groups; ++g) v[g] = load(from + g * stride + j);
         fetch<groups / 2>(upcoming, j, item_size);
         butterflies<groups>(v);
-        UNROLL for (int g = 0; g < groups; ++g) store(to[g] + j, load(to[g] + j) + v[g] * signs[g]);
+        UNROLL
+        for (int g = 0; g < groups; ++g) store(to[g] + j, load(to[g] + j) + v[g] * signs[g]);
       }
-      UNROLL for (int g = 0; g < groups / 2; ++g) prefetch(upcoming[g], length * item_size - 1);
+      UNROLL
+      for (int g = 0; g < groups / 2; ++g) prefetch(upcoming[g], length * item_size - 1);
     }
   };
 };

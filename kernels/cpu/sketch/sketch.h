@@ -99,7 +99,8 @@ struct SketchRows {
     const i64 m = plan.outputs;
     for (i64 k = 0; k < plan.depth; ++k) {
       const std::int32_t* const members = plan.members + k * m;
-    UNROLL_BY(4) for (i64 i = 0; i < m; ++i) sums[members[i]] = outputs[i];
+      UNROLL_BY(4)
+      for (i64 i = 0; i < m; ++i) sums[members[i]] = outputs[i];
     }
   }
 };

@@ -71,9 +71,12 @@ struct VectorEnd {
   INLINE void move_to(u32 first_lane, i64 width) {
     typedef u32 Narrow __attribute__((vector_size(4 * lanes<T>)));
     for (int a = 0; a < Height; ++a) places[a] = (end.keys[a] & -u32(lanes<T>)) ^ first_lane;
-    UNROLL for (int i = 0; i < Height / 32; ++i)
+    UNROLL
+    for (int i = 0; i < Height / 32; ++i)
       signs[i] = __builtin_convertvector(read_as<Narrow>(end.signs + i * width + first_lane), Vec<Word<T>>);
-    asm("" : "+m"(*reinterpret_cast<u32(*)[2 * Height]>(places)));  // force a store: reloading scalars is faster than extracting lanes
+    asm(""
+        : "+m"(*reinterpret_cast<u32(*)[2 * Height]>(
+            places)));  // force a store: reloading scalars is faster than extracting lanes
   }
 
   INLINE Vec<T> flipped(Vec<T> v, int row) const {
@@ -95,21 +98,27 @@ __attribute__((noinline)) void mix_tile(const From* from, const TileEnd<Height>&
     source.move_to(lane, width);
     target.move_to(lane, width);
     Vec<T> between[Height];
-    UNROLL for (int first = 0; first < Height; first += group) {
+    UNROLL
+    for (int first = 0; first < Height; first += group) {
       Vec<T> v[group];
-      UNROLL for (int i = 0; i < group; ++i) {
+      UNROLL
+      for (int i = 0; i < group; ++i) {
         const int a = first + i;
         v[i] = source.flipped(swapped_lanes(load_as<T>(from + source.places[a]), source.swaps[a]), a);
         if (a % rows_per_fetch == 0) prefetcher.step<cache_line_bytes>();
       }
       butterflies<group>(v);
-      UNROLL for (int i = 0; i < group; ++i) between[first + i] = v[i];
+      UNROLL
+      for (int i = 0; i < group; ++i) between[first + i] = v[i];
     }
-    UNROLL for (int i = 0; i < group; ++i) {
+    UNROLL
+    for (int i = 0; i < group; ++i) {
       Vec<T> v[groups];
-      UNROLL for (int g = 0; g < groups; ++g) v[g] = between[g * group + i];
+      UNROLL
+      for (int g = 0; g < groups; ++g) v[g] = between[g * group + i];
       butterflies<groups>(v);
-      UNROLL for (int g = 0; g < groups; ++g) {
+      UNROLL
+      for (int g = 0; g < groups; ++g) {
         const int b = g * group + i;
         const Vec<T> result = swapped_lanes(target.flipped(v[g], b), target.swaps[b]);
         T* const place = to + target.places[b];

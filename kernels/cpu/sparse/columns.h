@@ -119,9 +119,11 @@ class SketchAdder {
     alignas(64) T terms[drawn_chunk_entries];
     for (i64 e = 0; e < count; ++e) {
       const u32 row = origins[e].row, lane = origins[e].lane, negated = -(read_as<u32>(read(e, 0)) >> row % 32 & 1);
-    UNROLL for (int g = 0; g < groups; ++g) {
+      UNROLL
+      for (int g = 0; g < groups; ++g) {
         const u32 bits = read_as<u32>(read(e, 1 + g)) ^ hadamard_bits(row, g) ^ negated;
-        UNROLL for (int b = 0; b < 32; b += lanes<T>)
+        UNROLL
+        for (int b = 0; b < 32; b += lanes<T>)
           store(terms + e * Height + 32 * g + b, flip<T>(values[e] - Vec<T>{}, bits >> b));
       }
       const std::uint8_t* __restrict const shifts = read(e, 1 + groups);
@@ -131,9 +133,11 @@ class SketchAdder {
     add_at(places, terms, count * Height, sums);
   }
 
-  static __attribute__((noinline)) void add_at(const std::int32_t* places, const T* terms, i64 count, T* __restrict sums) {
+  static __attribute__((noinline)) void add_at(const std::int32_t* places, const T* terms, i64 count,
+                                               T* __restrict sums) {
     for (i64 first = 0; first < count; first += 16) {
-      UNROLL for (i64 i = first; i < first + 16; ++i) sums[places[i]] += terms[i];
+      UNROLL
+      for (i64 i = first; i < first + 16; ++i) sums[places[i]] += terms[i];
     }
   }
 
@@ -203,9 +207,12 @@ class HadamardAdder {
       Vec<T> totals[vectors] = {};
       for (i64 e = 0; e < count; ++e) {
         const std::uint8_t* const signs = packed_ + e * pitch + first / 8;
-        UNROLL for (int i = 0; i < vectors; ++i) totals[i] += flip<T>(values[e] - Vec<T>{}, signs, i);
+        UNROLL
+        for (int i = 0; i < vectors; ++i) totals[i] += flip<T>(values[e] - Vec<T>{}, signs, i);
       }
-      UNROLL for (int i = 0; i < vectors; ++i) store(sums + first + i * lanes<T>, load(sums + first + i * lanes<T>) + totals[i]);
+      UNROLL
+      for (int i = 0; i < vectors; ++i)
+        store(sums + first + i * lanes<T>, load(sums + first + i * lanes<T>) + totals[i]);
     }
   }
 
@@ -241,7 +248,8 @@ class StoredAdder {
   INLINE void add(const i64* columns, const T* values, T* __restrict sums) const {
     for (i64 i = 0; i < m_; ++i) {
       T total = sums[i];
-      UNROLL for (int e = 0; e < Count; ++e) total += values[e] * entries_[columns[e] * m_ + i];
+      UNROLL
+      for (int e = 0; e < Count; ++e) total += values[e] * entries_[columns[e] * m_ + i];
       sums[i] = total;
     }
   }

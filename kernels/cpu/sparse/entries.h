@@ -14,7 +14,8 @@ struct Entries {
   // Adds `point` times each of the next `Count` entries to that entry's sum. An index is a multiple of `Unit` bytes.
   template <int Count, int Unit, class P>
   INLINE void add_next(P point, P* sums) {
-    UNROLL for (int e = 0; e < Count; ++e)
+    UNROLL
+    for (int e = 0; e < Count; ++e)
       *reinterpret_cast<P*>(reinterpret_cast<char*>(sums) + i64(indices[e]) * Unit) += point * values[e];
     indices += Count, values += Count;
   }
@@ -50,7 +51,8 @@ struct Bands {
       const Halves rows = read_as<Halves>(starts + e) | (lower >> 1 & std::uint32_t(tallest - 1));
       return store(indices, Vec<std::int32_t>(rows * Factor));
     }
-    UNROLL for (int at = 0; at < 2 * lanes<u64>; at += lanes<u64>) {
+    UNROLL
+    for (int at = 0; at < 2 * lanes<u64>; at += lanes<u64>) {
       const Words word = words[at / lanes<u64>];
       const WordIndices rows = (fit_doubles() ? rows_of(word, e + at) : rows_by_division(word, e + at)) * Factor;
       std::memcpy(indices + at, &rows, sizeof rows);
@@ -88,8 +90,7 @@ class EntryReader {
   Bands<T> bands{};  // unless the entries are stored
 
   explicit EntryReader(const Sparse& a)
-      : chunk(a.indices ? sparse_chunk_columns : drawn_chunk_columns<T>(a.width)),
-        a_(a) {
+      : chunk(a.indices ? sparse_chunk_columns : drawn_chunk_columns<T>(a.width)), a_(a) {
     if (a.indices) return;
     const i64 room = ceil_div(chunk * a.width + 16, 16) * 16;  // for whole blocks and vectors
     words_ = scratch<u64>(Use::joined, 6 * room);

@@ -67,7 +67,9 @@ class Overlap {
       draw_eight_vectors(stream, first_block + e / 4, words, [&](int vector) __attribute__((always_inline)) {
         if (vector * W % width == 0) meanwhile();
       });
-    UNROLL for (int i = 0; i < 8; i += 2) bands.template decode<sizeof(P)>(words + i, 0, chunk.offsets + e + i * W, chunk.values + e + i * W);
+      UNROLL
+      for (int i = 0; i < 8; i += 2)
+        bands.template decode<sizeof(P)>(words + i, 0, chunk.offsets + e + i * W, chunk.values + e + i * W);
     }
   }
 

@@ -45,7 +45,8 @@ void load_points(const Matrix& x, i64 row, i64 column, i64 count, T* __restrict 
       else load_row(x, row + r, column + first, length, staged[r]);
     }
     for (i64 j = 0; j < length; ++j) {
-  UNROLL for (int r = 0; r < Pack; ++r) to[j * Pack + r] = lines[r][j];
+      UNROLL
+      for (int r = 0; r < Pack; ++r) to[j * Pack + r] = lines[r][j];
     }
   }
 }
@@ -62,8 +63,8 @@ void store_points(T* from, const Matrix& out, i64 row, i64 column, i64 count) {
   }
 }
 
-// A step is a range of columns that gives each sum about `terms_per_sum` terms. Each step is summed from zero before it is added to
-// the total, which bounds the rounding error.
+// A step is a range of columns that gives each sum about `terms_per_sum` terms. Each step is summed from zero before it
+// is added to the total, which bounds the rounding error.
 struct SparseSteps : Steps {
   const Sparse& a;
 
@@ -86,7 +87,8 @@ struct Scatter {
     return min(x.rows, max(1, room) * Pack);
   }
 
-  static void forward(const SparseSteps& plan, const Matrix& x, i64 row, i64 rows, i64, i64 first_step, i64 last_step, T* outputs) {
+  static void forward(const SparseSteps& plan, const Matrix& x, i64 row, i64 rows, i64, i64 first_step, i64 last_step,
+                      T* outputs) {
     const i64 m = plan.a.rows, packs = ceil_div(rows, Pack);
     EntryReader<T> reader(plan.a);
     P* const points = scratch<P>(Use::staged, reader.chunk);
@@ -102,8 +104,8 @@ struct Scatter {
       const i64 end = min(plan.stop, (step + 1) * plan.step_elements);
       i64 first = step * plan.step_elements;
       if constexpr (has_fast_wide_products) {
-      if (Overlap<T, P>::suits(plan.a, reader.bands))
-        first = Overlap<T, P>(plan.a, reader.bands).add_whole_chunks(first, end, packs, load_pack, sums);
+        if (Overlap<T, P>::suits(plan.a, reader.bands))
+          first = Overlap<T, P>(plan.a, reader.bands).add_whole_chunks(first, end, packs, load_pack, sums);
       }
       for (; first < end; first += reader.chunk) {
         const i64 count = min(reader.chunk, end - first);
@@ -111,17 +113,20 @@ struct Scatter {
         for (i64 pack = 0; pack < packs; ++pack)
           add(entries, plan.a.width, load_pack(pack, first, count), count, sums + pack * m);
       }
-      if (sums != totals) for (i64 i = 0; i < packs * m; ++i) totals[i] += sums[i];
+      if (sums != totals)
+        for (i64 i = 0; i < packs * m; ++i) totals[i] += sums[i];
     }
     for (i64 pack = 0; Pack > 1 && pack < packs; ++pack)
       store_points<T, Pack>(reinterpret_cast<T*>(totals + pack * m), view_of(outputs, rows, m), pack * Pack, 0, m);
   }
 
-  static __attribute__((noinline)) void add(Entries<T> entries, i64 width, const P* points, i64 count, P* __restrict sums) {
+  static __attribute__((noinline)) void add(Entries<T> entries, i64 width, const P* points, i64 count,
+                                            P* __restrict sums) {
     for (i64 j = 0; j < count; ++j) {
       const P point = points[j];
       i64 left = width;
-      for (; left >= usual_sparse_width; left -= usual_sparse_width) entries.template add_next<usual_sparse_width, sizeof(P)>(point, sums);
+      for (; left >= usual_sparse_width; left -= usual_sparse_width)
+        entries.template add_next<usual_sparse_width, sizeof(P)>(point, sums);
       for (; left; --left) entries.template add_next<1, sizeof(P)>(point, sums);
     }
   }
@@ -152,7 +157,8 @@ void gather_with(const Sparse& a, const Matrix& y, const Matrix& out) {
           store(sums + j, load_indexed(points, index + j) * load(value + j));
       for (; j < count; ++j) {
         P sum{};
-        UNROLL_BY(4) for (i64 e = j * width; e < (j + 1) * width; ++e) sum += points[index[e]] * value[e];
+        UNROLL_BY(4)
+        for (i64 e = j * width; e < (j + 1) * width; ++e) sum += points[index[e]] * value[e];
         sums[j] = sum;
       }
       store_points<T, Pack>(reinterpret_cast<T*>(sums), out, row, first, count);

@@ -30,18 +30,21 @@ KERNEL add_partial_sums(Real* partial_sums, char* out, Plan plan) {
   const OutputView outputs(plan, out, reduction);
   const u32 width = THREADS / team, member = threadIdx.x / width, used = outputs.rows * (u32)plan.outputs.per_row;
   const bool first_begins_here = range_start(plan.partition, first) == begin;
-  ROLLED for (u32 start = blockIdx.y * width; start < used; start += gridDim.y * width) {
+  ROLLED
+  for (u32 start = blockIdx.y * width; start < used; start += gridDim.y * width) {
     const u32 output = start + threadIdx.x % width;
     Real sum = 0;
     if (output < used) {
-      UNROLL_BY(4) for (u32 block = first + member; block <= last; block += team)
+      UNROLL_BY(4)
+      for (u32 block = first + member; block <= last; block += team)
         sum += partial_sums_of(plan, partial_sums, block, block > first || first_begins_here)[output];
     }
     if (team > 1) {
       __syncthreads();
       team_sums[threadIdx.x] = sum;
       __syncthreads();
-      if (member == 0) ROLLED for (int other = 1; other < team; ++other) sum += team_sums[threadIdx.x + other * width];
+      if (member == 0) ROLLED
+      for (int other = 1; other < team; ++other) sum += team_sums[threadIdx.x + other * width];
     }
     if (member == 0 && output < used) outputs.with(plan, output, [&](char* at) { *(Real*)at = sum; });
   }

@@ -4,7 +4,7 @@
 #include "common/layout.cuh"
 
 KERNEL add_splits(const Real* __restrict__ partials, char* out, Layout layout, i64 count, i64 blocks, i64 splits,
-                i64 outputs) {
+                  i64 outputs) {
   const i64 index = global_thread() / 32;
   if (index >= count) return;
   const i64 row_block = index / outputs, k = index - row_block * outputs;

@@ -39,7 +39,8 @@ DEVICE double from_lane_xor(double value, int bits) { return __shfl_xor_sync(ALL
 
 // The sum over a warp, in every lane.
 DEVICE Real warp_sum(Real value) {
-  UNROLL for (int lane = 16; lane > 0; lane /= 2) value += from_lane_xor(value, lane);
+  UNROLL
+  for (int lane = 16; lane > 0; lane /= 2) value += from_lane_xor(value, lane);
   return value;
 }
 

@@ -57,12 +57,15 @@ template <class T>
 DEVICE void load_as(const char* x, const Layout& layout, i64 row, const Chunk& chunk, Real* v) {
   const i64 at = row * layout.row_stride + chunk.offset * layout.stride;
   if (is_vectorised<T>(x, at, layout, chunk)) {
-  UNROLL for (int p = 0; p < CHUNK / VectorLoad<T>::COUNT; ++p) {
+    UNROLL
+    for (int p = 0; p < CHUNK / VectorLoad<T>::COUNT; ++p) {
       const VectorLoad<T> vector = ((const VectorLoad<T>*)(x + at))[p];
-      UNROLL for (int i = 0; i < VectorLoad<T>::COUNT; ++i) v[p * VectorLoad<T>::COUNT + i] = (Real)vector.values[i];
+      UNROLL
+      for (int i = 0; i < VectorLoad<T>::COUNT; ++i) v[p * VectorLoad<T>::COUNT + i] = (Real)vector.values[i];
     }
   } else {
-    UNROLL for (int i = 0; i < CHUNK; ++i)
+    UNROLL
+    for (int i = 0; i < CHUNK; ++i)
       v[i] = chunk.first <= i && i < chunk.last ? (Real) * (const T*)(x + (at + i * layout.stride)) : 0;
   }
 }
@@ -71,7 +74,8 @@ DEVICE void load_as(const char* x, const Layout& layout, i64 row, const Chunk& c
 // way. Indexing it by the loop's counter would move the array to local memory.
 template <int Count, class T>
 DEVICE void shift_in(T* values, T last) {
-  UNROLL for (int i = 0; i + 1 < Count; ++i) values[i] = values[i + 1];
+  UNROLL
+  for (int i = 0; i + 1 < Count; ++i) values[i] = values[i + 1];
   values[Count - 1] = last;
 }
 
@@ -81,21 +85,26 @@ DEVICE void load_chunk(const char* x, const Layout& layout, i64 row, const Chunk
   if (sizeof(Real) == 4 && layout.kind == F16) return load_as<Half>(x, layout, row, chunk, v);
   if (sizeof(Real) == 4 && layout.kind == BF16) return load_as<Bfloat>(x, layout, row, chunk, v);
   if (layout.kind == U8) return load_as<u8>(x, layout, row, chunk, v);
-  UNROLL for (int i = 0; i < CHUNK; ++i) v[i] = 0;
-  ROLLED for (int i = 0; i < CHUNK; ++i)
+  UNROLL
+  for (int i = 0; i < CHUNK; ++i) v[i] = 0;
+  ROLLED
+  for (int i = 0; i < CHUNK; ++i)
     shift_in<CHUNK>(v, chunk.first <= i && i < chunk.last ? load_one(x, layout, row, chunk.offset + i) : (Real)0);
 }
 
 DEVICE void store_chunk(char* out, const Layout& layout, i64 row, const Chunk& chunk, const Real* v) {
   const i64 at = row * layout.row_stride + chunk.offset * layout.stride;
   if (is_vectorised<Real>(out, at, layout, chunk)) {
-    UNROLL for (int p = 0; p < CHUNK / VectorLoad<Real>::COUNT; ++p) {
+    UNROLL
+    for (int p = 0; p < CHUNK / VectorLoad<Real>::COUNT; ++p) {
       VectorLoad<Real> vector;
-      UNROLL for (int i = 0; i < VectorLoad<Real>::COUNT; ++i) vector.values[i] = v[p * VectorLoad<Real>::COUNT + i];
+      UNROLL
+      for (int i = 0; i < VectorLoad<Real>::COUNT; ++i) vector.values[i] = v[p * VectorLoad<Real>::COUNT + i];
       ((VectorLoad<Real>*)(out + at))[p] = vector;
     }
   } else {
-    UNROLL for (int i = 0; i < CHUNK; ++i)
+    UNROLL
+    for (int i = 0; i < CHUNK; ++i)
       if (chunk.first <= i && i < chunk.last) element(out, layout, row, chunk.offset + i) = v[i];
   }
 }
@@ -108,5 +117,6 @@ DEVICE void flip_chunk(const u8* signs, const Geometry& g, const Chunk& chunk, R
   unsigned bits = signs[bit >> 3];
   if (shift + chunk.last - chunk.first > 8) bits |= (unsigned)signs[(bit >> 3) + 1] << 8;
   bits = bits >> shift << chunk.first;
-  UNROLL for (int i = 0; i < CHUNK; ++i) v[i] = bits >> i & 1 ? -v[i] : v[i];
+  UNROLL
+  for (int i = 0; i < CHUNK; ++i) v[i] = bits >> i & 1 ? -v[i] : v[i];
 }

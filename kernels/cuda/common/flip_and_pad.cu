@@ -7,6 +7,7 @@ KERNEL flip_and_pad(const char* __restrict__ x, Layout layout, Real* work, Geome
   Real v[CHUNK];
   load_chunk(x, layout, own.row_block.row, own.chunk, v);
   flip_chunk(signs, g, own.chunk, v);
-  UNROLL for (int i = 0; i < CHUNK; ++i)
+  UNROLL
+  for (int i = 0; i < CHUNK; ++i)
     if (own.has(g, i)) work[own.place(g, i)] = v[i];
 }

@@ -23,7 +23,8 @@ struct Batch {
 KERNEL gather_parts(char* copies, TileSource* sources, i64 rows, i64 copy_stride, i64 tile_bits, Batch batch) {
   const u32 block = batch.parts[0].first_block + blockIdx.x;
   int index = 0;
-  ROLLED for (int end = BATCH; end - index > 1;) {
+  ROLLED
+  for (int end = BATCH; end - index > 1;) {
     const int middle = (index + end) / 2;
     if (batch.parts[middle].first_block <= block) index = middle;
     else end = middle;
@@ -37,17 +38,20 @@ KERNEL gather_parts(char* copies, TileSource* sources, i64 rows, i64 copy_stride
   with_type(part.kind, [&](auto type) {
     using T = decltype(type);
     if (sources && blockIdx.y == 0) {  // each part writes the sources of the tiles that begin in it
-      ROLLED for (i64 i = start; i < stop && (first_tile + i) * size < end; i += THREADS) {
+      ROLLED
+      for (i64 i = start; i < stop && (first_tile + i) * size < end; i += THREADS) {
         const i64 copy = (first_tile + i - part.skipped - staying) * size * sizeof(Copied);
         sources[first_tile + i] =
             i < staying ? TileSource{part.address + (head + i * size) * sizeof(T), part.row_stride * 16 + part.kind}
                         : TileSource{__cvta_generic_to_global(copies + copy), copy_stride * 16 + COPIED_KIND};
       }
     }
-    ROLLED for (i64 row = blockIdx.y; row < rows; row += gridDim.y) {
+    ROLLED
+    for (i64 row = blockIdx.y; row < rows; row += gridDim.y) {
       const T* const from = (const T*)__cvta_global_to_generic(part.address + row * part.row_stride);
       Copied* const to = (Copied*)(copies + row * copy_stride) + (part.first_column - part.skipped * size);
-      UNROLL_BY(4) for (i64 i = start; i < min(stop, copied); i += THREADS)
+      UNROLL_BY(4)
+      for (i64 i = start; i < min(stop, copied); i += THREADS)
         to[i] = part.address ? (Copied)from[i < head ? i : i + staying * size] : Copied();
     }
   });

@@ -8,7 +8,8 @@ struct Stream {
 DEVICE void philox(Stream stream, u64 block, u64* c) {
   const u64 m0 = 0xD2E7470EE14C6C93ull, m1 = 0xCA5A826395121157ull;
   c[0] = block + 1, c[1] = 0, c[2] = stream.substream, c[3] = stream.label;
-  UNROLL for (int round = 0; round < 10; ++round) {
+  UNROLL
+  for (int round = 0; round < 10; ++round) {
     const u64 c0 = c[0], c2 = c[2];
     c[0] = __umul64hi(m1, c2) ^ c[1] ^ stream.key_low;
     c[1] = m1 * c2;

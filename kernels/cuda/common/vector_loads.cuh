@@ -35,7 +35,8 @@ struct Signs {
   DEVICE void load(const u32* table, u32 tile, int shared_bits) {
     const u32 distinct = max(THREADS >> shared_bits, 1);
     const u32* own = table + (i64)tile * (WORDS * distinct) + (threadIdx.x >> shared_bits);
-    UNROLL for (int w = 0; w < WORDS; ++w) words[w] = own[w * distinct];
+    UNROLL
+    for (int w = 0; w < WORDS; ++w) words[w] = own[w * distinct];
   }
 
   DEVICE Real applied(Real value, int j) const { return flipped(value, words[j / 32], j % 32 / 2 + j % 2 * 16); }
@@ -67,14 +68,18 @@ struct VectorLoad {
       T values[WIDTH];
     };
     const Numbers numbers = *(const Numbers*)at;
-    UNROLL for (int i = 0; i < WIDTH; ++i) set(i, (Real)numbers.values[i]);
+    UNROLL
+    for (int i = 0; i < WIDTH; ++i) set(i, (Real)numbers.values[i]);
   }
 
   DEVICE void set(int i, float value) { words[i] = __float_as_uint(value); }
-  DEVICE void set(int i, double value) { words[2 * i] = __double2loint(value), words[2 * i + 1] = __double2hiint(value); }
+  DEVICE void set(int i, double value) {
+    words[2 * i] = __double2loint(value), words[2 * i + 1] = __double2hiint(value);
+  }
 
   DEVICE void clear() {
-    UNROLL for (int w = 0; w < WORDS; ++w) words[w] = 0;
+    UNROLL
+    for (int w = 0; w < WORDS; ++w) words[w] = 0;
   }
 
   DEVICE Real operator[](int i) const { return (Real)number_at(words, i, Input()); }
@@ -84,10 +89,13 @@ struct VectorLoad {
   DEVICE void unpack(const Signs<Count>& signs, int first, Real* v) const {
     if constexpr (IS_16_BIT_FLOAT<Input> && WIDTH > 1) {
       VectorLoad copy;
-      UNROLL for (int w = 0; w < WORDS; ++w) copy.words[w] = signs.applied_to_pair(words[w], first + 2 * w);
-      UNROLL for (int i = 0; i < WIDTH; ++i) v[first + i] = copy[i];
+      UNROLL
+      for (int w = 0; w < WORDS; ++w) copy.words[w] = signs.applied_to_pair(words[w], first + 2 * w);
+      UNROLL
+      for (int i = 0; i < WIDTH; ++i) v[first + i] = copy[i];
     } else {
-      UNROLL for (int i = 0; i < WIDTH; ++i) v[first + i] = signs.applied((*this)[i], first + i);
+      UNROLL
+      for (int i = 0; i < WIDTH; ++i) v[first + i] = signs.applied((*this)[i], first + i);
     }
   }
 };

@@ -12,7 +12,7 @@ struct Product {
 };
 
 KERNEL dense_product(const char* __restrict__ x, Layout x_layout, const Real* __restrict__ matrix, char* out,
-                   Layout out_layout, Product all) {
+                     Layout out_layout, Product all) {
   __shared__ Real partial_sums[POINTS][THREADS];
   const u32 team = all.team, width = THREADS / team, rest = blockIdx.x / (u32)all.point_groups;
   const u32 member = all.team_is_a_warp ? threadIdx.x % 32 : threadIdx.x / width;
@@ -24,24 +24,30 @@ KERNEL dense_product(const char* __restrict__ x, Layout x_layout, const Real* __
 
   const Real* entry = matrix + first * all.term_stride + output * all.output_stride;
   const char* numbers[POINTS];  // past the end of the batch, these repeat the last point
-  UNROLL for (int p = 0; p < POINTS; ++p)
+  UNROLL
+  for (int p = 0; p < POINTS; ++p)
     numbers[p] = x + min(first_point + p, all.points - 1) * x_layout.row_stride + first * x_layout.stride;
   Real sums[POINTS] = {};
-  UNROLL_BY(8) for (u32 i = 0; i < count; ++i, entry += team * all.term_stride) {
-    UNROLL for (int p = 0; p < POINTS; ++p) {
+  UNROLL_BY(8)
+  for (u32 i = 0; i < count; ++i, entry += team * all.term_stride) {
+    UNROLL
+    for (int p = 0; p < POINTS; ++p) {
       sums[p] += *entry * (Real) * (const Input*)numbers[p];
       numbers[p] += team * x_layout.stride;
     }
   }
 
-  UNROLL for (int p = 0; p < POINTS; ++p) {
+  UNROLL
+  for (int p = 0; p < POINTS; ++p) {
     if (all.team_is_a_warp) sums[p] = warp_sum(sums[p]);
     else partial_sums[p][threadIdx.x] = sums[p];
   }
   __syncthreads();
   if (member || output >= all.outputs) return;
-  UNROLL for (int p = 0; p < POINTS; ++p) {
-    if (!all.team_is_a_warp) ROLLED for (u32 other = 1; other < team; ++other) sums[p] += partial_sums[p][other * width + place];
+  UNROLL
+  for (int p = 0; p < POINTS; ++p) {
+    if (!all.team_is_a_warp) ROLLED
+    for (u32 other = 1; other < team; ++other) sums[p] += partial_sums[p][other * width + place];
     if (first_point + p < all.points) element(out, out_layout, first_point + p, split * all.outputs + output) = sums[p];
   }
 }

@@ -38,8 +38,10 @@ struct PrefetchedTile {
 
   DEVICE void unpack(Complex* z) const {
     Real v[2 * RADIX];
-    UNROLL for (int p = 0; p < 2 * RADIX / WIDTH; ++p) loads[p].unpack(signs, p * WIDTH, v);
-    UNROLL for (int j = 0; j < RADIX; ++j) z[j] = {v[2 * j + is_mirrored(j)], v[2 * j + !is_mirrored(j)]};
+    UNROLL
+    for (int p = 0; p < 2 * RADIX / WIDTH; ++p) loads[p].unpack(signs, p * WIDTH, v);
+    UNROLL
+    for (int j = 0; j < RADIX; ++j) z[j] = {v[2 * j + is_mirrored(j)], v[2 * j + !is_mirrored(j)]};
   }
 };
 
@@ -61,10 +63,12 @@ struct KeptRow {
   DEVICE void add_to(Complex* sums, u32 step) const {
     const Complex *bin = squares() + (places & 0xffff), *mirror = squares() + (places >> 16);
     const Complex first = twiddle(turn, 2 * PER_STEP * (u64)step + COSINE);
-    UNROLL for (int row = 0; row < ROWS; ++row) {
+    UNROLL
+    for (int row = 0; row < ROWS; ++row) {
       const int last = ACROSS_ROWS ? row : LANES - 1;
       Complex z = bin[last * SQUARE], m = mirror[last * SQUARE];
-      UNROLL for (int a = last - 1; a >= 0 && !ACROSS_ROWS; --a) {
+      UNROLL
+      for (int a = last - 1; a >= 0 && !ACROSS_ROWS; --a) {
         z = multiply_add(z, square, bin[a * SQUARE]);
         m = multiply_add(m, square.conjugate(), mirror[a * SQUARE]);
       }
@@ -74,20 +78,24 @@ struct KeptRow {
   }
 };
 
-KERNEL fourier_forward(char* x, char* out, Real* partial_sums, const u32* signs, const Tables* tables, Plan plan, Real scale) {
+KERNEL fourier_forward(char* x, char* out, Real* partial_sums, const u32* signs, const Tables* tables, Plan plan,
+                       Real scale) {
   WorkRange work(plan);
   PrefetchedTile prefetched;
   prefetched.fetch(plan, x, signs, work.next);
   KeptRow kept[KEPT];
-  UNROLL for (int i = 0; i < KEPT && HOLDS_TWIDDLES; ++i) kept[i].load(tables, i);
+  UNROLL
+  for (int i = 0; i < KEPT && HOLDS_TWIDDLES; ++i) kept[i].load(tables, i);
   const u32 m = plan.outputs.per_row / COMPONENTS;
   copy_roots(tables->roots);
 
-  ROLLED while (work.left) {
+  ROLLED
+  while (work.left) {
     const Reduction reduction(plan.tiling, work.next);
     const u32 length = work.split_length(reduction), first_step = work.next.tile - reduction.first_tile;
     Complex sums[KEPT][ROWS] = {};
-    ROLLED for (u32 step = first_step; step < first_step + length; ++step) {
+    ROLLED
+    for (u32 step = first_step; step < first_step + length; ++step) {
       Complex z[RADIX];
       prefetched.unpack(z);
       const bool more = work.advance(plan);
@@ -95,12 +103,14 @@ KERNEL fourier_forward(char* x, char* out, Real* partial_sums, const u32* signs,
       fft(z);
       apply_roots(z);
       __syncthreads();
-      UNROLL for (int k = 0; k < RADIX; ++k) own_line()[k] = z[k];
+      UNROLL
+      for (int k = 0; k < RADIX; ++k) own_line()[k] = z[k];
       __syncthreads();
       transform_own_column();
       if (!PREFETCHES) prefetched.fetch_if(more, plan, x, signs, work.next);
       __syncthreads();
-      UNROLL for (int i = 0; i < KEPT; ++i) {
+      UNROLL
+      for (int i = 0; i < KEPT; ++i) {
         if (i * THREADS + threadIdx.x >= m) break;
         if (!HOLDS_TWIDDLES) kept[i].load(tables, i);
         kept[i].add_to(sums[i], step);
@@ -108,12 +118,14 @@ KERNEL fourier_forward(char* x, char* out, Real* partial_sums, const u32* signs,
     }
 
     const OutputView outputs = work.destination(plan, out, partial_sums, reduction, length);
-    UNROLL for (int i = 0; i < KEPT; ++i) {
+    UNROLL
+    for (int i = 0; i < KEPT; ++i) {
       const u32 entry = i * THREADS + threadIdx.x;
       if (entry >= m) break;
       const Real weight = scale * tables->weights[entry];
       const u32 output = tables->outputs[entry];
-      UNROLL for (int row = 0; row < ROWS; ++row)
+      UNROLL
+      for (int row = 0; row < ROWS; ++row)
         outputs.with(plan, COMPONENTS * (row * m + output), [&](char* at) {
           *(Real*)at = weight * sums[i][row].re;
           if (!COSINE) *(Real*)(at + outputs.stride) = weight * sums[i][row].im;

@@ -58,11 +58,14 @@ DEVICE void fft_pass(Real* tile, int length, const Complex* __restrict__ roots) 
   if (Spacing >= length) return;
   const int pair = threadIdx.x / 64, group = threadIdx.x % 64, first = group / Spacing * 8 * Spacing + group % Spacing;
   Complex v[8];
-  UNROLL for (int i = 0; i < 8; ++i) v[i] = get(tile, pair, first + i * Spacing);
-  UNROLL for (int stage = 0; stage < 3; ++stage) {
+  UNROLL
+  for (int i = 0; i < 8; ++i) v[i] = get(tile, pair, first + i * Spacing);
+  UNROLL
+  for (int stage = 0; stage < 3; ++stage) {
     const int half = Inverse ? 1 << stage : 4 >> stage;
     if (half * Spacing >= length) continue;
-    UNROLL for (int i = 0; i < 8; ++i) {
+    UNROLL
+    for (int i = 0; i < 8; ++i) {
       if (i & half) continue;
       const Complex root = roots[(group % Spacing + i % half * Spacing) * (PLANE / 2 / (half * Spacing))];
       const Complex a = v[i], b = Inverse ? v[i + half] * root.conjugate() : v[i + half];
@@ -70,7 +73,8 @@ DEVICE void fft_pass(Real* tile, int length, const Complex* __restrict__ roots) 
       v[i + half] = Inverse ? a - b : (a - b) * root;
     }
   }
-  UNROLL for (int i = 0; i < 8; ++i) put(tile, pair, first + i * Spacing, v[i]);
+  UNROLL
+  for (int i = 0; i < 8; ++i) put(tile, pair, first + i * Spacing, v[i]);
   __syncthreads();
 }
 

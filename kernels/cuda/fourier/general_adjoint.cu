@@ -2,7 +2,8 @@
 #include "fourier/general.cuh"
 
 DEVICE void clear_tile(Real* tile) {
-  UNROLL for (int i = 0; i < TILE / THREADS; ++i) tile[i * THREADS + threadIdx.x] = 0;
+  UNROLL
+  for (int i = 0; i < TILE / THREADS; ++i) tile[i * THREADS + threadIdx.x] = 0;
 }
 
 DEVICE int folded(i64 row, int stages) {
@@ -13,9 +14,9 @@ DEVICE int folded(i64 row, int stages) {
 // `order` sorts the kept rows by the pair of bins that they add to. The thread that has the first row of a pair adds
 // all of that pair's rows, so no atomics are needed.
 KERNEL fourier_general_adjoint(const char* __restrict__ y, Layout y_layout, char* out, Layout out_layout, Geometry g,
-                       Real scale, const u8* __restrict__ signs, const i64* __restrict__ rows,
-                       const Weights* __restrict__ weights, const Turn* __restrict__ turns,
-                       const Complex* __restrict__ roots, const int* __restrict__ order) {
+                               Real scale, const u8* __restrict__ signs, const i64* __restrict__ rows,
+                               const Weights* __restrict__ weights, const Turn* __restrict__ turns,
+                               const Complex* __restrict__ roots, const int* __restrict__ order) {
   __shared__ Real tile[TILE];
   const int stages = (int)g.stages, row_blocks_per_tile = PLANE >> stages, m = (int)g.m;
   const WorkRange work = work_of(g, row_blocks_per_tile);
@@ -38,7 +39,8 @@ KERNEL fourier_general_adjoint(const char* __restrict__ y, Layout y_layout, char
         const int bin = (target.row_block << stages) + bin_of(rows[k], stages);
         const int mirror = (target.row_block << stages) + bin_of(-rows[k], stages);
         Complex even = given * (weights[k].first * twiddle(turns[k], step * CHUNK)).conjugate();
-        UNROLL for (int pair = 0; pair < CHUNK / 2; ++pair) {
+        UNROLL
+        for (int pair = 0; pair < CHUNK / 2; ++pair) {
           const Complex odd = even * ratio;
           put(tile, pair, bin, get(tile, pair, bin) + even + odd.times_i());
           put(tile, pair, mirror, get(tile, pair, mirror) + even.conjugate() + odd.conjugate().times_i());
@@ -50,9 +52,11 @@ KERNEL fourier_general_adjoint(const char* __restrict__ y, Layout y_layout, char
     fft_pass<1, true>(tile, 1 << stages, roots);
     fft_pass<8, true>(tile, 1 << stages, roots);
     fft_pass<64, true>(tile, 1 << stages, roots);
-    UNROLL for (int c = 0; c < 2; ++c) {
+    UNROLL
+    for (int c = 0; c < 2; ++c) {
       Real v[CHUNK];
-      UNROLL for (int i = 0; i < CHUNK; ++i) v[i] = tile[lines[c].plane(i) + swizzled(c * THREADS + threadIdx.x)];
+      UNROLL
+      for (int i = 0; i < CHUNK; ++i) v[i] = tile[lines[c].plane(i) + swizzled(c * THREADS + threadIdx.x)];
       flip_chunk(signs, g, lines[c].at(g, step), v);
       store_chunk(out, out_layout, lines[c].row, lines[c].at(g, step), v);
     }

@@ -42,10 +42,13 @@ DEVICE int bit_reversed(int i) { return __brev(i) >> (32 - log2_of(RADIX)); }
 // The RADIX-point DFT, by decimation in time. Every index and root is known at compile time.
 DEVICE void fft(Complex* z) {
   Complex w[RADIX];
-  UNROLL for (int i = 0; i < RADIX; ++i) w[i] = z[bit_reversed(i)];
-  UNROLL for (int stage = 0; stage < log2_of(RADIX); ++stage) {
+  UNROLL
+  for (int i = 0; i < RADIX; ++i) w[i] = z[bit_reversed(i)];
+  UNROLL
+  for (int stage = 0; stage < log2_of(RADIX); ++stage) {
     const int half = 1 << stage;
-    UNROLL for (int i = 0; i < RADIX; ++i) {
+    UNROLL
+    for (int i = 0; i < RADIX; ++i) {
       if (i & half) continue;
       const int j = i % half * 16 / half;
       const Complex a = w[i], b = w[i + half];
@@ -60,7 +63,8 @@ DEVICE void fft(Complex* z) {
       }
     }
   }
-  UNROLL for (int i = 0; i < RADIX; ++i) z[i] = w[i];
+  UNROLL
+  for (int i = 0; i < RADIX; ++i) z[i] = w[i];
 }
 
 // Thread r * LANES + a loads the points j * RADIX + r of FFT a, for all j. In the DCT the second half of them belongs
@@ -97,14 +101,17 @@ struct TileView {
     char* const start = array + row * plan.long_array.row;
     i64 column = first_column + r * spacing + q, step = RADIX * spacing;
     char* at = start + column * stride;
-    UNROLL for (int j = 0; j < RADIX; ++j, column += step, at += step * stride) {
+    UNROLL
+    for (int j = 0; j < RADIX; ++j, column += step, at += step * stride) {
       if (is_mirrored(j) && !is_mirrored(j - 1)) {
         column = first_column + (LENGTH / 2 - r) * spacing - q - 2, step = -step;
         at = start + column * stride;
       }
-      UNROLL for (int i = 0; i < 2 / WIDTH; ++i) {
+      UNROLL
+      for (int i = 0; i < 2 / WIDTH; ++i) {
         const bool in_block = row < plan.tiling.rows && q + (WIDTH == 1 && i != is_mirrored(j)) < count;
-        visit(2 / WIDTH * j + i, at + i * stride, !Checked || (in_block && (u64)(column + i) < (u64)plan.tiling.columns));
+        visit(2 / WIDTH * j + i, at + i * stride,
+              !Checked || (in_block && (u64)(column + i) < (u64)plan.tiling.columns));
       }
     }
   }
@@ -126,12 +133,15 @@ DEVICE Complex* own_line() { return squares() + threadIdx.x % LANES * SQUARE + t
 DEVICE Complex* own_column() { return squares() + threadIdx.x / RADIX * SQUARE + threadIdx.x % RADIX; }
 
 DEVICE void apply_roots(Complex* z) {
-  UNROLL for (int k = 1; k < RADIX; ++k) z[k] = z[k] * shared_roots()[k * RADIX + threadIdx.x / LANES];
+  UNROLL
+  for (int k = 1; k < RADIX; ++k) z[k] = z[k] * shared_roots()[k * RADIX + threadIdx.x / LANES];
 }
 
 DEVICE void transform_own_column() {
   Complex z[RADIX];
-  UNROLL for (int i = 0; i < RADIX; ++i) z[i] = own_column()[i * LINE];
+  UNROLL
+  for (int i = 0; i < RADIX; ++i) z[i] = own_column()[i * LINE];
   fft(z);
-  UNROLL for (int i = 0; i < RADIX; ++i) own_column()[i * LINE] = z[i];
+  UNROLL
+  for (int i = 0; i < RADIX; ++i) own_column()[i * LINE] = z[i];
 }

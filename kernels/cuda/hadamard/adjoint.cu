@@ -20,38 +20,48 @@ KERNEL hadamard_adjoint(char* y, char* out, Real*, const u32* sign_table, const 
   WorkRange work(plan);
   const Places places(&tables->kept);
   u32 continues[KEPT_WORDS], is_filled[VALUE_WORDS];
-  UNROLL for (int w = 0; w < KEPT_WORDS; ++w) continues[w] = tables->continues[w][threadIdx.x];
-  UNROLL for (int w = 0; w < VALUE_WORDS; ++w) is_filled[w] = tables->is_filled[w][threadIdx.x];
+  UNROLL
+  for (int w = 0; w < KEPT_WORDS; ++w) continues[w] = tables->continues[w][threadIdx.x];
+  UNROLL
+  for (int w = 0; w < VALUE_WORDS; ++w) is_filled[w] = tables->is_filled[w][threadIdx.x];
   Real v[VALUES] = {};
   write_own_line(v);  // positions that no kept row writes are still read, so initialise them
 
-  ROLLED while (work.left) {
+  ROLLED
+  while (work.left) {
     const Reduction reduction(plan.tiling, work.next);
     const OutputView outputs(plan, y, reduction);
     Real given[KEPT] = {};
-    UNROLL for (int i = 0; i < KEPT; ++i)
-      outputs.with(plan, tables->outputs[i][threadIdx.x], [&](char* at) { given[i] = (Real) * (const Input*)at * scale; });
+    UNROLL
+    for (int i = 0; i < KEPT; ++i)
+      outputs.with(plan, tables->outputs[i][threadIdx.x],
+                   [&](char* at) { given[i] = (Real) * (const Input*)at * scale; });
     TileSigns tile_signs = TileSigns::of_tile(&tables->kept, plan.tiling, work.next);
 
-    ROLLED for (u32 steps = work.split_length(reduction); steps; --steps, work.advance(plan)) {
+    ROLLED
+    for (u32 steps = work.split_length(reduction); steps; --steps, work.advance(plan)) {
       const TileSigns change = TileSigns::change_at(&tables->kept, plan.tiling.first_tile + work.next.tile + 1);
       Signs<VALUES> signs;
       signs.load(sign_table, work.next.tile, 0);
-      UNROLL for (int w = 0; w < KEPT_WORDS; ++w) continues[w] = opaque(continues[w]);
-      UNROLL for (int w = 0; w < VALUE_WORDS; ++w) is_filled[w] = opaque(is_filled[w]);
+      UNROLL
+      for (int w = 0; w < KEPT_WORDS; ++w) continues[w] = opaque(continues[w]);
+      UNROLL
+      for (int w = 0; w < VALUE_WORDS; ++w) is_filled[w] = opaque(is_filled[w]);
 
       __syncthreads();
       Real sum = 0;
-      UNROLL for (int i = 0; i < KEPT; ++i)
-        places[i] = sum = zero_unless(continues, i, sum) + tile_signs.applied(given[i], i);
+      UNROLL
+      for (int i = 0; i < KEPT; ++i) places[i] = sum = zero_unless(continues, i, sum) + tile_signs.applied(given[i], i);
       __syncthreads();
       read_own_line(v);
-      UNROLL for (int j = 0; j < VALUES; ++j) v[j] = zero_unless(is_filled, j, v[j]);
+      UNROLL
+      for (int j = 0; j < VALUES; ++j) v[j] = zero_unless(is_filled, j, v[j]);
       second_pass(plan.tiling, v);
       __syncthreads();
       transpose_back(v);
       first_pass(plan.tiling, v);
-      UNROLL for (int j = 0; j < VALUES; ++j) v[j] = signs.applied(v[j], j);
+      UNROLL
+      for (int j = 0; j < VALUES; ++j) v[j] = signs.applied(v[j], j);
       TileView(plan.tiling, work.next).store<ADDS>(plan.tiling, out, plan.long_array, v);
       tile_signs.apply(change);
     }

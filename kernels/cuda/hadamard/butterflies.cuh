@@ -4,7 +4,8 @@
 template <int Count>
 DEVICE void butterflies(Real* v, int stage) {
   const int half = 1 << stage;
-  UNROLL for (int i = 0; i < Count; ++i) {
+  UNROLL
+  for (int i = 0; i < Count; ++i) {
     if (i & half) continue;
     const Real difference = v[i] - v[i + half];
     v[i] += v[i + half];

@@ -13,7 +13,8 @@ struct PrefetchedTile {
     const TileSource source = ((const TileSource*)x)[at.tile];
     with_type(source.kind(), [&](auto type) {
       const auto* const own = (const decltype(type)*)source.row(at.group) + threadIdx.x * WIDTH;
-    UNROLL for (int p = 0; p < LOADS; ++p) loads[p].load_from(own + p * THREADS * WIDTH);
+      UNROLL
+      for (int p = 0; p < LOADS; ++p) loads[p].load_from(own + p * THREADS * WIDTH);
     });
   }
 
@@ -24,14 +25,17 @@ struct PrefetchedTile {
   }
 
   DEVICE void unpack(Real* v) const {
-    UNROLL for (int p = 0; p < LOADS; ++p) loads[p].unpack(signs, p * WIDTH, v);
+    UNROLL
+    for (int p = 0; p < LOADS; ++p) loads[p].unpack(signs, p * WIDTH, v);
   }
 };
 
 // Sets output i to scale times the number at where[i] in shared memory, for i in [first, end). The stores are
 // coalesced.
-DEVICE void write_outputs(const Plan& plan, const OutputView& outputs, const u16* where, u32 first, u32 end, Real scale) {
-  UNROLL_BY(2) for (u32 output = first + threadIdx.x; output < end; output += THREADS) {
+DEVICE void write_outputs(const Plan& plan, const OutputView& outputs, const u16* where, u32 first, u32 end,
+                          Real scale) {
+  UNROLL_BY(2)
+  for (u32 output = first + threadIdx.x; output < end; output += THREADS) {
     const Real value = shared_tile()[where[output]] * scale;
     outputs.with(plan, output, [&](char* at) { *(Real*)at = value; });
   }

@@ -30,7 +30,8 @@ class Places {
 
  public:
   DEVICE explicit Places(const KeptTables* tables) : tables(tables) {
-    UNROLL for (int i = 0; i < KEPT && !ARE_REREAD; ++i) {
+    UNROLL
+    for (int i = 0; i < KEPT && !ARE_REREAD; ++i) {
       const u32 pair = tables->places[i / 2][threadIdx.x];
       cached[ARE_PACKED ? i / 2 : i] = ARE_PACKED ? pair : half_of(pair, i);
     }
@@ -49,7 +50,8 @@ struct TileSigns {
   // The signs that flip between tile t - 1 and tile t.
   static DEVICE TileSigns change_at(const KeptTables* tables, u64 t) {
     TileSigns change;
-    UNROLL for (int w = 0; w < KEPT_WORDS; ++w) change.words[w] = tables->sign_changes[__ffsll(t) - 1][w][threadIdx.x];
+    UNROLL
+    for (int w = 0; w < KEPT_WORDS; ++w) change.words[w] = tables->sign_changes[__ffsll(t) - 1][w][threadIdx.x];
     return change;
   }
 
@@ -57,12 +59,14 @@ struct TileSigns {
   static DEVICE TileSigns of_tile(const KeptTables* tables, const Tiling& tiling, Cursor at) {
     const u64 t = (tiling.first_tile + at.tile) & tiling.tile_mask;
     TileSigns signs;
-    ROLLED for (u64 code = t ^ t >> 1; code; code &= code - 1) signs.apply(change_at(tables, code));
+    ROLLED
+    for (u64 code = t ^ t >> 1; code; code &= code - 1) signs.apply(change_at(tables, code));
     return signs;
   }
 
   DEVICE void apply(const TileSigns& change) {
-    UNROLL for (int w = 0; w < KEPT_WORDS; ++w) words[w] ^= change.words[w];
+    UNROLL
+    for (int w = 0; w < KEPT_WORDS; ++w) words[w] ^= change.words[w];
   }
 
   DEVICE Real applied(Real value, int i) const { return flipped(value, words[i / 32], i % 32); }

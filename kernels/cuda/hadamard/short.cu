@@ -6,7 +6,8 @@ KERNEL hadamard_short(char* x, char* out, Real*, const u32* signs, const u16* pl
   WorkRange work(plan);
   PrefetchedTile prefetched;
   prefetched.fetch(plan, x, signs, work.next);
-  ROLLED for (bool more = true; more;) {
+  ROLLED
+  for (bool more = true; more;) {
     const Reduction reduction(plan.tiling, work.next.group, work.next.tile);
     Real v[VALUES];
     prefetched.unpack(v);

@@ -13,8 +13,11 @@ KERNEL hadamard_stages(char* data, Layout layout, i64 threads, int total, int do
   const i64 step = layout.stride * ((i64)1 << done);
   Real v[1 << STAGES];
   char* at = first;
-  UNROLL for (int i = 0; i < 1 << STAGES; ++i, at += step) v[i] = *(Real*)at;
-  UNROLL for (int stage = 0; stage < STAGES; ++stage) butterflies<1 << STAGES>(v, stage);
+  UNROLL
+  for (int i = 0; i < 1 << STAGES; ++i, at += step) v[i] = *(Real*)at;
+  UNROLL
+  for (int stage = 0; stage < STAGES; ++stage) butterflies<1 << STAGES>(v, stage);
   asm volatile("" : "+l"(at));  // recompute the addresses, instead of keeping them all in registers
-  UNROLL for (int i = (1 << STAGES) - 1; i >= 0; --i) *(Real*)(at -= step) = v[i];
+  UNROLL
+  for (int i = (1 << STAGES) - 1; i >= 0; --i) *(Real*)(at -= step) = v[i];
 }

@@ -27,34 +27,43 @@ DEVICE bool transforms_bit(const Tiling& tiling, int bit) {
 }
 
 DEVICE void first_pass(const Tiling& tiling, Real* v) {
-  UNROLL for (int stage = 0; stage < log2_of(VALUES); ++stage)
-    if (transforms_bit(tiling, stage < log2_of(WIDTH) ? stage : stage + log2_of(THREADS))) butterflies<VALUES>(v, stage);
-  UNROLL for (int bit = 0; bit < log2_of(TEAMS); ++bit) {
+  UNROLL
+  for (int stage = 0; stage < log2_of(VALUES); ++stage)
+    if (transforms_bit(tiling, stage < log2_of(WIDTH) ? stage : stage + log2_of(THREADS)))
+      butterflies<VALUES>(v, stage);
+  UNROLL
+  for (int bit = 0; bit < log2_of(TEAMS); ++bit) {
     if (!transforms_bit(tiling, log2_of(WIDTH) + bit)) continue;
     const Real sign = threadIdx.x >> bit & 1 ? -1 : 1;
-    UNROLL for (int j = 0; j < VALUES; ++j) v[j] = sign * v[j] + from_lane_xor(v[j], 1 << bit);
+    UNROLL
+    for (int j = 0; j < VALUES; ++j) v[j] = sign * v[j] + from_lane_xor(v[j], 1 << bit);
   }
 }
 
 DEVICE void second_pass(const Tiling& tiling, Real* v) {
-  UNROLL for (int stage = 0; stage < log2_of(VALUES); ++stage)
+  UNROLL
+  for (int stage = 0; stage < log2_of(VALUES); ++stage)
     if (transforms_bit(tiling, log2_of(WIDTH * TEAMS) + stage)) butterflies<VALUES>(v, stage);
 }
 
 DEVICE void write_own_line(const Real* v) {
   Vector* line = (Vector*)(shared_tile() + threadIdx.x * PITCH);
-  UNROLL for (int j = 0; j < VALUES; j += VECTOR) {
+  UNROLL
+  for (int j = 0; j < VALUES; j += VECTOR) {
     Vector vector;
-    UNROLL for (int i = 0; i < VECTOR; ++i) vector.values[i] = v[j + i];
+    UNROLL
+    for (int i = 0; i < VECTOR; ++i) vector.values[i] = v[j + i];
     line[j / VECTOR] = vector;
   }
 }
 
 DEVICE void read_own_line(Real* v) {
   const Vector* line = (const Vector*)(shared_tile() + threadIdx.x * PITCH);
-  UNROLL for (int j = 0; j < VALUES; j += VECTOR) {
+  UNROLL
+  for (int j = 0; j < VALUES; j += VECTOR) {
     const Vector vector = line[j / VECTOR];
-    UNROLL for (int i = 0; i < VECTOR; ++i) v[j + i] = vector.values[i];
+    UNROLL
+    for (int i = 0; i < VECTOR; ++i) v[j + i] = vector.values[i];
   }
 }
 
@@ -71,13 +80,15 @@ DEVICE void transform(const Tiling& tiling, Real* v) {
   __syncthreads();
   write_own_line(v);
   __syncthreads();
-  UNROLL for (int u = 0; u < VALUES; ++u) v[u] = across_lines(u);
+  UNROLL
+  for (int u = 0; u < VALUES; ++u) v[u] = across_lines(u);
   second_pass(tiling, v);
 }
 
 // Returns v to the order of the loads. No other thread may still need the positions that this one writes.
 DEVICE void transpose_back(Real* v) {
-  UNROLL for (int u = 0; u < VALUES; ++u) across_lines(u) = v[u];
+  UNROLL
+  for (int u = 0; u < VALUES; ++u) across_lines(u) = v[u];
   __syncthreads();
   read_own_line(v);
 }
@@ -109,15 +120,18 @@ struct TileView {
   DEVICE void each_load(const Tiling& tiling, char* array, const Strides& strides, Visit visit) const {
     const u32 index = threadIdx.x * WIDTH;
     const i64 step = IS_ONE_BLOCK && WIDTH > 1 ? THREADS * WIDTH * sizeof(T) : strides.per_load;
-    char* at = array + (row + row_of(tiling, index)) * strides.row + (column + column_of(tiling, index)) * strides.column;
-    UNROLL for (int p = 0; p < LOADS; ++p, at += step) visit(p, at);
+    char* at =
+        array + (row + row_of(tiling, index)) * strides.row + (column + column_of(tiling, index)) * strides.column;
+    UNROLL
+    for (int p = 0; p < LOADS; ++p, at += step) visit(p, at);
   }
 
   // Calls visit(p, row, column) for the loads that lie within the array.
   template <class Visit>
   DEVICE void each_load_in_bounds(const Tiling& tiling, Visit visit) const {
     const u32 own = opaque(threadIdx.x * WIDTH);
-    UNROLL for (int p = 0; p < LOADS; ++p) {
+    UNROLL
+    for (int p = 0; p < LOADS; ++p) {
       const u32 r = row_of(tiling, own + p * THREADS * WIDTH), c = column_of(tiling, own + p * THREADS * WIDTH);
       if (r < rows && c - first < count) visit(p, r, c);
     }
@@ -131,8 +145,10 @@ struct TileView {
     if (strides.is_regular && is_whole(tiling))
       return each_load<Input>(tiling, x, strides, [&](int p, char* at) { loads[p].load(at); });
     char* const start = corner(x, strides);
-    UNROLL for (int p = 0; p < LOADS; ++p) loads[p].clear();
-    each_load_in_bounds(tiling, [&](int p, u32 r, u32 c) { loads[p].load(start + r * strides.row + c * strides.column); });
+    UNROLL
+    for (int p = 0; p < LOADS; ++p) loads[p].clear();
+    each_load_in_bounds(tiling,
+                        [&](int p, u32 r, u32 c) { loads[p].load(start + r * strides.row + c * strides.column); });
   }
 
   template <bool Adds = false>
@@ -143,7 +159,8 @@ struct TileView {
     const auto put = [&](int p, char* at) {
       Stored stored;
       if (Adds) stored = *(Stored*)at;
-      UNROLL for (int i = 0; i < WIDTH; ++i) stored.values[i] = Adds ? stored.values[i] + v[p * WIDTH + i] : v[p * WIDTH + i];
+      UNROLL
+      for (int i = 0; i < WIDTH; ++i) stored.values[i] = Adds ? stored.values[i] + v[p * WIDTH + i] : v[p * WIDTH + i];
       *(Stored*)at = stored;
     };
     if (strides.is_regular && is_whole(tiling)) return each_load<Real>(tiling, out, strides, put);

@@ -8,11 +8,13 @@ DEVICE void gather(const Plan& plan, const TileView& view, char* x, const u32* s
   struct alignas(4 * WIDTH) Sources {
     u32 entries[WIDTH];
   };
-  UNROLL for (int j = 0; j < VALUES; ++j) v[j] = 0;
+  UNROLL
+  for (int j = 0; j < VALUES; ++j) v[j] = 0;
   view.each_load_in_bounds(plan.tiling, [&](int p, u32 r, u32 c) {
     const char* row = x + (view.row + r) * plan.long_array.row;
     const Sources from = *(const Sources*)(sources + view.column + c);
-    UNROLL for (int i = 0; i < WIDTH; ++i) {
+    UNROLL
+    for (int i = 0; i < WIDTH; ++i) {
       const Real value = (Real) * (const Input*)(row + (from.entries[i] >> 2) * plan.long_array.column);
       v[p * WIDTH + i] = value * (Real)((int)(from.entries[i] << 30) >> 30);
     }
@@ -25,12 +27,14 @@ KERNEL hadamard_tiles(char* x, char* out, Real*, const u32* sources, Plan plan, 
   VectorLoad loads[LOADS];
   const auto fetch = [&] { TileView(plan.tiling, work.next).load(plan.tiling, x, plan.long_array, loads); };
   if (FETCHES_AHEAD) fetch();
-  ROLLED for (bool more = true; more;) {
+  ROLLED
+  for (bool more = true; more;) {
     const TileView view(plan.tiling, work.next);
     Real v[VALUES];
     if (!FETCHES_AHEAD && !SHUFFLES) fetch();
     if (SHUFFLES) gather(plan, view, x, sources, v);
-    UNROLL for (int j = 0; j < VALUES; ++j) v[j] = scale * (SHUFFLES ? v[j] : loads[j / WIDTH][j % WIDTH]);
+    UNROLL
+    for (int j = 0; j < VALUES; ++j) v[j] = scale * (SHUFFLES ? v[j] : loads[j / WIDTH][j % WIDTH]);
     more = work.advance(plan);
     if (FETCHES_AHEAD && more) fetch();
     transform(plan.tiling, v);

@@ -26,23 +26,32 @@ DEVICE void wait_for_team() {
 DEVICE void transform_within_warps(Real* window, u32 member, u32 signs, Real scale) {
   Real* const own = window + member / 32 * (32 * VALUES) + member % 32;
   Real v[VALUES];
-  UNROLL for (int j = 0; j < VALUES; ++j) v[j] = ADJOINT ? own[32 * j] : flipped(own[32 * j], signs, j);
-  UNROLL for (int bit = 1; bit < 32; bit *= 2) {
+  UNROLL
+  for (int j = 0; j < VALUES; ++j) v[j] = ADJOINT ? own[32 * j] : flipped(own[32 * j], signs, j);
+  UNROLL
+  for (int bit = 1; bit < 32; bit *= 2) {
     const Real sign = member & bit ? -1 : 1;
-    UNROLL for (int j = 0; j < VALUES; ++j) v[j] = sign * v[j] + from_lane_xor(v[j], bit);
+    UNROLL
+    for (int j = 0; j < VALUES; ++j) v[j] = sign * v[j] + from_lane_xor(v[j], bit);
   }
-  UNROLL for (int stage = 0; stage < log2_of(VALUES); ++stage) butterflies<VALUES>(v, stage);
-  UNROLL for (int j = 0; j < VALUES; ++j) own[32 * j] = scale * (ADJOINT ? flipped(v[j], signs, j) : v[j]);
+  UNROLL
+  for (int stage = 0; stage < log2_of(VALUES); ++stage) butterflies<VALUES>(v, stage);
+  UNROLL
+  for (int j = 0; j < VALUES; ++j) own[32 * j] = scale * (ADJOINT ? flipped(v[j], signs, j) : v[j]);
   wait_for_team();
 }
 
 DEVICE void transform_across_warps(Real* window, u32 member) {
   if constexpr (WARPS > 1) {
-    UNROLL for (int first = 0; first < 32 * VALUES; first += TEAM) {
+    UNROLL
+    for (int first = 0; first < 32 * VALUES; first += TEAM) {
       Real v[WARPS], *const own = window + first + member;
-      UNROLL for (int w = 0; w < WARPS; ++w) v[w] = own[w * 32 * VALUES];
-      UNROLL for (int stage = 0; stage < log2_of(WARPS); ++stage) butterflies<WARPS>(v, stage);
-      UNROLL for (int w = 0; w < WARPS; ++w) own[w * 32 * VALUES] = v[w];
+      UNROLL
+      for (int w = 0; w < WARPS; ++w) v[w] = own[w * 32 * VALUES];
+      UNROLL
+      for (int stage = 0; stage < log2_of(WARPS); ++stage) butterflies<WARPS>(v, stage);
+      UNROLL
+      for (int w = 0; w < WARPS; ++w) own[w * 32 * VALUES] = v[w];
     }
     __syncthreads();
   }
@@ -53,7 +62,8 @@ DEVICE void transform_across_warps(Real* window, u32 member) {
 template <class T, class Visit>
 DEVICE void for_own_numbers(const char* row, u32 n, u32 member, Visit visit) {
   const u32 first = member - (u32)((u64)row / sizeof(T) % 32);
-  UNROLL for (int turn = 0; turn < TURNS; ++turn)
+  UNROLL
+  for (int turn = 0; turn < TURNS; ++turn)
     if (first + turn * TEAM < n) visit(first + turn * TEAM);
 }
 
@@ -63,25 +73,30 @@ KERNEL rotate(const char* x, char* out, const u32* __restrict__ all_signs, Layou
   const u32 member = threadIdx.x % TEAM, rest = n - WINDOW;
   Real* const point = (Real*)shared_memory + threadIdx.x / TEAM * n;
   u32 signs[TRANSFORMS];
-  UNROLL for (int step = 0; step < TRANSFORMS; ++step) signs[step] = all_signs[step * TEAM + member];
+  UNROLL
+  for (int step = 0; step < TRANSFORMS; ++step) signs[step] = all_signs[step * TEAM + member];
 
-  ROLLED for (i64 row = (i64)blockIdx.x * TEAMS + threadIdx.x / TEAM; row < points; row += (i64)gridDim.x * TEAMS) {
+  ROLLED
+  for (i64 row = (i64)blockIdx.x * TEAMS + threadIdx.x / TEAM; row < points; row += (i64)gridDim.x * TEAMS) {
     const char* const given = x + row * from.row_stride;
     const i64 stride = ARE_CONTIGUOUS ? sizeof(Input) : from.stride;
     for_own_numbers<Input>(given, n, member, [&](u32 i) { point[i] = (Real) * (const Input*)(given + i * stride); });
     wait_for_team();
 
-    ROLLED for (int done = 0; done < TRANSFORMS; ++done) {
+    ROLLED
+    for (int done = 0; done < TRANSFORMS; ++done) {
       const int step = ADJOINT ? TRANSFORMS - 1 - done : done;
       if (done && done % 2 == 0) {
-        ROLLED for (u32 i = member; i < rest; i += TEAM) {
+        ROLLED
+        for (u32 i = member; i < rest; i += TEAM) {
           const Real head = point[i], tail = point[WINDOW + i];
           point[i] = c * head + s * tail, point[WINDOW + i] = s * head - c * tail;
         }
         wait_for_team();
       }
       u32 own_signs = 0;  // an index that is not constant would move the array out of registers
-      UNROLL for (int each = 0; each < TRANSFORMS; ++each) own_signs = each == step ? signs[each] : own_signs;
+      UNROLL
+      for (int each = 0; each < TRANSFORMS; ++each) own_signs = each == step ? signs[each] : own_signs;
       Real* const window = point + ((step + 1) & 2 ? rest : 0);
       if (ADJOINT) transform_across_warps(window, member);
       transform_within_warps(window, member, own_signs, scale);

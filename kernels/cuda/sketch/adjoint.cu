@@ -20,7 +20,8 @@ KERNEL sketch_adjoint(const Real* all_sums, char* out, const u32* records, Sourc
     const u32 lane = task.lane_in_pass(all, first);
     LaneSigns signs;
     signs.load(record, 0, lanes, lane);
-  UNROLL for (int i = 0; i < AT_ONCE; ++i) {
+    UNROLL
+    for (int i = 0; i < AT_ONCE; ++i) {
       const u32 place = sources.keys[first + i] ^ lane;
       if (view.holds(place)) *(Real*)view.at(place) = signs.applied(v[i], first + i);
     }

@@ -53,7 +53,8 @@ struct PrefetchedTile {
     signs.load(step.record, 0, LANES, own_lane());
     const u32 lane = opaque(own_lane());
     step.view.with_reader<Input>([&](auto read) {
-    UNROLL for (int a = 0; a < ROWS; ++a) {
+      UNROLL
+      for (int a = 0; a < ROWS; ++a) {
         const u32 place = sources.keys[a] ^ lane;
         numbers[a] = step.view.holds(place) ? (Buffered)read(place) : Buffered{};
       }
@@ -68,10 +69,12 @@ struct PrefetchedTile {
       if (first == 0) signs.load(step.record, 0, LANES, own_lane());
       const u32 lane = opaque(own_lane());
       step.view.with_reader<Input>([&](auto read) {
-        UNROLL for (int a = first; a < first + Count; ++a) numbers[a] = (Buffered)read(sources.keys[a] ^ lane);
+        UNROLL
+        for (int a = first; a < first + Count; ++a) numbers[a] = (Buffered)read(sources.keys[a] ^ lane);
       });
     } else {
-      UNROLL for (int a = first; a < first + Count; ++a) numbers[a] = Buffered{};
+      UNROLL
+      for (int a = first; a < first + Count; ++a) numbers[a] = Buffered{};
     }
   }
 };
@@ -83,11 +86,14 @@ DEVICE void write_outputs(const Plan& plan, const OutputView& outputs, const u32
   const auto all_copies = [](u32 place, u32 point) {
     return COPIES == 1 ? sum_at(place, point) : sum_at(place, 0) + sum_at(place, 1);
   };
-  ROLLED for (u32 point = 0; point < outputs.rows; ++point) {
+  ROLLED
+  for (u32 point = 0; point < outputs.rows; ++point) {
     char* const row = outputs.corner + point * outputs.row_stride;
-    UNROLL_BY(2) for (u32 i = threadIdx.x; i < m; i += THREADS) {
+    UNROLL_BY(2)
+    for (u32 i = threadIdx.x; i < m; i += THREADS) {
       Real total = depth ? 0 : all_copies(i, point);
-      ROLLED for (u32 k = 0; k < depth; ++k)
+      ROLLED
+      for (u32 k = 0; k < depth; ++k)
         if (const u32 place = members[k * m + i]; place < SIZE) total += all_copies(place, point);
       *(Real*)(row + i * outputs.stride) = total * scale;
     }
@@ -99,14 +105,18 @@ KERNEL sketch_forward(char* x, char* out, Real* partial_sums, const u32* records
   WorkRange work(plan);
   PrefetchedTile prefetched;
   bool is_fetched = false;
-  ROLLED while (work.left) {
+  ROLLED
+  while (work.left) {
     const Reduction reduction(plan.tiling, work.next);
     const u32 length = work.split_length(reduction);
-    UNROLL for (int i = 0; i < ROWS / VECTOR; ++i) shared_memory[i * THREADS + threadIdx.x] = {};
-    ROLLED for (u32 left = length; left; --left) {
+    UNROLL
+    for (int i = 0; i < ROWS / VECTOR; ++i) shared_memory[i * THREADS + threadIdx.x] = {};
+    ROLLED
+    for (u32 left = length; left; --left) {
       if (!is_fetched) prefetched.fetch_within_bounds(Step(plan, x, records, work.next), sources);
       Real v[ROWS];
-      UNROLL for (int a = 0; a < ROWS; ++a) v[a] = prefetched.signs.applied((Real)prefetched.numbers[a], a);
+      UNROLL
+      for (int a = 0; a < ROWS; ++a) v[a] = prefetched.signs.applied((Real)prefetched.numbers[a], a);
 
       const u32* const record = record_of(records, Step::tile(work.next), LANES);
       const ShiftedLanes shifted(record, LANES, own_lane());
@@ -119,7 +129,8 @@ KERNEL sketch_forward(char* x, char* out, Real* partial_sums, const u32* records
       if (PREFETCHES) prefetched.fetch_if<ROWS>(is_fetched, next, sources, 0);
       transform<ROWS>(v);
       __syncthreads();
-      UNROLL for (int first = 0; first < ROWS; first += 32) {
+      UNROLL
+      for (int first = 0; first < ROWS; first += 32) {
         add_rows<32>(v + first, first, signs, [&](int b) { return &sum_at(shifted[b], own_layer()) + b * ROW_STEP; });
         if (!PREFETCHES) prefetched.fetch_if<32>(is_fetched, next, sources, first);
       }

@@ -44,9 +44,11 @@ struct Task {
 // the highest butterfly stage, which selects that half.
 template <class Read>
 DEVICE void load_lane(Read read, int first, Real* v) {
-  UNROLL for (int a = 0; a < AT_ONCE; ++a) v[a] = read(a);
+  UNROLL
+  for (int a = 0; a < AT_ONCE; ++a) v[a] = read(a);
   if constexpr (AT_ONCE < ROWS) {
-    UNROLL for (int a = 0; a < AT_ONCE; ++a) v[a] += first ? -read(a + AT_ONCE) : read(a + AT_ONCE);
+    UNROLL
+    for (int a = 0; a < AT_ONCE; ++a) v[a] += first ? -read(a + AT_ONCE) : read(a + AT_ONCE);
   }
 }
 
@@ -54,7 +56,8 @@ DEVICE void load_lane(Read read, int first, Real* v) {
 // `first` on.
 template <class Load, class Write>
 DEVICE void transform_lane(Load load, Write write) {
-  UNROLL for (int first = 0; first < ROWS; first += AT_ONCE) {
+  UNROLL
+  for (int first = 0; first < ROWS; first += AT_ONCE) {
     Real v[AT_ONCE];
     load(first, v);
     transform<AT_ONCE>(v);

@@ -7,5 +7,6 @@ KERNEL random_words(u64* out, Stream stream, i64 first_block, i64 blocks) {
   if (index >= blocks) return;
   u64 words[4];
   philox(stream, first_block + index, words);
-  UNROLL for (int w = 0; w < 4; ++w) out[4 * index + w] = words[w];
+  UNROLL
+  for (int w = 0; w < 4; ++w) out[4 * index + w] = words[w];
 }

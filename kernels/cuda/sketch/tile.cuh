@@ -29,7 +29,8 @@ struct LaneSigns {
   u32 words[SIGN_WORDS];
 
   DEVICE void load(const u32* record, int flip, u32 lanes, u32 lane) {
-    UNROLL for (int w = 0; w < SIGN_WORDS; ++w) words[w] = record[(flip * SIGN_WORDS + w) * lanes + lane];
+    UNROLL
+    for (int w = 0; w < SIGN_WORDS; ++w) words[w] = record[(flip * SIGN_WORDS + w) * lanes + lane];
   }
 
   DEVICE Real applied(Real value, int row) const { return flipped(value, words[row / 32], row % 32); }
@@ -45,7 +46,8 @@ struct ShiftedLanes {
   DEVICE ShiftedLanes(const u32* record, u32 lanes, u32 lane)
       : shifts(record + 2 * SIGN_WORDS * lanes), lane(lane), mask(lanes - 1) {
     if constexpr (ARE_BYTES) {
-      UNROLL for (int i = 0; i < ROWS / 16; ++i) ((uint4*)packed)[i] = ((const uint4*)shifts)[i];
+      UNROLL
+      for (int i = 0; i < ROWS / 16; ++i) ((uint4*)packed)[i] = ((const uint4*)shifts)[i];
     }
   }
 
@@ -99,7 +101,8 @@ struct TileView {
 
 template <int Count>
 DEVICE void transform(Real* v) {
-  UNROLL for (int stage = 0; stage < log2_of(Count); ++stage) butterflies<Count>(v, stage);
+  UNROLL
+  for (int stage = 0; stage < log2_of(Count); ++stage) butterflies<Count>(v, stage);
 }
 
 // Adds v[i], times its sign, to *place(first + i). The loads are batched by hand, since the compiler cannot tell that
@@ -107,9 +110,12 @@ DEVICE void transform(Real* v) {
 template <int Count, class Place>
 DEVICE void add_rows(const Real* v, int first, const LaneSigns& signs, Place place) {
   constexpr int TOGETHER = 8;
-  UNROLL for (int i = 0; i < Count; i += TOGETHER) {
+  UNROLL
+  for (int i = 0; i < Count; i += TOGETHER) {
     Real *at[TOGETHER], old[TOGETHER];
-    UNROLL for (int j = 0; j < TOGETHER; ++j) at[j] = place(first + i + j), old[j] = *at[j];
-    UNROLL for (int j = 0; j < TOGETHER; ++j) *at[j] = old[j] + signs.applied(v[i + j], first + i + j);
+    UNROLL
+    for (int j = 0; j < TOGETHER; ++j) at[j] = place(first + i + j), old[j] = *at[j];
+    UNROLL
+    for (int j = 0; j < TOGETHER; ++j) *at[j] = old[j] + signs.applied(v[i + j], first + i + j);
   }
 }

@@ -3,8 +3,8 @@
 #include "common/layout.cuh"
 
 KERNEL sparse_product(const char* __restrict__ x, Layout x_layout, char* out, Layout out_layout, i64 count, i64 outputs,
-                    int team, const i64* __restrict__ starts, const int* __restrict__ indices,
-                    const Real* __restrict__ values) {
+                      int team, const i64* __restrict__ starts, const int* __restrict__ indices,
+                      const Real* __restrict__ values) {
   const i64 index = team == 1 ? global_thread() : global_thread() / 32;
   if (index >= count) return;
   const i64 row = index / outputs, k = index - row * outputs, end = starts[k + 1];
