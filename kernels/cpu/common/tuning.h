@@ -47,6 +47,9 @@ constexpr std::int64_t longest_fft = 1 << 14, most_tiles_per_panel = 8;
 constexpr double fft_cost_per_stage = 3, fft_cost_to_load = 6;           // per point
 constexpr double gather_cost_per_tile = 10, gather_cost_per_panel = 20;  // per kept row
 constexpr double jump_cost_bytes = 4096;  // loading stretches of this length costs one more operation per point
+// An FFT that reads its tile straight from the input skips over the other tiles' numbers. With several tiles, that
+// beats copying them all in order only if the FFT's length is at least this many times their number.
+constexpr std::int64_t least_direct_fft_length_per_tile = 256;
 // Interleaved points share a panel if each has at most this many elements in it: an L2 budget of floats.
 constexpr std::int64_t most_grouped_panel_elements = 1 << 17;
 

@@ -33,7 +33,7 @@ struct Fourier {
     T* const twiddles = scratch<T>(Use::small, 2 * plan.padded_m);
     for (i64 p = first_panel; p < last_panel; ++p) {
       const Panel panel = panel_of(plan, block, p);
-      const T* const whole = rows == 1 && is_whole_block(plan, panel) ? read_block(plan, panel, x, row) : nullptr;
+      const T* const whole = rows == 1 && reads_directly(plan, panel) ? read_block(plan, panel, x, row) : nullptr;
       if (!whole) load_panel(plan, panel, x, row, rows, panels, pitch);
       if (p) panel_twiddles(plan, panel, twiddles);
       // Prefetch only if the block is a single panel. Then it is read contiguously, and the next block follows it.
@@ -194,10 +194,13 @@ struct Fourier {
                    1, prefetcher);
   }
 
-  // Whether the block is a single panel of full tiles, and lies wholly in the input.
-  static bool is_whole_block(const Sampling& plan, const Panel& panel) {
-    return plan.last_step == 1 && plan.fourier.subsequences % point == 0 && plan.length > 16 &&
-           plan.start <= panel.block_start && panel.block_start + plan.size <= plan.stop;
+  // Whether `read_and_transform` pays. It needs a block that is one panel of full tiles, and lies wholly in the input.
+  static bool reads_directly(const Sampling& plan, const Panel& panel) {
+    const bool is_one_full_panel = plan.last_step == 1 && plan.fourier.subsequences % point == 0;
+    const bool is_in_bounds = plan.start <= panel.block_start && panel.block_start + plan.size <= plan.stop;
+    const bool is_long =
+        panel.tiles == 1 ? plan.length > 16 : plan.length >= least_direct_fft_length_per_tile * panel.tiles;
+    return is_one_full_panel && is_in_bounds && is_long;
   }
 
   // The numbers of such a block: in the input itself, or converted into scratch memory.
