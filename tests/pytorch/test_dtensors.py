@@ -70,6 +70,8 @@ def sharded_cases(rank):
     model = fully_shard(small_model(), mesh=mesh)
     model(X[:, :8]).sum().backward()
     gradients = {name: each.grad[None] for name, each in model.named_parameters()}
+    # Gathered, and not recomputed: on gloo, torch 2.8 adds the ranks' gradients and others average.
+    results["gradient"] = torch.cat([each.full_tensor().flatten() for each in gradients.values()])
     record("FSDP2", lambda: GradientProjector(91, 8).project(gradients, model_id=0))
     with pytest.raises(ValueError, match="sharded along the batch and others not"):
         A.apply_parts([batch_parts[0], placed(X[:, 50:], Shard(1))])
@@ -77,9 +79,9 @@ def sharded_cases(rank):
 
 
 def test_only_m_numbers_per_point_travel(tmp_path):
-    (model := small_model())(X[:, :8]).sum().backward()
-    gradient = torch.cat([each.grad.flatten() for each in model.parameters()])
     for results in on_two_ranks(sharded_cases, tmp_path):
+        gradient = results.pop("gradient")
+        assert gradient.count_nonzero() == 91
         assert_close(results.pop("derivative"), MATRIX.sum(0).expand(5, 91))
         assert_close(results.pop("FSDP2"), (8**0.5 * gradient[None] @ MATRIX.T, 8))
         for name, (result, sent) in results.items():
