@@ -143,7 +143,8 @@ def _nested(operator: Operator, X: Any, axis: int | None, out: Any, dtype: Any) 
     if not is_jagged:
         return torch.nested.as_nested_tensor([operator.apply(x, dtype=dtype) for x in X.unbind()])
     values = operator.apply(X.values(), dtype=dtype)
-    known = {"min_seqlen": X._maybe_min_seqlen, "max_seqlen": X._maybe_max_seqlen}
+    # Attention needs these lengths, and works them out again if they are missing, as on torch 2.5.
+    known = {name: getattr(X, f"_maybe_{name}", None) for name in ("min_seqlen", "max_seqlen")}
     return torch.nested.nested_tensor_from_jagged(
         values, X.offsets(), X.lengths(), X._ragged_idx, **known
     )

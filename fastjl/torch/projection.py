@@ -59,7 +59,7 @@ class Projection(torch.nn.Module):
     def __init__(self, operator: Operator) -> None:
         super().__init__()
         self._token = token_for(self)
-        self.register_buffer(_STATE, None, persistent=False)
+        self.register_buffer(_STATE, None)
         self.operator = operator
 
     @property
@@ -187,7 +187,12 @@ class Projection(torch.nn.Module):
 
     def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
         """With `assign=True` the state goes to the given one's device, as the weights do."""
-        super()._load_from_state_dict(*arguments, **options)
+        # `set_extra_state` loads it. torch's own copy into the buffer would refuse another length.
+        self._non_persistent_buffers_set.add(_STATE)
+        try:
+            super()._load_from_state_dict(*arguments, **options)
+        finally:
+            self._non_persistent_buffers_set.remove(_STATE)
         given, prefix, metadata = arguments[:3]
         if metadata.get("assign_to_params_buffers") and prefix + _STATE in given:
             self._take(self.operator, given[prefix + _STATE].device)
@@ -203,7 +208,7 @@ class Projection(torch.nn.Module):
         others = {key: value for key, value in state.items() if key != "operator"}
         super().__setstate__(others)  # type: ignore[no-untyped-call]
         self._token, self._drawn_in = token_for(self), None
-        self.register_buffer(_STATE, self._buffers.get(_STATE), persistent=False)
+        self.register_buffer(_STATE, self._buffers.get(_STATE))
         self._take(state["operator"])
 
 

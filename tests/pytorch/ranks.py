@@ -20,7 +20,7 @@ def on_two_ranks(function, folder):
 
     def run(rank):
         run_python(code, rank, folder, GLOO_SOCKET_IFNAME="lo", OMP_NUM_THREADS="1")
-        return torch.load(folder / f"rank-{rank}.pt")
+        return torch.load(folder / f"rank-{rank}.pt", weights_only=True)
 
     with ThreadPoolExecutor(2) as pool:
         return list(pool.map(run, range(2)))

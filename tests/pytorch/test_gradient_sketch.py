@@ -5,7 +5,6 @@ import hashlib
 
 import pytest
 import torch
-import transformers
 from torch import nn
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
@@ -20,6 +19,14 @@ M = 64
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+def imported_transformers():
+    if torch.__version__ < "2.6":
+        pytest.skip("transformers needs torch 2.6")
+    import transformers.pytorch_utils
+
+    return transformers
 
 
 def matrix_for(name, parameter, seed=0):
@@ -84,7 +91,7 @@ def randomised(model):
 LAYERS = {
     "Linear on vectors": (lambda: nn.Linear(7, 5), (7,)),
     "Linear on grids": (lambda: nn.Linear(7, 1, bias=False), (2, 4, 7)),
-    "Conv1D": (lambda: transformers.pytorch_utils.Conv1D(5, 7), (4, 7)),
+    "Conv1D": (lambda: imported_transformers().pytorch_utils.Conv1D(5, 7), (4, 7)),
     "Conv2d": (lambda: nn.Conv2d(2, 3, (3, 2), (2, 1), (1, 2), (1, 2)), (2, 7, 6)),
     "Conv2d, same": (lambda: nn.Conv2d(2, 3, 3, 1, "same", padding_mode="reflect"), (2, 5, 6)),
     "Conv2d in groups": (lambda: nn.Conv2d(4, 6, 2, groups=2), (4, 5, 5)),
@@ -145,6 +152,7 @@ def test_lora_on_frozen_layers():
 
 
 def language_model(kind):
+    transformers = imported_transformers()
     sizes = {"vocab_size": 50, "bos_token_id": 0, "eos_token_id": 0, "use_cache": False}
     if kind == "GPT-2":
         config = transformers.GPT2Config(n_embd=8, n_layer=2, n_head=2, n_positions=16, **sizes)

@@ -24,7 +24,10 @@ from tests.support import normal
 
 X = torch.from_numpy(normal((3, 300), "f"))
 IN_ONE_GRAPH = torch.__version__ >= "2.8"
-in_one_process = pytest.mark.filterwarnings("ignore:torch.distributed is .*single process")
+in_one_process = pytest.mark.filterwarnings(
+    "ignore:torch.distributed is .*single process",
+    "ignore:TypedStorage is deprecated",  # an older torch.distributed.checkpoint uses it
+)
 
 
 def layer(seed=None):
