@@ -6,23 +6,29 @@ option(FASTJL_SELF_CHECK "Build tests/cpu/self_check.cpp, which needs no Python,
 
 install(DIRECTORY kernels/cuda/ DESTINATION fastjl/backends/cuda/sources)
 
-include(CheckLanguage)
-set(given_compiler "${CMAKE_CXX_COMPILER}")
-check_language(CXX)
-if(CMAKE_CXX_COMPILER)
-  if(NOT given_compiler)  # Find it again, because the check drops the arguments of CXX="zig c++".
-    unset(CMAKE_CXX_COMPILER)
-    unset(CMAKE_CXX_COMPILER CACHE)
-  endif()
+if(FASTJL_REQUIRE_KERNELS OR FASTJL_SELF_CHECK)
+  set(kernels_required ON)
+  # Not check_language, which gives up after two minutes. Zig's first link can take longer.
   enable_language(CXX)
-  if(NOT FASTJL_SELF_CHECK)
-    find_package(Python 3.10 COMPONENTS Interpreter Development.Module ${SKBUILD_SABI_COMPONENT})
+else()
+  include(CheckLanguage)
+  set(given_compiler "${CMAKE_CXX_COMPILER}")
+  check_language(CXX)
+  if(CMAKE_CXX_COMPILER)
+    if(NOT given_compiler)  # Find it again, because the check drops the arguments of CXX="zig c++".
+      unset(CMAKE_CXX_COMPILER)
+      unset(CMAKE_CXX_COMPILER CACHE)
+    endif()
+    enable_language(CXX)
   endif()
+endif()
+if(CMAKE_CXX_COMPILER AND NOT FASTJL_SELF_CHECK)
+  find_package(Python 3.10 COMPONENTS Interpreter Development.Module ${SKBUILD_SABI_COMPONENT})
 endif()
 # Microsoft's own compiler has no vector extensions. The variable MSVC would rule out clang-cl too.
 if(NOT CMAKE_CXX_COMPILER OR CMAKE_CXX_COMPILER_ID STREQUAL "MSVC"
    OR NOT (FASTJL_SELF_CHECK OR Python_Development.Module_FOUND))
-  if(FASTJL_REQUIRE_KERNELS OR FASTJL_SELF_CHECK)
+  if(kernels_required)
     message(FATAL_ERROR "The CPU kernels need GCC or Clang, and Python's headers.")
   endif()
   message(WARNING "No GCC or Clang with Python headers: fastjl will run on NumPy alone.")
