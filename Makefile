@@ -149,10 +149,11 @@ test-aarch64: | $(VENV)/.ready
 	$(call self_check,aarch64,$(call cross,Linux) -DCMAKE_CXX_COMPILER=aarch64-linux-gnu-g++ -DCMAKE_EXE_LINKER_FLAGS=-static)
 	qemu-aarch64 build/aarch64/self_check
 
-# Needs Debian's wine.
+# Needs Debian's wine. Its prefix stays out of the checkout: it links to /, and building an sdist follows links.
 test-windows: $(VENV)/.tools-wheels
 	CXX="$(ZIG) x86_64-windows-gnu" $(call self_check,windows,$(call cross,Windows))
-	WINEPREFIX=$(abspath build/wine) WINEDEBUG=-all wine build/windows/self_check.exe
+	export WINEPREFIX=$$(mktemp -d) WINEDEBUG=-all; trap 'wineserver -w; rm -rf "$$WINEPREFIX"' EXIT; \
+		wine build/windows/self_check.exe
 
 # It only compiles and links, since nothing here can run the result.
 build-macos: $(VENV)/.tools-wheels
