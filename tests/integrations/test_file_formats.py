@@ -87,9 +87,12 @@ def test_one_large_row_group_is_streamed():
 
 @pytest.mark.parametrize("zarr_format", [2, 3])
 def test_zarr_arrays_groups_and_archives(zarr_format, capsys):
-    zarr.create_array("in", data=X, chunks=(7, 6), zarr_format=zarr_format)
+    if zarr_format == 3:
+        pytest.importorskip("zarr", minversion="3")
+    options = {} if zarr.__version__.startswith("2.") else {"zarr_format": zarr_format}
+    zarr.array(X, store="in", chunks=(7, 6), **options)
     assert_close(embedded(), EXPECTED)
-    group = zarr.open_group("group", mode="w", zarr_format=zarr_format)
+    group = zarr.open_group("group", mode="w", **options)
     group["train/x"], group["y"] = X, X[:, 0]
     assert "train/x (40, 20), y (40,)" in refusal(capsys, given="group")
     for given in ("group", shutil.make_archive("archive", "zip", "group")):
@@ -99,8 +102,8 @@ def test_zarr_arrays_groups_and_archives(zarr_format, capsys):
 def test_damage_and_missing_libraries_are_named(capsys, monkeypatch):
     save(x=list(X))
     os.truncate("in", 500)
-    zarr.create_array("store", data=X, chunks=(7, 6))
-    os.truncate("store/c/1/1", 9)
+    zarr.array(X, store="store", chunks=(7, 6))
+    os.truncate("store/1.1" if zarr.__version__.startswith("2.") else "store/c/1/1", 9)
     for given, package, extra in [("in", "pyarrow", "parquet"), ("store", "zarr", "zarr")]:
         assert f"cannot read {given}" in refusal(capsys, given=given)
         monkeypatch.setitem(sys.modules, package, None)

@@ -128,6 +128,9 @@ def test_a_plain_datasets_fill_value_is_a_number():
 @pytest.mark.parametrize("zarr_format", [2, 3])
 @pytest.mark.parametrize("dtype", ["int16", "float32"])
 def test_what_xarray_packs_into_zarr(zarr_format, dtype, capsys):
+    if zarr_format == 3:
+        pytest.importorskip("zarr", minversion="3")
+
     def save(values):
         encoding = {"X": {"dtype": dtype, "scale_factor": 0.5, "_FillValue": -9999}}
         data = xarray.Dataset({"X": (["time", "place"], values)}, {"time": np.arange(40.0)})
