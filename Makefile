@@ -27,7 +27,7 @@ demo: $(VENV)/.with-demo
 test: $(VENV)/.with-test-quick $(VENV)/.with-nvrtc
 	$(BIN)/python -m pytest $(IN_PARALLEL) --quick $(ARGS)
 
-test-all: $(VENV)/.with-test $(VENV)/.with-nvrtc $(VENV)/.with-dattri
+test-all: $(VENV)/.with-test $(VENV)/.with-nvrtc $(VENV)/.with-dattri $(VENV)/.with-faiss
 	$(BIN)/python -m pytest $(IN_PARALLEL) $(ARGS)
 
 test-slow: $(VENV)/.with-test $(VENV)/.with-nvrtc
@@ -53,7 +53,7 @@ docs: $(VENV)/.with-demo $(VENV)/.tools-docs
 docs-pictures: $(VENV)/.with-test-quick
 	$(BIN)/python -m tests.pages docs/guides/tutorial.md docs/pictures
 
-bench: $(VENV)/.with-bench $(VENV)/.with-dattri
+bench: $(VENV)/.with-bench $(VENV)/.with-dattri $(VENV)/.with-faiss
 	$(BIN)/python -m benchmarks $(ARGS)
 
 bench-quick:

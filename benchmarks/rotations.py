@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-import faiss
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -25,6 +24,8 @@ CHOICES: dict[str, Callable[[int, int], Any]] = {
 
 
 def measure(effort: Effort) -> Iterator[Record]:
+    import faiss  # the other sections run without it
+
     lengths = 768, 1024, 3584, 4099, 11008
     for n in effort.choose(lengths, lengths[:3], (64, 96, 127)):
         x, Q = gaussian_rows(effort.choose(2**23, 2**20, 256) // n, n), fastjl.rotation(n, seed=0)

@@ -62,14 +62,16 @@ def test_with_no_compiler_it_runs_on_numpy_and_warns(tmp_path):
 
 
 def test_the_oldest_numpy_and_scipy_pass_the_tests(tmp_path):
-    oldest = re.findall(r'"((?:numpy|scipy)>=[\d.]+)"', (ROOT / "pyproject.toml").read_text())
-    assert len(oldest) == 2
+    # Also the oldest pyarrow, because the newest needs NumPy 2 and does not tell pip so.
+    project = (ROOT / "pyproject.toml").read_text()
+    oldest = re.findall(r'"((?:numpy|scipy|pyarrow)>=[\d.]+)"', project)
+    assert len(oldest) == 3
     pins = [requirement.replace(">=", "==") for requirement in oldest]
     python = environment(tmp_path, "-e", f"{ROOT}[test]", *pins)
     # CuPy 14 needs NumPy 2, and other packages may warn about old versions.
     command = [python, "-m", "pytest", "-q", "-n2", "--cpu", "-Wignore::DeprecationWarning"]
-    needs_dattri = "tests/project/test_benchmarks.py::test_cpu_sections[gradients]"
-    command += ["--deselect", needs_dattri]
+    for section in "gradients", "rotations":  # their peers, dattri and faiss, need a newer NumPy
+        command += ["--deselect", f"tests/project/test_benchmarks.py::test_cpu_sections[{section}]"]
     assert subprocess.run(command, cwd=ROOT).returncode == 0
 
 
