@@ -14,6 +14,7 @@ import zarr
 
 from tests import definitions
 from tests.integrations.embedding import embedded, refusal, run
+from tests.integrations.zarr_versions import HAS_ZARR_3, ZARR_FORMATS
 from tests.support import assert_close, normal, peak_growth
 
 pytestmark = pytest.mark.usefixtures("small_blocks_in_an_empty_folder")
@@ -85,11 +86,9 @@ def test_one_large_row_group_is_streamed():
     assert peak_growth(setup, f"assert fastjl.cli.main({arguments}) == 0") < values.nbytes / 2
 
 
-@pytest.mark.parametrize("zarr_format", [2, 3])
+@pytest.mark.parametrize("zarr_format", ZARR_FORMATS)
 def test_zarr_arrays_groups_and_archives(zarr_format, capsys):
-    if zarr_format == 3:
-        pytest.importorskip("zarr", minversion="3")
-    options = {} if zarr.__version__.startswith("2.") else {"zarr_format": zarr_format}
+    options = {"zarr_format": zarr_format} if HAS_ZARR_3 else {}
     zarr.array(X, store="in", chunks=(7, 6), **options)
     assert_close(embedded(), EXPECTED)
     group = zarr.open_group("group", mode="w", **options)
@@ -103,7 +102,7 @@ def test_damage_and_missing_libraries_are_named(capsys, monkeypatch):
     save(x=list(X))
     os.truncate("in", 500)
     zarr.array(X, store="store", chunks=(7, 6))
-    os.truncate("store/1.1" if zarr.__version__.startswith("2.") else "store/c/1/1", 9)
+    os.truncate("store/c/1/1" if HAS_ZARR_3 else "store/1.1", 9)
     for given, package, extra in [("in", "pyarrow", "parquet"), ("store", "zarr", "zarr")]:
         assert f"cannot read {given}" in refusal(capsys, given=given)
         monkeypatch.setitem(sys.modules, package, None)

@@ -15,6 +15,7 @@ import zarr
 import fastjl
 from tests import definitions
 from tests.integrations.embedding import embedded, refusal
+from tests.integrations.zarr_versions import ZARR_FORMATS
 from tests.support import assert_close, normal, peak_growth, run_python
 
 with warnings.catch_warnings():
@@ -125,12 +126,9 @@ def test_a_plain_datasets_fill_value_is_a_number():
     assert_close(embedded(), np.full((2, 100), 7) @ MATRIX.T)
 
 
-@pytest.mark.parametrize("zarr_format", [2, 3])
+@pytest.mark.parametrize("zarr_format", ZARR_FORMATS)
 @pytest.mark.parametrize("dtype", ["int16", "float32"])
 def test_what_xarray_packs_into_zarr(zarr_format, dtype, capsys):
-    if zarr_format == 3:
-        pytest.importorskip("zarr", minversion="3")
-
     def save(values):
         encoding = {"X": {"dtype": dtype, "scale_factor": 0.5, "_FillValue": -9999}}
         data = xarray.Dataset({"X": (["time", "place"], values)}, {"time": np.arange(40.0)})
