@@ -34,12 +34,16 @@ void* allocate(i64 bytes) { return operator new(static_cast<std::size_t>(bytes),
 
 void deallocate(void* memory) { operator delete(memory, alignment); }
 
+// Unused bytes on each side of a thread's scratch memory. Hardware prefetchers range over a page, so a core that read a
+// table on the same page would keep taking cache lines from the core that writes here.
+constexpr i64 scratch_margin_bytes = exact_scratch ? 0 : 4096;
+
 struct Scratch {
-  void* data = nullptr;
-  i64 bytes = 0;
+  char* memory = nullptr;
+  i64 bytes = 0;  // between the margins
   void release() {
-    deallocate(data);
-    data = nullptr;
+    deallocate(memory);
+    memory = nullptr;
     bytes = 0;
   }
   ~Scratch() { release(); }
@@ -177,12 +181,12 @@ void run_tasks(i64 count, void (*task)(const void*, i64), const void* context) {
 
 void* scratch_bytes(Use use, i64 bytes) {
   Scratch& scratch = scratch_by_use[static_cast<int>(use)];
-  if (exact_scratch ? bytes != scratch.bytes : bytes > scratch.bytes) {
+  if (!scratch.memory || (exact_scratch ? bytes != scratch.bytes : bytes > scratch.bytes)) {
     scratch.release();
-    scratch.data = allocate(bytes);
+    scratch.memory = static_cast<char*>(allocate(bytes + 2 * scratch_margin_bytes));
     scratch.bytes = bytes;
   }
-  return scratch.data;
+  return scratch.memory + scratch_margin_bytes;
 }
 
 SharedBuffer::SharedBuffer(i64 bytes) : data(bytes ? allocate(bytes) : nullptr) {}
