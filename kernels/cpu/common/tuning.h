@@ -29,9 +29,6 @@ constexpr std::int64_t most_partial_sum_bytes = 1 << 22, least_splits_per_thread
 // A split of fastjl.sketch has at least this many tiles, so that its partial sums stay small even if tiles are huge.
 constexpr std::int64_t least_sketch_split_tiles = 16;
 
-// fastjl.sketch prefetches at least this far ahead, which covers the latency of memory at 50 GB/s for each core.
-constexpr std::int64_t least_prefetch_bytes = 12288;
-
 // A Hadamard tile of more than one subtile has this many numbers per kept row, so that gathering them costs little.
 constexpr std::int64_t tile_length_per_kept_row = 4;
 // Deferring the stages inside a vector pays if a tile has this many vectors per kept row, and still fits a small L2.

@@ -47,10 +47,9 @@ struct LaneMatrix {
 template <class T>
 constexpr LaneMatrix<T> lane_matrix{};
 
-// The stages between `Radix` vectors, lane by lane.
+// The stages between `Radix` vectors, lane by lane. Given ones that the compiler can see, it emits plain additions.
 template <int Radix, class V>
-INLINE void butterflies(V* v) {
-  const V ones = ones_for_sums<V>();
+INLINE void butterflies(V* v, V ones = ones_for_sums<V>()) {
   UNROLL
   for (int half = 1; half < Radix; half *= 2) {
     UNROLL

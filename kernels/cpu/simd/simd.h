@@ -58,6 +58,9 @@ constexpr bool has_fast_wide_products = vector_bytes > 16;
 constexpr bool widens_quickly = vector_bytes > 16;
 // Memory serves several pages at once faster than one, but only AVX-512 computes fast enough to gain.
 constexpr int prefetch_streams = vector_bytes == 64 ? 4 : 1;
+// fastjl.sketch prefetches at least this far ahead, which covers the latency of memory at 50 GB/s for each core with
+// AVX-512. Narrower vectors read more slowly, so that distance would only crowd L1.
+constexpr int least_prefetch_bytes = vector_bytes == 64 ? 12288 : 6144;
 // Whether to skip the butterfly stages inside a vector, and do them only for the kept rows. AVX-512 picks kept rows too
 // cheaply to gain from that, and four lanes have too few such stages.
 template <class T>
@@ -130,60 +133,6 @@ template <int Mask, class V, int... I>
 INLINE V xor_lanes(V v, std::integer_sequence<int, I...>) {
   return shuffle<(I ^ Mask)...>(v, v);
 }
-
-// xor_lanes for a mask that is known only at run time: swapped_lanes(v, lane_swap<T>(mask)). Bits of the mask beyond
-// the number of lanes are ignored.
-#if defined(__AVX512F__)
-template <class T>
-constexpr std::uint32_t lane_swap(std::uint32_t mask) {
-  return mask * (sizeof(T) / 4);
-}
-
-// The permutation is computed, because loads of whole vectors are scarcer here than arithmetic.
-template <class V>
-INLINE V swapped_lanes(V v, std::uint32_t swap) {
-  const auto sources = Vec<std::uint32_t>{0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15} ^ swap;
-  asm("" : "+v"(v));  // keep the load apart: on AMD, a permute from memory takes twice as long
-  return V(_mm512_maskz_permutexvar_ps(0xffff, __m512i(sources), __m512(v)));
-}
-#elif defined(__AVX2__)
-struct LaneSwapTable {
-  static constexpr int count = vector_bytes / 4;
-  alignas(64) std::uint32_t sources[count * count] = {};  // for each mask, the permutation of 32-bit lanes
-  constexpr LaneSwapTable() {
-    for (int i = 0; i < count * count; ++i) sources[i] = i / count ^ i % count;
-  }
-};
-constexpr LaneSwapTable lane_swap_table{};
-
-template <class T>
-constexpr std::uint32_t lane_swap(std::uint32_t mask) {
-  return mask % lanes<T> * (sizeof(T) / 4 * LaneSwapTable::count);
-}
-
-template <class V>
-INLINE V swapped_lanes(V v, std::uint32_t swap) {
-  const auto sources = load(lane_swap_table.sources + swap);
-  asm("" : "+v"(v));  // as above
-  return V(_mm256_permutevar8x32_ps(__m256(v), __m256i(sources)));
-}
-#else
-template <class T>
-constexpr std::uint32_t lane_swap(std::uint32_t mask) {
-  return mask % lanes<T>;
-}
-
-template <int Bit = 1, class V>
-INLINE V swapped_lanes(V v, std::uint32_t swap) {
-  if constexpr (Bit == lanes_of<V>) {
-    return v;
-  } else {
-    using Bits = decltype(v < v);
-    const Bits is_swapped = Bits{} - int(swap / Bit % 2), changes = Bits(v) ^ Bits(xor_lanes<Bit>(v, Lanes<V>{}));
-    return swapped_lanes<2 * Bit>(V(Bits(v) ^ (changes & is_swapped)), swap);
-  }
-}
-#endif
 
 // The even lanes of a, and then those of b.
 template <class V, int... I>

@@ -53,7 +53,7 @@ struct InterleavedSketch {
     bool direct = is_direct<T>(lines) && points == length;
     i64 pitch = length + cache_line_bytes / sizeof(T);  // keeps lines from mapping to the same cache sets
     T* between = scratch<T>(Use::small, Height* pitch);
-    TileEnds<Height> ends{plan};
+    TileEnds<Height, 1> ends{plan};
 
     __attribute__((noinline)) void add_tile(i64 tile) {
       const ColumnRange range = tile_range(plan, tile);
@@ -63,7 +63,7 @@ struct InterleavedSketch {
         const i64 next_tile = range.column - plan.start + (lane + 1 == plan.width) * range.length;
         const i64 next_lane = (lane + 1) % plan.width;
         const auto next_line = [&](int a) {
-          return address(lines, next_tile + (ends.input.keys[a] ^ next_lane), first_point);
+          return address(lines, next_tile + ends.input.place(a, next_lane), first_point);
         };
         for (int first = 0; first < Height; first += group) {
           const char* upcoming[group / 2];
@@ -80,7 +80,7 @@ struct InterleavedSketch {
       }
     }
 
-    INLINE T sign(const TileEnd<Height>& end, int row, i64 lane) const {
+    INLINE T sign(const TileEnd<Height, 1>& end, int row, i64 lane) const {
       return 1 - 2 * int(end.signs[row / 32 * plan.width + lane] >> row % 32 & 1);
     }
 
@@ -109,7 +109,7 @@ struct InterleavedSketch {
       T signs[group];
       UNROLL
       for (int i = 0; i < group; ++i) {
-        from[i] = line(range, range.column + (ends.input.keys[first + i] ^ lane), to + i * pitch);
+        from[i] = line(range, range.column + ends.input.place(first + i, lane), to + i * pitch);
         signs[i] = sign(ends.input, first + i, lane);
       }
       for (i64 j = 0; j < length; j += W) {
@@ -131,7 +131,7 @@ struct InterleavedSketch {
       T *to[groups], signs[groups];
       UNROLL
       for (int g = 0; g < groups; ++g) {
-        to[g] = sums + (ends.sums.keys[g * group + i] ^ lane) * length;
+        to[g] = sums + ends.sums.place(g * group + i, lane) * length;
         signs[g] = sign(ends.sums, g * group + i, lane);
       }
       for (i64 j = 0; j < length; j += W) {

@@ -49,7 +49,7 @@ struct SketchRows {
     T* const sums = plan.depth ? scratch<T>(Use::tile, size + 1) : y;
     unfold(plan, y, sums);
     with_height(plan.height, [&](auto height) {
-      TileEnds<height.value> ends(plan);
+      TileEnds<height.value, lanes<T>> ends(plan);
       for (i64 t = first_tile; t < last_tile; ++t) {
         const ColumnRange range = tile_range(plan, t);
         const bool direct = range.whole() && is_direct<T>(out);
@@ -68,7 +68,7 @@ struct SketchRows {
   static void add_tiles(const Sketch& plan, const Matrix& x, i64 row, i64 first_tile, i64 last_tile, T* sums) {
     const bool is_plain = is_direct<T>(x), is_narrow = is_direct<Narrow>(x);
     with_height(plan.height, [&](auto height) {
-      TileEnds<height.value> ends(plan);
+      TileEnds<height.value, lanes<T>> ends(plan);
       for (i64 t = first_tile; t < last_tile; ++t) {
         const ColumnRange range = tile_range(plan, t);
         const auto add = [&](const auto* tile) {

@@ -9,6 +9,7 @@
 // a SIMD vector. The adjoint is the same computation with the input and the sums exchanged.
 #pragma once
 #include "hadamard/butterflies.h"
+#include "simd/lane_swaps.h"
 
 namespace fastjl::TARGET {
 
@@ -30,53 +31,67 @@ INLINE void with_height(i64 height, const F& f) {
 template <int Height>
 constexpr int group_height = Height == 128 ? 16 : 8;
 
-// How one tile addresses the input or the sums: lane l of row a lies at position keys[a] ^ l, and has a sign.
-template <int Height>
+// How one tile addresses the input or the sums, for a kernel that takes `Together` lanes at once. Each row has a key,
+// and its lane l lies at position key ^ l. The key's high bits find the lanes in memory, and its low bits permute them.
+template <int Height, u32 Together>
 struct TileEnd {
-  alignas(64) u32 keys[Height];
+  alignas(64) u32 high_bits[Height];
+  std::uint8_t low_bits[Height];
   const u32* signs;  // word (a / 32) * width + l has a bit for each of 32 rows
+
+  // Row a gets the key a * pitch + offsets[a] % range. The pitch is a multiple of `Together`, and the range a power of
+  // two.
+  template <class Offset>
+  INLINE void set_keys(u32 pitch, const Offset* __restrict offsets, u32 range) {
+    for (u32 a = 0; a < Height; ++a) {
+      high_bits[a] = a * pitch + (offsets[a] & (range - Together));
+      low_bits[a] = offsets[a] & (Together - 1);
+    }
+  }
+
+  INLINE u32 place(int row, u32 first_lane) const { return high_bits[row] ^ first_lane; }
 };
 
-template <int Height>
+template <int Height, u32 Together>
 struct TileEnds {
-  TileEnd<Height> input, sums;
+  TileEnd<Height, Together> input, sums;
 
-  explicit TileEnds(const Sketch& plan) { std::memcpy(input.keys, plan.sources, sizeof input.keys); }
+  explicit TileEnds(const Sketch& plan) { input.set_keys(0, plan.sources, plan.step_elements); }
 
   INLINE void move_to(const Sketch& plan, i64 tile) {
     const u32 width = plan.width;
     input.signs = plan.records + (tile - plan.first_step) * plan.record_words;
     sums.signs = input.signs + Height / 32 * width;
     const u32* const shifts = sums.signs + Height / 32 * width;
-    const auto* const bytes = reinterpret_cast<const std::uint8_t*>(shifts);
-    if (plan.shift_bytes == 1)
-      for (u32 b = 0; b < Height; ++b) sums.keys[b] = b * width + (bytes[b] & (width - 1));
-    else
-      for (u32 b = 0; b < Height; ++b) sums.keys[b] = b * width + (shifts[b] & (width - 1));
+    if (plan.shift_bytes == 1) sums.set_keys(width, reinterpret_cast<const std::uint8_t*>(shifts), width);
+    else sums.set_keys(width, shifts, width);
   }
 };
 
-// A `TileEnd` for one SIMD vector of lanes. A key's high bits choose the vector in memory, and its low bits permute the
-// lanes inside it.
+template <class T, int Height>
+using TileEndFor = TileEnd<Height, lanes<T>>;
+
+// The signs and permutations of a `TileEnd` for one SIMD vector of lanes, held in registers.
 template <class T, int Height>
 struct VectorEnd {
-  const TileEnd<Height>& end;
-  u32 *const places, *const swaps;  // apart from this struct, so that the signs can stay in registers
+  static constexpr int rows_per_load = LaneSwaps<T>::count;
+
+  const std::uint8_t* masks;
   Vec<Word<T>> signs[Height / 32];
+  LaneSwaps<T> swaps[Height / rows_per_load];
 
-  INLINE VectorEnd(const TileEnd<Height>& end, u32* room) : end(end), places(room), swaps(room + Height) {
-    for (int a = 0; a < Height; ++a) swaps[a] = lane_swap<T>(end.keys[a]);
-  }
-
-  INLINE void move_to(u32 first_lane, i64 width) {
+  INLINE VectorEnd(const TileEndFor<T, Height>& end, i64 first_lane, i64 width) : masks(end.low_bits) {
     typedef u32 Narrow __attribute__((vector_size(4 * lanes<T>)));
-    for (int a = 0; a < Height; ++a) places[a] = (end.keys[a] & -u32(lanes<T>)) ^ first_lane;
     UNROLL
     for (int i = 0; i < Height / 32; ++i)
       signs[i] = __builtin_convertvector(read_as<Narrow>(end.signs + i * width + first_lane), Vec<Word<T>>);
-    asm(""
-        : "+m"(*reinterpret_cast<u32(*)[2 * Height]>(
-            places)));  // force a store: reloading scalars is faster than extracting lanes
+  }
+
+  // Of the rows that share a load, the first must come first.
+  INLINE Vec<T> swapped(Vec<T> v, int row) {
+    LaneSwaps<T>& shared = swaps[row / rows_per_load];
+    if (row % rows_per_load == 0) shared = LaneSwaps<T>(masks + row);
+    return shared.swapped(v, row % rows_per_load);
   }
 
   INLINE Vec<T> flipped(Vec<T> v, int row) const {
@@ -88,15 +103,13 @@ struct VectorEnd {
 // The formula at the top of this file. It prefetches one tile's worth of input on the way. Without `Adds`, the results
 // overwrite `to`.
 template <bool Adds, class From, class T, int Height>
-__attribute__((noinline)) void mix_tile(const From* from, const TileEnd<Height>& from_end, T* to,
-                                        const TileEnd<Height>& to_end, i64 width, TilePrefetcher prefetcher) {
+__attribute__((noinline)) void mix_tile(const From* from, const TileEndFor<T, Height>& from_end, T* to,
+                                        const TileEndFor<T, Height>& to_end, i64 width, TilePrefetcher prefetcher) {
   constexpr int group = group_height<Height>, groups = Height / group;
   constexpr int rows_per_fetch = 2 * cache_line_bytes / vector_bytes;  // each pass prefetches half a tile
-  alignas(64) u32 source_room[2 * Height], target_room[2 * Height];
-  VectorEnd<T, Height> source(from_end, source_room), target(to_end, target_room);
+  const Vec<T> ones = Vec<T>{} + 1;  // plain additions: on AMD, multiply-adds would compete with the permutes
   for (i64 lane = 0; lane < width; lane += lanes<T>) {
-    source.move_to(lane, width);
-    target.move_to(lane, width);
+    VectorEnd<T, Height> source(from_end, lane, width), target(to_end, lane, width);
     Vec<T> between[Height];
     UNROLL
     for (int first = 0; first < Height; first += group) {
@@ -104,10 +117,10 @@ __attribute__((noinline)) void mix_tile(const From* from, const TileEnd<Height>&
       UNROLL
       for (int i = 0; i < group; ++i) {
         const int a = first + i;
-        v[i] = source.flipped(swapped_lanes(load_as<T>(from + source.places[a]), source.swaps[a]), a);
+        v[i] = source.flipped(source.swapped(load_as<T>(from + from_end.place(a, lane)), a), a);
         if (a % rows_per_fetch == 0) prefetcher.step<cache_line_bytes>();
       }
-      butterflies<group>(v);
+      butterflies<group>(v, ones);
       UNROLL
       for (int i = 0; i < group; ++i) between[first + i] = v[i];
     }
@@ -116,12 +129,12 @@ __attribute__((noinline)) void mix_tile(const From* from, const TileEnd<Height>&
       Vec<T> v[groups];
       UNROLL
       for (int g = 0; g < groups; ++g) v[g] = between[g * group + i];
-      butterflies<groups>(v);
+      butterflies<groups>(v, ones);
       UNROLL
       for (int g = 0; g < groups; ++g) {
         const int b = g * group + i;
-        const Vec<T> result = swapped_lanes(target.flipped(v[g], b), target.swaps[b]);
-        T* const place = to + target.places[b];
+        const Vec<T> result = target.swapped(target.flipped(v[g], b), b);
+        T* const place = to + to_end.place(b, lane);
         store(place, Adds ? load(place) + result : result);
         if ((i * groups + g) % rows_per_fetch == 0) prefetcher.step<cache_line_bytes>();
       }
