@@ -14,8 +14,9 @@ class LaneSwaps {
 
 #if defined(__AVX2__)
   // The permutations are computed, because loads are scarcer here than arithmetic.
-  INLINE explicit LaneSwaps(const std::uint8_t* masks)
-      : sources_(index_in_every_byte(Lanes<Sources>{}) ^ (Sources{} + read_as<std::uint32_t>(masks)) * words_per_lane) {
+  INLINE explicit LaneSwaps(const std::uint8_t* masks) {
+    const Sources masks_in_every_word = Sources{} + read_as<std::uint32_t>(masks);
+    sources_ = index_in_every_byte(Lanes<Sources>{}) ^ (masks_in_every_word * words_per_lane);
   }
 
   INLINE Vec<T> swapped(Vec<T> v, int k) const {
