@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from tests.virtual_gpu import devices, log, memory, native, pool, ptx
 from tests.virtual_gpu.errors import DeviceFault, Status, refuse
 from tests.virtual_gpu.program import Program, literal
-from tests.virtual_gpu.streams import handles, named, new_handle
+from tests.virtual_gpu.streams import forbid_during_strict_capture, handles, named, new_handle
 
 _MOST_THREADS, _STATIC_SHARED, _MOST_DYNAMIC_SHARED = 0, 1, 8  # CUfunction_attribute
 
@@ -20,6 +20,7 @@ class _Module:
             for name, variable in self.parsed.variables.items()
             if variable.space != "shared"
         }
+        self.functions = {}  # handles by name: all who look one up share its attributes
 
 
 def _initialised(variable):
@@ -50,6 +51,7 @@ def ctxGetDevice():
 
 
 def moduleLoadData(image):
+    forbid_during_strict_capture()  # loading allocates, and may wait for the device
     return new_handle(_Module(image.rstrip(b"\0").decode()))
 
 
@@ -59,12 +61,14 @@ def moduleUnload(module):
 
 def moduleGetFunction(handle, name):
     module = handles[handle]
+    if name in module.functions:
+        return module.functions[name]
     addresses = {name: allocation.begin for name, allocation in module.variables.items()}
     program = Program(module.parsed, name, addresses)
     room = devices.SHARED_WITHOUT_OPT_IN - program.static_shared_bytes
     if room < 0:
         refuse(Status.INVALID_VALUE)
-    return new_handle(_Function(module, program, room))
+    return module.functions.setdefault(name, new_handle(_Function(module, program, room)))
 
 
 def funcGetAttribute(attribute, handle):

@@ -15,7 +15,7 @@ def _nothing(*_):
 
 
 _ensure_context = _deviceEnsurePeerAccess = _nothing
-streamDestroy = eventDestroy = graphDestroy = graphExecDestroy = graphUpload = _nothing
+eventDestroy = graphDestroy = graphExecDestroy = graphUpload = _nothing
 
 
 # Devices
@@ -68,10 +68,11 @@ def deviceSynchronize():
 
 
 def streamCreate(flags=0, priority=0):
-    return new_handle(streams.Stream(getDevice(), flags, priority))
+    return streams.new_stream(getDevice(), flags, priority)
 
 
 streamCreateWithFlags = streamCreateWithPriority = streamCreate
+streamDestroy = streams.destroy
 
 
 def streamGetFlags(stream):

@@ -126,6 +126,23 @@ class Event:
 
 _busy, _capturing = set(), set()
 _legacy = [Stream(index) for index in range(len(devices.DEVICES))]
+_destroyed = []  # handles
+
+
+def new_stream(device, flags, priority):
+    """As the driver does, it reuses the handle of a destroyed stream whose work is done."""
+    with devices.lock:
+        for handle in reversed(_destroyed.copy()):  # a collection may add one at any time
+            if (stream := handles[handle]).is_idle:
+                _destroyed.remove(handle)
+                # The same object, since the pool still orders this handle's memory by it.
+                stream.device, stream.flags, stream.priority = device, flags, priority
+                return handle
+        return new_handle(Stream(device, flags, priority))
+
+
+def destroy(handle):
+    _destroyed.append(handle)
 
 
 def named(handle):

@@ -135,3 +135,30 @@ def test_a_graph_must_not_use_freed_memory(virtual):
         graph = stream.end_capture()
         with pytest.raises(DeviceFault, match="has been freed"):
             graph.launch()
+
+
+def test_kernels_of_one_source_share_their_limit_of_shared_memory(virtual):
+    first, second = (kernel(virtual.xp, "dynamic[t] = t;") for _ in range(2))
+    first.max_dynamic_shared_size_bytes = 60_000
+    second.max_dynamic_shared_size_bytes = 50_000
+    assert first.max_dynamic_shared_size_bytes == 50_000
+
+
+def test_the_handle_of_a_destroyed_stream_is_reused_once_its_work_is_done(virtual):
+    Stream, x = virtual.xp.cuda.Stream, virtual.put(np.zeros(4))
+    with Stream() as stream:
+        x.data.memset_async(0, 8)
+    handle = stream.ptr
+    del stream
+    assert (other := Stream()).ptr != handle
+    virtual.xp.cuda.Device().synchronize()
+    assert Stream().ptr == handle != other.ptr
+
+
+def test_a_strict_capture_forbids_loading_a_kernel(virtual):
+    with virtual.xp.cuda.Stream(non_blocking=True) as stream:
+        stream.begin_capture(virtual.xp.cuda.runtime.streamCaptureModeGlobal)
+        with pytest.raises(RuntimeError, match="(?i)capture_?unsupported"):
+            kernel(virtual.xp, "x[t] = 20250;").compile()
+        with pytest.raises(RuntimeError, match="Invalidated"):
+            stream.end_capture()
