@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse
 
 import fastjl
+from fastjl.backends import backend_for
 from tests.factories import BASES, FACTORIES, over
 from tests.support import assert_close, normal
 
@@ -18,6 +19,12 @@ REFUSED = {
     "blockwise",
     "with_random_signs-operators",  # an exact DCT whose length has few factors of 2
 }
+
+
+def forget_kernels(cuda, monkeypatch):
+    """Returns the kernels that are loaded from now on, whatever earlier tests have loaded."""
+    monkeypatch.setattr(backend_for(cuda.xp.empty(0)).launch, "_compiled", loaded := {})
+    return loaded
 
 
 def captured(cupy, call, mode=GLOBAL, stream=None):
@@ -57,6 +64,18 @@ def test_both_directions_replay(factory, cuda):
     for dtype in "fD":
         check_capture(cuda, A, 3, dtype)
         check_capture(cuda, A.H, 3, dtype)
+
+
+@over([factory for factory in FACTORIES if factory.name not in REFUSED])
+@pytest.mark.parametrize("count", [1, 9])
+def test_the_call_before_loads_every_kernel(factory, count, cuda, monkeypatch):
+    A, loaded = factory.make()[0], forget_kernels(cuda, monkeypatch)
+    for operator in (A, A.H):
+        x = cuda.put(normal((count, operator.shape[1]), "f"))
+        out = operator.apply(x)
+        before = set(loaded)
+        captured(cuda.xp, partial(operator.apply, x, out=out), RELAXED)
+        assert set(loaded) == before
 
 
 @over([factory for factory in FACTORIES if factory.name in REFUSED])
@@ -127,9 +146,21 @@ def test_what_cannot_be_captured_says_why(cuda):
 def test_a_new_result_in_torchs_mode_asks_for_out(cuda):
     A, x = fastjl.sors(4, 10, seed=0), cuda.put(np.ones(10))
     A.apply(x)
-    with cuda.xp.cuda.Stream(non_blocking=True) as stream:
-        stream.begin_capture(GLOBAL)
-        with pytest.raises(RuntimeError, match="pass out="):
-            A.apply(x)
-        with pytest.raises(RuntimeError, match="Invalidated"):  # by the pool's cudaMalloc
-            stream.end_capture()
+    empty_pool = cuda.xp.cuda.MemoryPool()  # a new stream may inherit an old one's free memory
+    # The pool's cudaMalloc also spoils the capture.
+    with (
+        cuda.xp.cuda.using_allocator(empty_pool.malloc),
+        pytest.raises(RuntimeError, match="Invalidated") as ended,
+    ):
+        captured(cuda.xp, lambda: A.apply(x))
+    assert "pass out=" in str(ended.value.__context__)
+
+
+def test_a_kernel_that_torchs_mode_cannot_load_is_named(virtual, monkeypatch):
+    forget_kernels(virtual, monkeypatch)
+    A, x = fastjl.sketch(4, 10, seed=0), virtual.put(np.ones(10, "f"))
+    out, halves = A.apply(x), virtual.put(np.ones(10, "e"))
+    virtual.xp.clear_memo()  # CuPy's own modules
+    with pytest.raises(RuntimeError, match="Invalidated") as ended:
+        captured(virtual.xp, lambda: A.apply(halves, out=out))
+    assert "sketch_short is not loaded yet; make the same call" in str(ended.value.__context__)

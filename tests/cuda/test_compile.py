@@ -13,6 +13,7 @@ from fastjl.backends.cuda.common import kernels
 from fastjl.cli.check_cases import accuracy_cases
 from tests import virtual_gpu
 from tests.cuda import machine_code
+from tests.support import ROOT
 
 pytestmark = pytest.mark.virtual
 CASES = {case.name: case for case in counts.CASES}
@@ -174,3 +175,17 @@ def test_a_source_that_only_gcc_accepts_fails():
     source = kernels.source(main_variant("Hadamard")) + "__device__ double pi = M_PI;"
     with pytest.raises(CompileException, match="M_PI"):
         machine_code.compiled(source, 80, "ptx")
+
+
+def test_line_numbers_are_those_of_the_sources_files():
+    """What compute-sanitizer and the compiler's errors show."""
+    text = kernels.source(main_variant("Hadamard"))
+    file, number = None, 0
+    for line in text.splitlines():
+        if directive := re.fullmatch(r'#line (\d+) "(.+)"', line):
+            number, file = int(directive[1]) - 1, ROOT / directive[2]
+            lines = file.read_text().splitlines()
+        elif file:
+            assert not line or line == lines[number]
+            number += 1
+    assert file.name == "forward.cu" and number == len(lines)

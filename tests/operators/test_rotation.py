@@ -99,6 +99,13 @@ def test_one_launch_also_in_a_graph(n, virtual):
     assert_close(out.get(), Q.apply(X))
 
 
+def test_lengths_that_share_a_kernel_but_not_its_shared_memory(cuda):
+    operators = [fastjl.rotation(n, seed=0) for n in (14336, 14320)]
+    for Q in operators * 2:
+        X = normal((1, Q.shape[1]), "f")
+        assert_close(Q.apply(cuda.put(X)).get(), Q.apply(X))
+
+
 @pytest.mark.parametrize(
     ("n", "error"), [(0, ValueError), (2**30 + 1, ValueError), (7.0, TypeError)]
 )

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from fastjl.backends.common.dtypes import Array, DType, is_bfloat16
 from fastjl.backends.common.forms import ArrayForm
+from fastjl.backends.cuda.common import capture
 
 THREADS = 256  # per block, unless a variant says otherwise
 OPTIONS = ("--std=c++17",)
@@ -108,15 +109,23 @@ def source_folder() -> Path:
 
 
 def source(chosen: Variant) -> str:
-    """The source with its includes expanded, since CuPy's cache would miss a change in one."""
+    """The source with its includes expanded, since CuPy's cache would miss a change in one.
+
+    `#line` keeps each file's own name and line numbers, for the compiler and the sanitizer.
+    """
     included = set()
 
     def expanded(name: str) -> str:
         if name in included:
             return ""
         included.add(name)
-        text = (source_folder() / name).read_text(encoding="utf-8")
-        return re.sub(r'^#include "(.+)"$', lambda found: expanded(found[1]), text, flags=re.M)
+        text, path = (source_folder() / name).read_text(encoding="utf-8"), f"kernels/cuda/{name}"
+
+        def inserted(found: re.Match[str]) -> str:
+            next_line = text.count("\n", 0, found.end()) + 2
+            return f'{expanded(found[1])}#line {next_line} "{path}"'
+
+        return f'#line 1 "{path}"\n' + re.sub(r'^#include "(.+)"$', inserted, text, flags=re.M)
 
     macros = (f"#define {name} {value}\n" for name, value in chosen.settings)
     return "".join(macros) + expanded(KERNELS[chosen.kernel])
@@ -149,15 +158,17 @@ class Compiled:
 
     def __init__(self, cupy: ModuleType, chosen: Variant) -> None:
         kernel = cupy.RawKernel(source(chosen), chosen.kernel, options=OPTIONS)
+        device = cupy.cuda.Device().attributes
         if chosen.shared_bytes > _SHARED_WITHOUT_OPT_IN:
-            kernel.max_dynamic_shared_size_bytes = chosen.shared_bytes
+            # Variants of one source share this limit, so each asks for all that the device allows.
+            room = device["MaxSharedMemoryPerBlockOptin"] - kernel.shared_size_bytes
+            kernel.max_dynamic_shared_size_bytes = room
         self._function, self._block = kernel.kernel, (chosen.threads,)
         self.variant, self._shared_bytes = chosen, chosen.shared_bytes
         per_multiprocessor = cupy.cuda.driver.occupancyMaxActiveBlocksPerMultiprocessor(
             self._function.ptr, chosen.threads, chosen.shared_bytes
         )
-        multiprocessors = cupy.cuda.Device().attributes["MultiProcessorCount"]
-        self.resident_blocks: int = per_multiprocessor * multiprocessors
+        self.resident_blocks: int = per_multiprocessor * device["MultiProcessorCount"]
 
     def launch(self, grid: tuple[int, ...], arguments: tuple[object, ...], stream: object) -> None:
         """CuPy checks no types. A Python int has 64 bits, and other scalars must be NumPy's."""
@@ -173,7 +184,14 @@ class Launcher:
 
     def compiled(self, chosen: Variant) -> Compiled:
         if chosen not in self._compiled:
-            self._compiled.setdefault(chosen, Compiled(self._cupy, chosen))
+            is_capturing = capture.is_active(self._cupy)
+            try:
+                self._compiled.setdefault(chosen, Compiled(self._cupy, chosen))
+            except RuntimeError as error:
+                if not is_capturing:
+                    raise
+                reason = f"{chosen.kernel} is not loaded yet; make the same call once before"
+                raise capture.refusal(reason) from error
         return self._compiled[chosen]
 
     def __call__(

@@ -6,12 +6,14 @@ import numpy as np
 
 from fastjl.backends.base import Prepared, StoredProduct
 from fastjl.backends.common.bits import power_from
-from fastjl.backends.common.dtypes import Array
+from fastjl.backends.common.dtypes import Array, DType
 from fastjl.backends.common.forms import ArrayForm, form_of
+from fastjl.backends.common.plans import planned
 from fastjl.backends.cuda.common import capture
 from fastjl.backends.cuda.common.device import CudaDevice
 from fastjl.backends.cuda.common.kernels import (
     THREADS,
+    Compiled,
     blocks_for,
     c_type,
     layout_of,
@@ -46,10 +48,16 @@ class DenseProduct(StoredProduct[CudaDevice]):
         matrix = self.transposed.T if adjoint else self.transposed
         return self._plan(given, matrix, out) if given.shape[0] <= FEW_POINTS else None
 
+    def _kernels(self, given: DType, points: int) -> tuple[Compiled, Compiled]:
+        """The product of that many points at once, and the sum of its splits."""
+        compiled, real = self.backend.launch.compiled, self.transposed.dtype
+        product = variant("dense_product", real, 0, Input=c_type(given), POINTS=points)
+        return compiled(product), compiled(variant("add_splits", real))
+
     def _plan(self, x: ArrayForm, matrix: Array, out: ArrayForm) -> Prepared:
         (points, terms), outputs, real = x.shape, out.shape[1], matrix.dtype
-        at_once, compiled = 1 if points == 1 else FEW_POINTS, self.backend.launch.compiled
-        kernel = compiled(variant("dense_product", real, 0, Input=c_type(x.dtype), POINTS=at_once))
+        at_once = 1 if points == 1 else FEW_POINTS
+        kernel, add = self._kernels(x.dtype, at_once)
         term_stride, output_stride = (stride // real.itemsize for stride in matrix.strides)
         is_a_warp = term_stride == 1 and terms >= _WARP
         team = min(
@@ -71,7 +79,7 @@ class DenseProduct(StoredProduct[CudaDevice]):
                     grid, (x, source, matrix, out, target, product), stream
                 )
             )
-        add, count = compiled(variant("add_splits", real)), points * outputs
+        count = points * outputs
 
         def run(x: int, out: int, work: int, stream: object) -> None:
             kernel.launch(grid, (x, source, matrix, work, between, product), stream)
@@ -87,6 +95,8 @@ class DenseProduct(StoredProduct[CudaDevice]):
             self.backend.execute(self._plan(form_of(x), matrix, form_of(out)), x.data.ptr, out)
             return
         self.backend.require_library("cuBLAS")
+        # A capture of this call will need them, and may not load a kernel.
+        planned(self._kernels, x.dtype, FEW_POINTS, key=(DenseProduct, matrix.dtype))
         for rows in self.backend.row_chunks(x.shape[0], terms + -(-terms // _MOST_TERMS) * outputs):
             points, target = self.backend.cast(x[rows], matrix.dtype), out[rows]
             if terms > _MOST_TERMS:
