@@ -107,8 +107,8 @@ class Backend(ABC):
         """Copies a host array to this back end's device, ready for any stream to read."""
 
     @abstractmethod
-    def wait(self) -> None:
-        """Returns once the work asked for so far is done."""
+    def seconds(self, call: Callable[[], object], repeats: int) -> float:
+        """The mean time of that many calls in a row, until their work is done."""
 
     @abstractmethod
     def read_all(self, x: Array) -> Array:

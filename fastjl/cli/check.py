@@ -3,10 +3,8 @@
 import importlib
 import platform
 import statistics
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
-from importlib import metadata
 from typing import Any
 
 import numpy as np
@@ -35,16 +33,25 @@ Comparison = Callable[[], tuple[NDArray[Any], NDArray[Any]]]
 
 def run_checks(device: str) -> bool:
     """Prints the report, and returns whether all was right."""
-    versions = (f"{name} {metadata.version(name)}" for name in ("fastjl", "numpy", "scipy"))
+    modules = map(importlib.import_module, ("fastjl", "numpy", "scipy"))
+    versions = (f"{module.__name__} {module.__version__}" for module in modules)
     print(*versions, f"Python {platform.python_version()}", platform.platform(), sep=", ")
     backends = _cpu_backends() if device == "cpu" else _cuda_backend(device)
     failures = 0
     for name, backend in backends.items():
         failures += _report_accuracy(name, _comparisons(backend))
-    if not failures:
-        _report_speed(*next(iter(backends.items())))
-    print(f"FAILED: {failures} of the comparisons" if failures else "OK")
+    name, backend = next(iter(backends.items()))
+    try:
+        _report_speed(name, backend)
+    except Exception as exception:  # an illegal access above spoils every later call
+        failures += 1
+        print(f"{name}: cannot be timed: {_described(exception)}")
+    print(f"FAILED: {failures} of the checks" if failures else "OK")
     return not failures
+
+
+def _described(exception: Exception) -> str:
+    return f"{type(exception).__name__}: {' '.join(str(exception).split())[:200]}"
 
 
 def _cpu_backends() -> dict[str, Backend]:
@@ -80,7 +87,7 @@ def _report_accuracy(name: str, comparisons: Iterator[tuple[str, Comparison]]) -
             error = float(np.linalg.norm(result - expected) / np.linalg.norm(expected))
             problem = None if error <= TOLERANCES[bits] else f"relative error {error:.1e}"
         except Exception as exception:  # the report should show whatever a driver can raise
-            problem = f"{type(exception).__name__}: {' '.join(str(exception).split())[:200]}"
+            problem = _described(exception)
         if problem:
             failed += 1
             print(f"  MISMATCH on {name}: {label}: {problem}", flush=True)
@@ -150,8 +157,10 @@ def _compare_replay(backend: Backend) -> tuple[NDArray[Any], NDArray[Any]]:
     cuda.Device().synchronize()
     with cuda.Stream(non_blocking=True) as stream:
         stream.begin_capture(cuda.runtime.streamCaptureModeGlobal)
-        operator.apply(x, out=out)
-        graph = stream.end_capture()
+        try:
+            operator.apply(x, out=out)
+        finally:
+            graph = stream.end_capture()
         graph.launch(stream)
         return out.get(), _expected(operator, points)
 
@@ -161,12 +170,12 @@ def _report_speed(name: str, backend: Backend) -> None:
     x = backend.run(backend.upload, host)
     calls: dict[str, Callable[[], Array]] = {"read": partial(backend.run, backend.read_all, x)}
     for label, operator in timed_operators(TIMED_SHAPE[1]).items():
-        calls[label] = partial(_apply, backend, operator, x)
+        calls[label] = partial(operator.apply, x)
     samples: dict[str, list[float]] = {label: [] for label in calls}
     for _ in range(1 + _TURNS):  # in turns, so that a drift reaches all alike
         for label, call in calls.items():
             stopping.check()
-            samples[label].append(_seconds(backend, call))
+            samples[label].append(backend.seconds(call, _CALLS_PER_TURN))
     seconds = {label: statistics.median(times[1:]) for label, times in samples.items()}
     read = seconds.pop("read")
     print(
@@ -175,11 +184,3 @@ def _report_speed(name: str, backend: Backend) -> None:
     )
     for label, taken in seconds.items():
         print(f"  {label:<20}{taken / read:6.2f}")
-
-
-def _seconds(backend: Backend, call: Callable[[], Array]) -> float:
-    start = time.perf_counter()
-    for _ in range(_CALLS_PER_TURN):
-        call()
-    backend.run(backend.wait)
-    return (time.perf_counter() - start) / _CALLS_PER_TURN

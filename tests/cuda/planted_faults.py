@@ -120,7 +120,7 @@ FAULTS = {
     ),
     "no wait for a table": Fault(
         BACKEND + "common/device.py",
-        "self.wait()  # other",
+        "self.xp.cuda.get_current_stream().synchronize()  # other",
         "pass  # other",
         "cuda/test_streams.py two_streams and sparse_sign",
     ),

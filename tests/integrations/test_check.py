@@ -3,15 +3,19 @@
 import re
 import sys
 from dataclasses import replace
+from importlib import metadata
+from unittest import mock
 
 import numpy as np
 import pytest
 
+import fastjl
 from fastjl import cli
 from fastjl.backends import backend_for, cpu
 from fastjl.backends.common import tables
-from fastjl.backends.cuda.common import kernels
+from fastjl.backends.cuda.common import capture, kernels
 from fastjl.cli import check
+from fastjl.operators import calls
 from tests import virtual_gpu
 
 
@@ -61,4 +65,37 @@ def test_a_fault_is_shown_and_fails_the_command(where, fault, shown, monkeypatch
     assert cli.main(["check", "--device", where]) == 1
     report = capsys.readouterr().out
     assert f"fwht, forward, float32: {shown}" in report
-    assert report.endswith("FAILED: 1 of the comparisons\n")
+    assert re.search(r"^  sors dct +\d+\.\d\d$", report, re.M)
+    assert report.endswith("FAILED: 1 of the checks\n")
+
+
+def test_timed_calls_are_planned_once(device, monkeypatch, capsys):
+    monkeypatch.setattr(check, "_comparisons", lambda backend: iter(()))
+    monkeypatch.setattr(check, "timed_operators", lambda n: {"sketch": fastjl.sketch(64, n)})
+    with mock.patch.object(calls, "for_array", wraps=calls.for_array) as planning:
+        assert cli.main(["check", "--device", "cpu" if device.is_cpu else "cuda"]) == 0
+    assert planning.call_count == 1
+
+
+def test_a_crash_while_timing_is_shown_and_fails_the_command(monkeypatch, capsys):
+    monkeypatch.setattr(check, "accuracy_cases", list)
+    monkeypatch.setattr(cpu.backend(), "read_all", mock.Mock(side_effect=RuntimeError("illegal")))
+    assert cli.main(["check"]) == 1
+    assert capsys.readouterr().out.endswith(
+        "cannot be timed: RuntimeError: illegal\nFAILED: 1 of the checks\n"
+    )
+
+
+def test_a_crash_in_the_graph_leaves_no_capture_open(cuda, monkeypatch, capsys):
+    monkeypatch.setattr(check, "accuracy_cases", list)
+    monkeypatch.setattr(capture, "work_arrays_in_the_graph", mock.Mock(side_effect=OSError("no")))
+    assert cli.main(["check", "--device", "cuda"]) == 1
+    report = capsys.readouterr().out
+    assert "a CUDA graph: OSError: no" in report and "As multiples of that" in report
+
+
+def test_it_needs_no_package_metadata(monkeypatch, capsys):
+    monkeypatch.setattr(check, "accuracy_cases", list)
+    monkeypatch.setattr(metadata.Distribution, "discover", lambda **_: iter(()))
+    assert cli.main(["check"]) == 0
+    assert capsys.readouterr().out.startswith(f"fastjl {fastjl.__version__}, numpy ")

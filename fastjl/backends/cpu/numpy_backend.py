@@ -1,6 +1,7 @@
 """The NumPy back end: plain NumPy and SciPy, and the definition that the others are checked by."""
 
 import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -49,8 +50,11 @@ class NumpyBackend(Backend):
             return product(sys.modules["cupy"].array(columns)).get()  # as for `to_dense`
         return product(np.array(columns))
 
-    def wait(self) -> None:
-        pass
+    def seconds(self, call: Callable[[], object], repeats: int) -> float:
+        start = time.perf_counter()
+        for _ in range(repeats):
+            call()
+        return (time.perf_counter() - start) / repeats
 
     def read_all(self, x: Array) -> Array:
         return x.sum(keepdims=True)

@@ -81,11 +81,20 @@ class CudaDevice(Backend):
         self.refuse_capture("its tables are not on the device yet; make the same call once before")
         with memory.lasting_arrays(self.xp):
             table = make()
-        self.wait()  # other streams may read it next
+        self.xp.cuda.get_current_stream().synchronize()  # other streams may read it next
         return table
 
-    def wait(self) -> None:
-        self.xp.cuda.get_current_stream().synchronize()
+    def seconds(self, call: Callable[[], object], repeats: int) -> float:
+        cuda = self.xp.cuda
+        with cuda.Device(self.device):
+            start, end = cuda.Event(), cuda.Event()
+            call()  # keeps the GPU busy, so that it does not wait for the first timed launch
+            start.record()
+            for _ in range(repeats):
+                call()
+            end.record()
+            end.synchronize()
+            return float(cuda.get_elapsed_time(start, end)) / 1000 / repeats
 
     def fft(self, name: str, x: Array, size: int, norm: str = "backward") -> Array:
         self.require_library("cuFFT")
