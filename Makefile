@@ -16,7 +16,7 @@ MACHINE := $(shell uname -m)
 
 .PHONY: demo test test-all test-slow test-oldest-cupy test-torch-versions lint \
 	bench bench-quick bench-counts bench-suite \
-	gpu-environment test-gpu bench-gpu test-packaging test-aarch64 test-clang \
+	gpu-environment gpu-report test-packaging test-aarch64 test-clang \
 	docs docs-pictures wheels test-windows build-macos test-docker lint-workflows \
 	sanitize sanitize-address sanitize-threads
 .PRECIOUS: $(VENV)/.with-% $(VENV)/.tools-%
@@ -70,11 +70,8 @@ bench-suite: $(VENV)/.with-bench
 gpu-environment:
 	$(MAKE) VENV=$(GPU_VENV) $(GPU_VENV)/.with-test-$(CUDA)
 
-test-gpu: gpu-environment
-	$(GPU_VENV)/bin/python -m pytest -q --gpu $(ARGS)
-
-bench-gpu: gpu-environment
-	$(GPU_VENV)/bin/python -m benchmarks --device cuda $(ARGS)
+gpu-report: gpu-environment
+	$(GPU_VENV)/bin/python benchmarks/gpu-report results/gpu $(ARGS)
 
 test-packaging: $(VENV)/.with-test
 	$(BIN)/python -m pytest -q -n auto --cpu tests/packaging_checks.py $(ARGS)

@@ -4,11 +4,9 @@ import argparse
 import json
 import os
 import platform
-import re
 import sys
 from collections.abc import Sequence
 from functools import partial
-from importlib import metadata
 from pathlib import Path
 
 from tqdm import tqdm
@@ -16,12 +14,12 @@ from tqdm import tqdm
 import fastjl
 from benchmarks import (
     counts,
-    gpu,
     host_cost,
     plots,
     tables,
     targets,
 )
+from benchmarks.machine import cpu_name, version_of
 from benchmarks.timing import FULL, QUICK, SMOKE, Record
 
 _PACKAGES = (
@@ -39,24 +37,14 @@ _PACKAGES = (
 )
 
 
-def _version(package: str) -> str | None:
-    """None if it is not installed. Only the sections that use a peer need it."""
-    try:
-        return metadata.version(package)
-    except metadata.PackageNotFoundError:
-        return None
-
-
 def machine() -> Record:
-    cpuinfo = Path("/proc/cpuinfo")
-    model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
     return {
-        "cpu": model[1] if model else platform.processor(),
+        "cpu": cpu_name(),
         "cores": os.cpu_count(),
         "system": f"{platform.system()} {platform.machine()}",
         "versions": {
             "python": platform.python_version(),
-            **{package: _version(package) for package in _PACKAGES},
+            **{package: version_of(package) for package in _PACKAGES},
         },
         **fastjl.info(),
     }
@@ -85,7 +73,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         const=SMOKE,
         help="tiny inputs, to test the harness",
     )
-    add("--device", choices=["cpu", "cuda", "virtual"], default="cpu", help="virtual: counts")
+    add("--device", choices=["cpu", "virtual"], default="cpu", help="virtual: counts")
     add("--only", nargs="+", choices=SECTIONS, help="the CPU sections to run (default: all)")
     add("--cases", default="", metavar="TEXT", help="only the targets whose name contains this")
     add("--out", type=Path, default=Path("results"), help="the folder to write (default: results)")
@@ -98,11 +86,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     sections = {name: available[name] for name in options.only or available}
     if not any(options.cases in case.name for case in targets.CASES):
         parser.error(f"no target's name contains {options.cases!r}")
-    if options.device == "cuda":
-        if not about["cuda"]["available"]:
-            parser.error(f"--device cuda needs a GPU: {about['cuda']['reason']}")
-        sections = {"cuda": gpu.workloads, "cuda-figure3": gpu.figure3_records}
-    elif options.device == "virtual":
+    if options.device == "virtual":
         sections = {
             "counts": counts.measure,
             "part-counts": counts.measure_parts,

@@ -19,7 +19,7 @@ import fastjl
 from benchmarks.memory import watch_peak
 from benchmarks.peers import Embed, best_pipeline, read_limit
 from benchmarks.timing import Effort, Record, side_by_side
-from benchmarks.workloads import ALL_WORKLOADS, BASES, W2, Workload
+from benchmarks.workloads import ALL_WORKLOADS, BASES, W2, Workload, m1_for_blocks
 
 _MOST_DENSE_ENTRIES = 2**28  # scikit-learn draws them all in float64, then converts
 
@@ -49,7 +49,7 @@ def _contenders(work: Workload, x: NDArray[Any]) -> dict[str, Callable[[], Embed
             builders[f"{basis} peer"] = best_pipeline(A, basis, x)
     builders["block_sors, one block if n <= 4 m^2"] = partial(ours, fastjl.block_sors)
     builders["block_sors, 16 blocks or more"] = partial(
-        ours, fastjl.block_sors, m1=work.m1_for_blocks
+        ours, fastjl.block_sors, m1=m1_for_blocks(work.n)
     )
     if x.itemsize >= 4:  # scikit-learn takes no bfloat16
         if work.m * work.n <= _MOST_DENSE_ENTRIES:

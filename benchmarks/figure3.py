@@ -13,8 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import fastjl
-from benchmarks.peers import best_pipeline
-from benchmarks.timing import Call, Clock, Effort, Record, side_by_side, wall_clock
+from benchmarks.timing import Clock, Effort, Record, in_turns, side_by_side
 from benchmarks.workloads import BASES, gaussian_rows
 
 SET_SIZE = 100
@@ -33,28 +32,27 @@ def operators(basis: str, m: int, n: int) -> dict[str, Any]:
 class Machine:
     """Where the times are taken. The errors depend only on the matrices, and come from the CPU."""
 
-    put: Callable[[NDArray[Any]], Any]
-    peer: Callable[[Any, str, Any], Call]  # from an operator, its basis and the input
+    inputs: Callable[[int], list[Any]]  # sets of vectors of a length, which take turns
+    peer: Callable[[Any, str, Any], Callable[[Any], Any]]  # from an operator, its basis and a set
     clock: Clock
 
 
-def _cpu_peer(A: Any, basis: str, X: NDArray[Any]) -> Call:
-    library = "fht_cpu" if basis == "hadamard" else "scipy.fft"
-    return partial(best_pipeline(A, basis, X, library)(), X)
+def lengths(effort: Effort) -> list[int]:
+    return [2**power for power in effort.choose(range(12, 23, 2), range(12, 17, 2), range(8, 9))]
 
 
-CPU = Machine(np.asarray, _cpu_peer, wall_clock)
+def sizes_for(n: int, effort: Effort) -> list[int]:
+    return [m for m in effort.choose((64, 256, 1024), (64,), (16,)) if m * m <= n]
 
 
-def measure(effort: Effort, machine: Machine = CPU) -> Iterator[Record]:
-    for power in effort.choose(range(12, 23, 2), range(12, 17, 2), [8]):
-        n = 2**power
-        sizes = [m for m in effort.choose((64, 256, 1024), (64,), (16,)) if m * m <= n]
+def measure(effort: Effort, machine: Machine) -> Iterator[Record]:
+    for n in lengths(effort):
+        sizes = sizes_for(n, effort)
         grid = {(basis, m): operators(basis, m, n) for basis in BASES for m in sizes}
         elements = effort.choose(2**32, 2**22, 2**16)
         yield from _errors(grid, n, max(2, min(PAPER_SETS, elements // (SET_SIZE * n))))
         for basis in BASES:
-            yield from _times(basis, {m: grid[basis, m] for m in sizes}, n, effort, machine)
+            yield from times(basis, n, sizes, effort, machine)
 
 
 def _largest_error(A: Any, X: NDArray[Any], norms: NDArray[Any]) -> float:
@@ -88,17 +86,18 @@ def _errors(
         yield {**point, "error": float(np.mean(errors)), "standard_error": spread}
 
 
-def _times(
-    basis: str, pairs: dict[int, dict[str, Any]], n: int, effort: Effort, machine: Machine
+def times(
+    basis: str, n: int, sizes: list[int], effort: Effort, machine: Machine
 ) -> Iterator[Record]:
-    X = machine.put(gaussian_rows(SET_SIZE, n))
-    calls: dict[str, Call] = {}
-    for m, pair in pairs.items():
-        for name, A in pair.items():
-            calls[f"{m}:fastjl {name}"] = partial(A.apply, X)
+    sets = machine.inputs(n)
+    embedders: dict[str, Callable[[Any], Any]] = {}
+    for m in sizes:
+        for name, A in operators(basis, m, n).items():
+            embedders[f"{m}:fastjl {name}"] = A.apply
             # The transform dwarfs the gather, so plain SORS is timed once, at the least m.
-            if name == "E = BC" or m == min(pairs):
-                calls[f"{m}:library {name}"] = machine.peer(A, basis, X)
+            if name == "E = BC" or m == min(sizes):
+                embedders[f"{m}:library {name}"] = machine.peer(A, basis, sets[0])
+    calls = {key: in_turns([partial(embed, X) for X in sets]) for key, embed in embedders.items()}
     for key, timing in side_by_side(calls, effort, machine.clock).items():
         size, name = key.split(":")
         yield {"basis": basis, "m": int(size), "n": n, "name": name, "seconds": asdict(timing)}

@@ -44,6 +44,23 @@ def figure3(section: str, records: list[Record]) -> Iterator[tuple[str, Figure]]
         yield f"{section}-{basis}", figure
 
 
+def figure3_times(records: list[Record]) -> Figure:
+    """The upper halves of `figure3`, with a row for each basis."""
+    bases, sizes = (list(dict.fromkeys(r[key] for r in records)) for key in ("basis", "m"))
+    figure = Figure(figsize=(4.2 * len(sizes) + 2, 3.2 * len(bases) + 0.5), layout="constrained")
+    axes = figure.subplots(len(bases), len(sizes), sharex=True, sharey=True, squeeze=False)
+    for row, basis in zip(axes, bases, strict=True):
+        for ax, m in zip(row, sizes, strict=True):
+            if select(records, basis=basis, m=m):
+                _draw_times(ax, select(records, basis=basis), m)
+            ax.set(title=f"{basis}, m = m1 = {m}", yscale="log", xlabel="N")
+            ax.set_xscale("log", base=2)
+        row[0].set_ylabel("seconds per 100 vectors")
+    axes[0, 0].legend(fontsize=8)
+    figure.suptitle("E = BC against SORS on a GPU")
+    return figure
+
+
 def _draw_times(ax: Any, records: list[Record], m: int) -> None:
     for name, (label, colour, line) in _TIME_STYLES.items():
         points = select(records, name=name, **({} if name == "library SORS" else {"m": m}))
@@ -143,7 +160,7 @@ def _shape(record: Record) -> str:
 
 
 def draw(section: str, records: list[Record]) -> Iterator[tuple[str, Figure]]:
-    if section.endswith("figure3"):
+    if section == "figure3":
         yield from figure3(section, records)
     elif section == "peers":
         names = [work.name for work in ALL_WORKLOADS]  # not their variations
@@ -152,5 +169,3 @@ def draw(section: str, records: list[Record]) -> Iterator[tuple[str, Figure]]:
         yield "speed", headline(select(records, workload="W2"))
     elif section == "layer-gradients":
         yield section, errors_and_times(records)
-    elif section == "cuda":
-        yield section, bars("Event times", [{**r, "shape": _shape(r)} for r in records], "shape")

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from multiprocessing import get_context
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
@@ -22,7 +23,18 @@ from benchmarks import (
     targets,
     tensors,
 )
-from benchmarks.timing import Effort, Record
+from benchmarks.peers import Embed, best_pipeline
+from benchmarks.timing import Effort, Record, wall_clock
+from benchmarks.workloads import gaussian_rows
+
+
+def _figure3(effort: Effort) -> Iterator[Record]:
+    def peer(A: Any, basis: str, X: Any) -> Embed:
+        return best_pipeline(A, basis, X, "fht_cpu" if basis == "hadamard" else "scipy.fft")()
+
+    machine = figure3.Machine(lambda n: [gaussian_rows(figure3.SET_SIZE, n)], peer, wall_clock)
+    return figure3.measure(effort, machine)
+
 
 Section = Callable[[Effort], Iterator[Record]]
 TIMED: dict[str, Section] = {
@@ -36,7 +48,7 @@ TIMED: dict[str, Section] = {
     "layer-gradients": layer_gradients.measure,
     "language-model": language_model.measure,
     "tensors": tensors.measure,
-    "figure3": figure3.measure,
+    "figure3": _figure3,
 }
 # These take no times, so they can share the machine. The longest come first.
 UNTIMED: dict[str, Section] = {

@@ -7,6 +7,11 @@ from statistics import fmean
 from benchmarks.timing import Record, select
 
 
+def grid(headings: list[str], rows: list[list[str]]) -> str:
+    lines = [headings, ["---"] * len(headings), *rows]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
 def pivot(
     records: list[Record],
     row: Callable[[Record], str],
@@ -15,49 +20,50 @@ def pivot(
 ) -> str:
     cells = {(row(record), column(record)): cell(record) for record in records}
     rows, columns = (list(dict.fromkeys(keys)) for keys in zip(*cells, strict=True))
-    lines = [["", *columns], ["---"] * (len(columns) + 1)]
-    lines += [[name, *(cells.get((name, heading), "") for heading in columns)] for name in rows]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    lines = [[name, *(cells.get((name, heading), "") for heading in columns)] for name in rows]
+    return grid(["", *columns], lines)
 
 
-def _short(value: float) -> str:
+def short(value: float) -> str:
     return f"{value:.0f}" if value >= 100 else f"{value:#.3g}"
 
 
 def _milliseconds(record: Record) -> str:
-    return _short(1e3 * record["seconds"]["median"])
+    return short(1e3 * record["seconds"]["median"])
 
 
 def _name(record: Record) -> str:
     return str(record["name"])
 
 
-def _figure3(records: list[Record]) -> Iterator[tuple[str, str]]:
-    def length(record: Record) -> str:
-        return f"2^{record['n'].bit_length() - 1}"
+def _length(record: Record) -> str:
+    return f"2^{record['n'].bit_length() - 1}"
 
+
+def figure3_speed_ups(records: list[Record]) -> str:
     def speed_up(record: Record) -> str:
         (plain,) = select(records, basis=record["basis"], n=record["n"], name="library SORS")
         return f"{plain['seconds']['median'] / record['seconds']['median']:.1f}"
 
+    timed = [r for r in records if "seconds" in r and r["name"] != "library SORS"]
+    timed.sort(key=lambda r: (r["basis"], r["m"]))
+    return pivot(timed, "{basis}, m = {m}, {name}".format_map, _length, speed_up)
+
+
+def _figure3(records: list[Record]) -> Iterator[tuple[str, str]]:
     def both_errors(record: Record) -> str:
         (other,) = select(
             records, name="E = BC", **{k: record[k] for k in ("basis", "m", "n", "vectors")}
         )
         return f"{100 * record['error']:.1f} / {100 * other['error']:.1f}"
 
-    timed = [r for r in records if "seconds" in r and r["name"] != "library SORS"]
-    timed.sort(key=lambda r: (r["basis"], r["m"]))
-    yield (
-        "Speed over plain SORS",
-        pivot(timed, lambda r: "{basis}, m = {m}, {name}".format(**r), length, speed_up),
-    )
+    yield "Speed over plain SORS", figure3_speed_ups(records)
     errors = sorted(select(records, name="SORS"), key=lambda r: (r["basis"], r["vectors"], r["m"]))
     yield (
         "Error in %, SORS / E = BC",
-        pivot(errors, lambda r: "{basis}, m = {m}, {vectors}".format(**r), length, both_errors),
+        pivot(errors, lambda r: "{basis}, m = {m}, {vectors}".format(**r), _length, both_errors),
     )
-    yield "Sets", pivot(errors, lambda r: "sets", length, lambda r: str(r["sets"]))
+    yield "Sets", pivot(errors, lambda r: "sets", _length, lambda r: str(r["sets"]))
 
 
 def _peers(records: list[Record]) -> Iterator[tuple[str, str]]:
@@ -213,7 +219,6 @@ def _counts(records: list[Record]) -> Iterator[tuple[str, str]]:
 def markdown(section: str, records: list[Record]) -> str:
     writers: dict[str, Callable[[list[Record]], Iterator[tuple[str, str]]]] = {
         "figure3": _figure3,
-        "cuda-figure3": _figure3,
         "counts": _counts,
         "part-counts": _counts,
         "peers": _peers,

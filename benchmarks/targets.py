@@ -16,7 +16,18 @@ import fastjl
 from benchmarks.peers import best_pipeline, read_limit
 from benchmarks.recovery import against_spgl1
 from benchmarks.timing import Call, Effort, Record, check_close, fastest, side_by_side
-from benchmarks.workloads import ALL_WORKLOADS, BASES, W2, W3, W4, W5, W6, WORKLOADS, Workload
+from benchmarks.workloads import (
+    ALL_WORKLOADS,
+    BASES,
+    W2,
+    W3,
+    W4,
+    W5,
+    W6,
+    WORKLOADS,
+    Workload,
+    m1_for_blocks,
+)
 from fastjl.backends import cpu
 from fastjl.sklearn import FastRandomProjection
 
@@ -134,7 +145,7 @@ def blocks(shrink: int) -> Calls:
 def many_blocks(work: Workload, shrink: int) -> Calls:
     work = work.shrunk(shrink)
     x, make = work.data(), partial(fastjl.block_sors, work.m, work.n, seed=0)
-    E = make(m1=work.m1_for_blocks)
+    E = make(m1=m1_for_blocks(work.n))
     check_close("E", E.apply(x[:9]), E.C.apply(x[:9]) @ E.B.to_dense().T)
     return {
         "sors": partial(_sors(work).apply, x),

@@ -1,11 +1,14 @@
 """Checks contenders' results, then times them in turns within one run."""
 
+import itertools
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, TypeVar
 
 import numpy as np
+
+from fastjl.backends import cpu
 
 Call = Callable[[], Any]
 Clock = Callable[[Call, int], float]
@@ -27,6 +30,7 @@ class Effort:
 FULL = Effort("full", 5, 0.1, 0.15)
 QUICK = Effort("quick", 1, 0.02, 0.02)
 SHORT_TURNS = Effort("short turns", 500, 0.001, 0)  # no threads to settle, and drift dominates
+BRIEF = Effort("brief", 3, 0.015, 0)  # on a GPU, where time is short and no thread spins
 SMOKE = Effort("smoke", 1, 0, 0)
 
 
@@ -40,11 +44,13 @@ class Timing:
     samples: int
 
 
-def wall_clock(call: Call, repeats: int) -> float:
-    start = time.perf_counter()
-    for _ in range(repeats):
-        call()
-    return (time.perf_counter() - start) / repeats
+wall_clock: Clock = cpu.named("numpy").seconds
+
+
+def in_turns(calls: Sequence[Call]) -> Call:
+    """Makes the next of the calls each time, so that together their inputs outgrow a cache."""
+    turns = itertools.cycle(calls)
+    return lambda: next(turns)()
 
 
 def side_by_side(
@@ -100,8 +106,10 @@ def select(records: list[Record], **wanted: Any) -> list[Record]:
     return [r for r in records if all(r.get(key) == value for key, value in wanted.items())]
 
 
-def check_close(name: str, result: Any, expected: Any) -> None:
-    tolerance = 100 * np.finfo(result.dtype).eps
+def check_close(name: str, result: Any, expected: Any, tolerance: float | None = None) -> float:
+    """Returns the relative error."""
+    tolerance = tolerance or 100 * np.finfo(result.dtype).eps
     error = np.linalg.norm(result - expected) / np.linalg.norm(expected)
     if not error <= tolerance:
         raise AssertionError(f"{name} is wrong: relative error {error:.2e}, over {tolerance:.0e}")
+    return float(error)

@@ -1,10 +1,10 @@
 """The standard inputs."""
 
+import importlib
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
-import ml_dtypes
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
@@ -25,19 +25,20 @@ class Workload:
 
     def as_defined(self) -> NDArray[Any]:
         """A row for each point, in the workload's own type and order of memory."""
+        importlib.import_module("ml_dtypes")  # which teaches NumPy the name "bfloat16"
         x = self.data(self.dtype)
         return np.asfortranarray(x) if self.as_columns else x
-
-    @property
-    def m1_for_blocks(self) -> int:
-        """Gives E = BC at least 16 blocks. The default gives one while n <= 4 m**2."""
-        return 1 << max(0, (self.n.bit_length() - 5) // 2)
 
     def shrunk(self, factor: int) -> "Workload":
         """With that many times fewer elements: fewer vectors first, then shorter ones."""
         vectors = max(1, self.vectors // factor)
         n = self.n >> (factor // self.vectors).bit_length() if factor > self.vectors else self.n
         return replace(self, vectors=vectors, n=n, m=self.m if factor < 1000 else min(self.m, 16))
+
+
+def m1_for_blocks(n: int) -> int:
+    """Gives E = BC at least 16 blocks. The default gives one while n <= 4 m**2."""
+    return 1 << max(0, (n.bit_length() - 5) // 2)
 
 
 def gaussian_rows(count: int, n: int, seed: int = 0) -> NDArray[np.float32]:
@@ -55,7 +56,7 @@ W1 = Workload("W1", 4096, 2**12, 256)
 W2 = Workload("W2", 1024, 2**16, 1024)
 W3 = Workload("W3", 100, 2**20, 1024)
 W4 = Workload("W4", 1, 2**24, 1024)
-W5 = Workload("W5", 4, 2**24, 8192, dtype=ml_dtypes.bfloat16)
+W5 = Workload("W5", 4, 2**24, 8192, dtype="bfloat16")
 W6 = Workload("W6", 256, 2**18, 1024, as_columns=True)
 WORKLOADS = (W1, W2, W3, W4)
 ALL_WORKLOADS = (*WORKLOADS, W5, W6)

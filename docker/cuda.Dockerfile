@@ -10,4 +10,4 @@ WORKDIR /fastjl
 COPY . .
 RUN PIP_NO_CACHE_DIR=1 PIP_COMPILE=false make gpu-environment
 ENV PATH=/fastjl/.venv-cuda13/bin:$PATH
-CMD ["make", "test-gpu", "bench-gpu"]
+CMD ["make", "gpu-report"]

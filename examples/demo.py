@@ -4,6 +4,7 @@ import time
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from sklearn.datasets import load_sample_images
 from sklearn.feature_extraction.image import extract_patches_2d
 from sklearn.random_projection import GaussianRandomProjection
@@ -11,12 +12,17 @@ from sklearn.random_projection import GaussianRandomProjection
 import fastjl
 
 
-def main(crops: int = 300, side: int = 224, m: int = 512) -> dict[str, float]:
+def photograph_crops(count: int, side: int) -> NDArray[np.float32]:
+    """A row for each crop, half of them from each of scikit-learn's two photographs."""
     parts = [
-        extract_patches_2d(image, (side, side), max_patches=crops // 2, random_state=0)
+        extract_patches_2d(image, (side, side), max_patches=count // 2, random_state=0)
         for image in load_sample_images().images
     ]
-    X = np.concatenate(parts).reshape(crops, -1).astype(np.float32)
+    return np.concatenate(parts).reshape(count, -1).astype(np.float32)
+
+
+def main(crops: int = 300, side: int = 224, m: int = 512) -> dict[str, float]:
+    X = photograph_crops(crops, side)
     n, info = X.shape[1], fastjl.info()
     print(f"CPU kernel: {info['cpu_kernel']}, threads: {info['threads']}")
     print(f"{crops} crops of {side} x {side} pixels, from {n} numbers each to {m}\n")

@@ -12,8 +12,8 @@ from hypothesis import HealthCheck, settings
 import fastjl
 from fastjl import extension
 from fastjl.backends import cpu
-from fastjl.backends.cuda.common.libraries import version_of
-from tests import virtual_gpu
+from tests import on_hardware, virtual_gpu
+from tests.devices import Device
 from tests.support import ROOT
 
 settings.register_profile(
@@ -41,6 +41,7 @@ def pytest_addoption(parser):
     parser.addoption("--cpu", action="store_true", help="leave out all that needs CuPy")
     parser.addoption("--quick", action="store_true", help="leave out slow and heavy tests")
     parser.addoption("--not-quick", action="store_true", help="run just what --quick leaves out")
+    parser.addoption("--one-of-each", action="store_true", help="only each test's first case")
 
 
 def pytest_configure(config):
@@ -63,7 +64,9 @@ def pytest_configure(config):
         )
     if config.option.gpu and not (cuda := fastjl.info()["cuda"])["available"]:
         raise pytest.UsageError(f"--gpu needs a GPU: {cuda['reason']}")
-    if not config.option.gpu and not config.option.cpu:
+    if config.option.gpu:
+        config.pluginmanager.register(on_hardware)
+    elif not config.option.cpu:
         virtual_gpu.install()  # now, before some other library imports CuPy
         if not config.option.quick and importlib.util.find_spec("torch"):
             virtual_gpu.torch_runtime.install()
@@ -98,6 +101,7 @@ def _is_quick(item):
     return not (is_heavy or item.get_closest_marker("heavy") or item.get_closest_marker("slow"))
 
 
+@pytest.hookimpl(trylast=True)  # after -k and -m
 def pytest_collection_modifyitems(config, items):
     option = config.option
     items[:] = [
@@ -107,26 +111,15 @@ def pytest_collection_modifyitems(config, items):
         if not (option.cpu and item.get_closest_marker("virtual"))
         if not (option.not_quick if _is_quick(item) else option.quick)
     ]
+    if option.one_of_each:
+        firsts = {}
+        for item in items:
+            firsts.setdefault((item.path, item.originalname), item)
+        items[:] = firsts.values()
 
 
 def pytest_collection_finish():
     gc.freeze()  # or each full collection walks through all of torch, JAX and the collected tests
-
-
-class Device:
-    def __init__(self, name, xp):
-        self.name, self.xp, self.is_cpu = name, xp, xp is np
-        self.has_bfloat16 = self.is_cpu or version_of(xp) >= (14, 0)
-
-    def put(self, values):
-        return np.array(values, order="K") if self.is_cpu else self.xp.asarray(values)
-
-    def get(self, values):
-        assert type(values) is self.xp.ndarray
-        return values if self.is_cpu else values.get()
-
-    def view(self, base, take):
-        return take(self.put(base))
 
 
 @pytest.fixture

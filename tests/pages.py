@@ -20,10 +20,10 @@ def shown_output(page):
     return "".join(output for _, output in found)
 
 
-def run(page, folder):
-    """A page's blocks share one interpreter. Those that use CuPy get the virtual GPU."""
+def run(page, folder, on_real_gpu=False):
+    """A page's blocks share one interpreter. Those that use CuPy get the virtual GPU by default."""
     code = "\n".join(python_blocks(page))
-    if "import cupy" in code:
+    if "import cupy" in code and not on_real_gpu:
         code = ON_VIRTUAL_GPU + code
     return run_python(code, cwd=folder, PYTHONPATH=str(ROOT), MPLBACKEND="agg")
 

@@ -1,4 +1,6 @@
-"""Drives every CUDA kernel through its edge cases."""
+"""Drives every CUDA kernel through its edge cases, in groups that can run side by side."""
+
+from functools import partial
 
 import numpy as np
 
@@ -15,41 +17,85 @@ def both_ways(cupy, A, X):
     assert_close(A.H.apply(Y).get(), A.H.apply(Y.get()))
 
 
-def every_kernel(cupy, precision):
-    for basis in ("hadamard", "dct"):
-        for A, count in [
-            (fastjl.sors(3, 5, basis=basis, seed=0), 3),
-            (fastjl.sors(100, 100, basis=basis, seed=0, replace=True), 35),
-            (fastjl.sors(70, 37000, basis=basis, seed=0).columns(3, 36999), 1),
-            (fastjl.sors(70, 17000, basis=basis, seed=0), 9),
-            (fastjl.block_sors(5, 11000, m1=70, basis=basis, seed=0).columns(4100, 10999), 2),
-        ]:
-            both_ways(cupy, A, normal((count, A.shape[1]), precision))
-    for A in [
-        fastjl.sors(4100, 4200, basis="dft", seed=0).columns(9, 4199),
-        fastjl.sors(9, 3000, basis="dft", seed=0, padded_size=3000),
-        fastjl.sors(9, 3000, basis="dft", seed=0),
-    ]:
-        both_ways(cupy, A, normal((1, A.shape[1]), precision))
+def _each_both_ways(cupy, precision, *operators_and_counts):
+    for A, count in operators_and_counts:
+        both_ways(cupy, A, normal((count, A.shape[1]), precision))
+
+
+def _sampled(basis, cupy, precision):
+    _each_both_ways(
+        cupy,
+        precision,
+        (fastjl.sors(3, 5, basis=basis, seed=0), 3),
+        (fastjl.sors(100, 100, basis=basis, seed=0, replace=True), 35),
+        (fastjl.sors(70, 37000, basis=basis, seed=0).columns(3, 36999), 1),
+        (fastjl.sors(70, 17000, basis=basis, seed=0), 9),
+        (fastjl.block_sors(5, 11000, m1=70, basis=basis, seed=0).columns(4100, 10999), 2),
+    )
+
+
+def _dft(cupy, precision):
+    _each_both_ways(
+        cupy,
+        precision,
+        (fastjl.sors(4100, 4200, basis="dft", seed=0).columns(9, 4199), 1),
+        (fastjl.sors(9, 3000, basis="dft", seed=0, padded_size=3000), 1),
+        (fastjl.sors(9, 3000, basis="dft", seed=0), 1),
+    )
+
+
+def _matrices(cupy, precision):
     for A in (fastjl.sparse_sign(9, 333, seed=0), fastjl.rademacher(3, 77, seed=0).columns(1, 70)):
         both_ways(cupy, A, normal((3, A.shape[1]), precision.upper()))
-    for A, count in [
+    for m in (100, 4096):
+        both_ways(cupy, fastjl.outer_sketch(m, (37, 41), seed=0), normal((2, 37 * 41), precision))
+    counting = cupy.asarray(np.arange(100_003, dtype="f") % 7)
+    assert backend_for(counting).read_all(counting).get().sum() == counting.get().sum()
+
+
+def _sketch(cupy, precision):
+    _each_both_ways(
+        cupy,
+        precision,
         (fastjl.sketch(100, 2500, seed=0).columns(3, 2499), 3),
         (fastjl.sketch(100, 1100, seed=0), 9),
         (fastjl.sketch(600, 700, seed=0), 5),
         (fastjl.sketch(40_000, 70_000, seed=0).columns(65_000, 66_000), 1),
-    ]:
-        both_ways(cupy, A, normal((count, A.shape[1]), precision))
+    )
+
+
+def _square(cupy, precision):
     for n, count in [(77, 23), (2051, 2)]:
         both_ways(cupy, fastjl.rotation(n, seed=0), normal((count, n), precision))
-    for m in (100, 4096):
-        both_ways(cupy, fastjl.outer_sketch(m, (37, 41), seed=0), normal((2, 37 * 41), precision))
-    for dtype in "eB" if precision == "f" else "bq":
-        both_ways(cupy, fastjl.sors(9, 77, seed=0), (9 * normal((3, 77))).astype(dtype))
-    A, X = fastjl.sors(70, 17000, seed=0), normal((2, 17000), precision)
-    assert_close(A.apply_parts(cupy.split(cupy.asarray(X), [8, 9000], 1)).get(), A.apply(X))
     X = normal((2, 2**15), precision)
     x = cupy.asarray(X)
     assert_close(fastjl.fwht(x, out=x).get(), fastjl.fwht(X))
-    counting = cupy.asarray(np.arange(100_003, dtype="f") % 7)
-    assert backend_for(x).read_all(counting).get().sum() == counting.get().sum()
+
+
+def _types(cupy, precision):
+    for dtype in "eB" if precision == "f" else "bq":
+        both_ways(cupy, fastjl.sors(9, 77, seed=0), (9 * normal((3, 77))).astype(dtype))
+
+
+def _layouts(cupy, precision):
+    X = normal((3, 17000), precision)
+    for A in (fastjl.sors(70, 17000, seed=0), fastjl.sketch(70, 17000, seed=0)):
+        assert_close(A.apply_parts(cupy.split(cupy.asarray(X), [8, 9000], 1)).get(), A.apply(X))
+        assert_close((A @ cupy.asarray(X.T.copy())).get(), A @ X.T)
+
+
+GROUPS = {
+    "hadamard": partial(_sampled, "hadamard"),
+    "dct": partial(_sampled, "dct"),
+    "dft": _dft,
+    "sketch": _sketch,
+    "rotation and fwht": _square,
+    "matrices": _matrices,
+    "narrow types": _types,
+    "parts and columns": _layouts,
+}
+
+
+def every_kernel(cupy, precision):
+    for group in GROUPS.values():
+        group(cupy, precision)

@@ -6,14 +6,14 @@ import pytest
 import fastjl
 from fastjl.backends.common import tables
 from fastjl.backends.cuda.dense.product import FEW_POINTS
-from tests import definitions, virtual_gpu
+from tests import definitions
 from tests.cuda.test_capture import check_capture
 from tests.support import assert_close, normal
 
 
-def kernels_of(call):
+def kernels_of(cuda, call):
     call()
-    with virtual_gpu.recording(watch=True) as record:
+    with cuda.recording(watch=True) as record:
         call()
     return [launch.kernel for launch in record.launches]
 
@@ -28,10 +28,10 @@ def test_both_directions(m, n, cuda):
         assert_close(A.H.apply(cuda.put(Y)).get(), Y @ matrix)
 
 
-def test_only_many_points_go_to_cublas(virtual):
-    A, x = fastjl.gaussian(8, 100, seed=0), virtual.put(normal((FEW_POINTS + 1, 100), "f"))
-    assert kernels_of(lambda: A.apply(x[1:])) == ["dense_product"]
-    assert "cuBLAS" in kernels_of(lambda: A.apply(x))
+def test_only_many_points_go_to_cublas(cuda):
+    A, x = fastjl.gaussian(8, 100, seed=0), cuda.put(normal((FEW_POINTS + 1, 100), "f"))
+    assert kernels_of(cuda, lambda: A.apply(x[1:])) == ["dense_product"]
+    assert "cuBLAS" in kernels_of(cuda, lambda: A.apply(x))
 
 
 def test_a_graph_takes_many_points(cuda):
@@ -48,11 +48,11 @@ def test_a_graph_generates_a_matrix_that_is_too_large_to_store(cuda, monkeypatch
 
 @pytest.mark.slow
 @pytest.mark.large_devices
-def test_the_papers_operator_takes_four_launches(virtual):
+def test_the_papers_operator_takes_four_launches(cuda):
     E, X = fastjl.block_sors(256, 2**24, m1=256, seed=0), normal(2**24, "f")
-    x = virtual.put(X)
+    x = cuda.put(X)
     E.matvec(x)
-    with virtual_gpu.recording() as record:
+    with cuda.recording() as record:
         result = E.matvec(x)
     launched = [launch.kernel for launch in record.launches]
     assert len(launched) <= 4 and "cuBLAS" not in launched

@@ -23,9 +23,9 @@ def ours(record):
 
 
 @pytest.mark.parametrize("precision", ["f", pytest.param("d", marks=pytest.mark.slow)])
-def test_no_kernel_races_in_global_memory(precision, virtual):
-    with virtual_gpu.recording(watch=True) as record:
-        exercise.every_kernel(virtual.xp, precision)
+def test_every_kernel_is_right_and_none_races(precision, cuda):
+    with cuda.recording(watch=True) as record:
+        exercise.every_kernel(cuda.xp, precision)
     assert {launch.kernel for launch in ours(record)} == OUR_KERNELS
 
 

@@ -12,7 +12,7 @@ from tests.support import assert_close, normal, run_python
 
 
 @pytest.fixture
-def without(virtual, monkeypatch, tmp_path):
+def without(cuda, monkeypatch, tmp_path):
     def absent(cupy):
         raise ImportError("no such file")
 
@@ -60,7 +60,7 @@ def test_sors_needs_no_math_library(without):
     assert_close(np.load("out.npy"), fastjl.sors(8, 50, seed=0).apply(np.load("in.npy")))
 
 
-def test_what_is_reported_missing_is_what_real_cupy_cannot_load(virtual):
+def test_what_is_reported_missing_is_what_real_cupy_cannot_load(cuda):
     code = """
         import fastjl
         print(fastjl.info()["cuda"]["missing_libraries"])

@@ -23,9 +23,9 @@ def on_device(cuda, X, lengths, dtypes=None):
     ]
 
 
-def launches_of(call):
+def launches_of(cuda, call):
     call()
-    with virtual_gpu.recording(watch=True) as record:
+    with cuda.recording(watch=True) as record:
         result = call()
     assert not record.calls["host copy"]
     return [launch.kernel for launch in record.launches], result
@@ -70,11 +70,11 @@ def test_mixed_types(make, lengths, dtypes, cuda):
 
 
 @fused
-def test_thousands_of_tiny_parts(make, virtual):
+def test_thousands_of_tiny_parts(make, cuda):
     lengths = np.random.default_rng(0).integers(0, 12, 2000).tolist()
     X = normal((2, sum(lengths)), "f")
-    A, parts = make(300, X.shape[1], seed=0), on_device(virtual, X, lengths)
-    launched, result = launches_of(lambda: A.apply_parts(parts))
+    A, parts = make(300, X.shape[1], seed=0), on_device(cuda, X, lengths)
+    launched, result = launches_of(cuda, lambda: A.apply_parts(parts))
     assert len(launched) <= 2000 / 98 + 3
     assert_close(result.get(), A.apply(X.astype(float)))
 
@@ -89,11 +89,11 @@ def test_thousands_of_tiny_parts(make, virtual):
     ],
     ids=["wide sketch", "E = BC", "dct", "gaussian"],
 )
-def test_other_operators_take_few_launches_too(make, most, virtual):
+def test_other_operators_take_few_launches_too(make, most, cuda):
     lengths = [140_000, *[100] * 40]
     X = normal((2, sum(lengths)), "f")
-    A, parts = make(X.shape[1]), on_device(virtual, X, lengths)
-    launched, result = launches_of(lambda: A.apply_parts(parts))
+    A, parts = make(X.shape[1]), on_device(cuda, X, lengths)
+    launched, result = launches_of(cuda, lambda: A.apply_parts(parts))
     assert len(launched) <= most
     assert_close(result.get(), A.apply(X.astype(float)))
 
@@ -114,11 +114,11 @@ def test_large_parts_are_read_once_and_not_copied(make, virtual):
 
 
 @fused
-def test_many_points_are_copied_a_few_at_a_time(make, virtual, monkeypatch):
+def test_many_points_are_copied_a_few_at_a_time(make, cuda, monkeypatch):
     X = normal((7, 9000), "f")
-    A, parts = make(300, 9000, seed=0), on_device(virtual, X, [1000] * 9)
+    A, parts = make(300, 9000, seed=0), on_device(cuda, X, [1000] * 9)
     monkeypatch.setattr(backend_for(parts[0]), "chunk_elements", 40_000)
-    launched, result = launches_of(lambda: A.apply_parts(parts))
+    launched, result = launches_of(cuda, lambda: A.apply_parts(parts))
     assert launched.count("gather_parts") > 1
     assert_close(result.get(), A.apply(X.astype(float)))
 

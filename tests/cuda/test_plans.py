@@ -54,14 +54,14 @@ def test_ranges_of_half_reductions(basis, cuda, monkeypatch):
 
 @pytest.mark.parametrize("basis", ["hadamard", "dct"])
 @pytest.mark.parametrize(("count", "n", "m"), [(1, 2**22, 256), (2**14, 256, 16)])
-@pytest.mark.parametrize("index", [virtual_gpu.LIKE_A100, virtual_gpu.LIKE_H100])
+@pytest.mark.large_devices
 @pytest.mark.slow
-def test_one_long_vector_and_many_short_ones_fill_the_device(index, basis, count, n, m, virtual):
-    with virtual.xp.cuda.Device(index) as device, virtual_gpu.recording() as record:
-        x = virtual.xp.empty((count, n), "f")
+def test_one_long_vector_and_many_short_ones_fill_the_device(basis, count, n, m, cuda):
+    with cuda.recording() as record:
+        x = cuda.xp.empty((count, n), "f")
         fastjl.sors(m, n, basis=basis).apply(x)
     (main,) = planned(record)
-    assert main.blocks >= device.attributes["MultiProcessorCount"] * main.resident
+    assert main.blocks >= cuda.xp.cuda.Device().attributes["MultiProcessorCount"] * main.resident
 
 
 @pytest.mark.parametrize(("groups", "tiles"), [(1, 4096), (100, 256), (1024, 16), (7, 2**20)])
@@ -82,16 +82,18 @@ def test_partition_are_equal_and_fill_whole_waves(groups, tiles, resident):
 
 @pytest.mark.large_devices
 @pytest.mark.parametrize(("m", "count", "n"), [(8192, 1, 2**18), (32768, 3, 2**17)])
-def test_many_rows_need_no_large_work_array_and_two_reads_at_most(m, count, n, virtual):
+def test_many_rows_need_no_large_work_array_and_two_reads_at_most(m, count, n, cuda):
     A, X = fastjl.sors(m, n, seed=0), normal((count, n), "f")
-    x = virtual.put(X)
+    x = cuda.put(X)
     out = A.apply(x)
-    with virtual_gpu.recording() as record:
+    with cuda.recording() as record:
         assert_close(A.apply(x, out=out).get(), A.apply(X.astype(float)))
-    traffic = [item for each in record.launches for item in each.traffic.items()]
-    assert sum(moved for at, (_, moved) in traffic if at == x.data.ptr) == x.nbytes * -(-m // 16384)
-    assert max(size for at, (size, _) in traffic if at != x.data.ptr) <= x.nbytes / 2
     assert_close(A.H.apply(out).get(), A.H.apply(out.get()))
+    if cuda.is_virtual:
+        traffic = [item for each in record.launches for item in each.traffic.items()]
+        read = sum(moved for at, (_, moved) in traffic if at == x.data.ptr)
+        assert read == x.nbytes * -(-m // 16384)
+        assert max(size for at, (size, _) in traffic if at != x.data.ptr) <= x.nbytes / 2
 
 
 def test_more_rows_than_the_fused_kernel_keeps(cuda):
@@ -103,11 +105,11 @@ def test_more_rows_than_the_fused_kernel_keeps(cuda):
 @pytest.mark.slow
 @pytest.mark.parametrize("precision", "fd")
 @pytest.mark.parametrize(("basis", "m"), [("hadamard", 16384), ("dct", 1024)])
-def test_a_device_with_little_shared_memory(basis, m, precision, virtual):
+def test_a_device_with_little_shared_memory(basis, m, precision, cuda):
     A, X = fastjl.sors(m, 2**16, basis=basis, seed=0), normal((2, 2**16), precision)
-    with virtual.xp.cuda.Device(virtual_gpu.LITTLE_SHARED):
-        x = virtual.put(X)
-        with virtual_gpu.recording() as record:
+    with cuda.with_little_shared_memory():
+        x = cuda.put(X)
+        with cuda.recording() as record:
             Y = A.apply(x)
         assert len(planned(record)) == 1
         assert_close(Y.get(), A.apply(X.astype(float)))
@@ -130,34 +132,34 @@ def test_rows_that_repeat_more_often_than_a_thread_can_hold(cuda):
 
 
 @pytest.mark.parametrize("n", [100, 5000, 70_000])
-def test_an_extra_round_shuffles_as_it_loads(n, virtual):
+def test_an_extra_round_shuffles_as_it_loads(n, cuda):
     A, X = fastjl.sors(50, n, seed=1, rounds=2), normal((3, 2 * n), "f")
-    with virtual_gpu.recording() as record:
-        assert_close(A.apply(virtual.put(X)[:, ::2]).get(), A.apply(X[:, ::2].astype(float)))
+    with cuda.recording() as record:
+        assert_close(A.apply(cuda.put(X)[:, ::2]).get(), A.apply(X[:, ::2].astype(float)))
     assert "sparse_product" not in {each.kernel for each in record.launches}
 
 
-def test_a_repeated_call_follows_its_input_to_another_device(virtual):
-    A, cuda = fastjl.sors(8, 64, seed=0), virtual.xp.cuda
-    x = virtual.put(np.ones(64))
+def test_a_repeated_call_follows_its_input_to_another_device(cuda):
+    cuda.need_two_gpus()
+    A, x = fastjl.sors(8, 64, seed=0), cuda.put(np.ones(64))
     A @ x
-    with cuda.Device(1):
-        results = A @ x, A @ virtual.put(np.ones(64))
+    with cuda.xp.cuda.Device(1):
+        results = A @ x, A @ cuda.put(np.ones(64))
     assert [result.device.id for result in results] == [0, 1]
     assert_close(results[0].get(), results[1].get())
 
 
-def test_many_batch_sizes_share_their_tables(virtual):
-    A, x = fastjl.sors(8, 64, seed=0), virtual.put(np.ones((100, 64)))
+def test_many_batch_sizes_share_their_tables(cuda):
+    A, x = fastjl.sors(8, 64, seed=0), cuda.put(np.ones((100, 64)))
     A.apply(x)
-    with virtual_gpu.recording() as record:
+    with cuda.recording() as record:
         for count in range(1, 100):
             A.apply(x[:count])
     assert not record.calls["host copy"]
 
 
-def test_too_many_tiles_are_refused(virtual):
-    x = virtual.xp.broadcast_to(virtual.put(np.ones(1, "f")), (2**22, 2**21))
+def test_too_many_tiles_are_refused(cuda):
+    x = cuda.xp.broadcast_to(cuda.put(np.ones(1, "f")), (2**22, 2**21))
     with pytest.raises(ValueError, match="split the batch"):
         fastjl.sors(1, 2**21).apply(x)
     with pytest.raises(ValueError, match="split the batch"):

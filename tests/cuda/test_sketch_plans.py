@@ -6,7 +6,6 @@ import pytest
 import fastjl
 from fastjl.backends.cuda.common import launch, plan
 from fastjl.backends.cuda.sketch import sketch
-from tests import virtual_gpu
 from tests.cuda.exercise import both_ways
 from tests.cuda.test_capture import check_capture
 from tests.support import assert_close, normal
@@ -42,30 +41,31 @@ def test_points_as_columns(count, m, n, cuda):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("order", "CF")
-def test_a_device_with_little_shared_memory(order, virtual, monkeypatch):
+def test_a_device_with_little_shared_memory(order, cuda, monkeypatch):
     monkeypatch.setattr(sketch, "THREADS", 1)  # so that each copy of the sums is used again
     A, X = fastjl.sketch(32768, 150_000, seed=0), np.asarray(normal((2, 150_000), "f"), order=order)
-    with virtual.xp.cuda.Device(virtual_gpu.LITTLE_SHARED):
-        x = virtual.put(X)
-        with virtual_gpu.recording(watch=True) as record:
+    with cuda.with_little_shared_memory():
+        x = cuda.put(X)
+        with cuda.recording(watch=True) as record:
             assert_close(A.apply(x).get(), A.apply(X.astype(float)))
         assert "sketch_wide" in kernels_of(record)
-        check_capture(virtual, A, 2)
+        check_capture(cuda, A, 2)
 
 
 @pytest.mark.large_devices
 @pytest.mark.parametrize(
     "m", [1024, *(pytest.param(m, marks=pytest.mark.slow) for m in (8192, 32768))]
 )
-def test_the_input_is_read_once(m, virtual):
+def test_the_input_is_read_once(m, cuda):
     A, X = fastjl.sketch(m, 2**17, seed=0), normal((2, 2**17), "f")
-    x = virtual.put(X)
+    x = cuda.put(X)
     A.apply(x)
-    with virtual_gpu.recording() as record:
+    with cuda.recording() as record:
         assert_close(A.apply(x).get(), A.apply(X.astype(float)))
-    traffic = [item for each in record.launches for item in each.traffic.items()]
-    assert sum(moved for at, (_, moved) in traffic if at == x.data.ptr) == x.nbytes
-    assert kernels_of(record) <= {"sketch_forward", "add_partial_sums"}
+    assert kernels_of(record) - {"add_partial_sums"} == {"sketch_forward"}
+    if cuda.is_virtual:
+        traffic = [item for each in record.launches for item in each.traffic.items()]
+        assert sum(moved for at, (_, moved) in traffic if at == x.data.ptr) == x.nbytes
 
 
 @pytest.mark.parametrize("stride", [2**30, 2**31 + 8])

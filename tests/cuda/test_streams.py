@@ -8,7 +8,6 @@ from scipy.sparse.linalg import aslinearoperator
 
 import fastjl
 from fastjl.backends.common import tables
-from tests import virtual_gpu
 from tests.factories import BASES, every_operator
 from tests.support import assert_close, normal, run_python
 
@@ -60,23 +59,23 @@ def stalls(record):
 
 
 @every_operator
-def test_later_calls_neither_copy_nor_wait(factory, virtual):
+def test_later_calls_neither_copy_nor_wait(factory, cuda):
     A, _ = factory.make()
-    x = virtual.put(normal((3, 300), "f"))
-    with virtual_gpu.recording() as first:
+    x = cuda.put(normal((3, 300), "f"))
+    with cuda.recording() as first:
         A.rmatmat(A.apply(x).T)
-    with virtual_gpu.recording() as later:
+    with cuda.recording() as later:
         A.rmatmat(A.apply(x[:2]).T)
         fastjl.fwht(x[:, :256])
     assert stalls(first)
     assert not stalls(later)
 
 
-def test_generated_tiles_stay_on_the_device(virtual, monkeypatch):
+def test_generated_tiles_stay_on_the_device(cuda, monkeypatch):
     monkeypatch.setattr(tables, "TILE_ENTRIES", 700)
     monkeypatch.setattr(tables, "STORED_ENTRIES", 0)
-    x = virtual.put(normal(300))
-    with virtual_gpu.recording() as record:
+    x = cuda.put(normal(300))
+    with cuda.recording() as record:
         fastjl.gaussian(13, 300) @ x
     assert not stalls(record)
 
@@ -84,8 +83,7 @@ def test_generated_tiles_stay_on_the_device(virtual, monkeypatch):
 @every_operator
 def test_a_device_that_is_not_current(factory, cuda):
     cupy = cuda.xp
-    if cupy.cuda.runtime.getDeviceCount() < 2:
-        pytest.skip("needs two GPUs")
+    cuda.need_two_gpus()
     A, matrix = factory.make()
     X = normal((2, 300))
     for index in (0, 1):
@@ -99,21 +97,25 @@ def test_a_device_that_is_not_current(factory, cuda):
 
 
 @every_operator
-def test_work_goes_to_the_current_stream_of_the_inputs_device(factory, virtual):
-    A, cupy = factory.make()[0], virtual.xp
-    with cupy.cuda.Device(1), cupy.cuda.Stream() as stream:
+def test_work_goes_to_the_current_stream_of_the_inputs_device(factory, cuda):
+    A, cupy, index = factory.make()[0], cuda.xp, cuda.other_index
+    with cupy.cuda.Device(index), cupy.cuda.Stream() as stream:
         x = cupy.asarray(normal((2, 300)))
-        with cupy.cuda.Device(0), virtual_gpu.recording() as record:
+        with cupy.cuda.Device(0), cuda.recording() as record:
             A.apply(x)
-    assert {(launch.device, launch.stream) for launch in record.launches} == {(1, stream.ptr)}
+    assert {(launch.device, launch.stream) for launch in record.launches} == {(index, stream.ptr)}
 
 
-def test_mixed_places_are_refused(virtual):
-    cupy, A, x = virtual.xp, fastjl.sors(4, 10), virtual.put(np.ones(10))
-    with cupy.cuda.Device(1):
-        elsewhere = cupy.empty(4)
+def test_out_on_another_gpu_is_refused(cuda):
+    cuda.need_two_gpus()
+    with cuda.xp.cuda.Device(1):
+        elsewhere = cuda.xp.empty(4)
     with pytest.raises(ValueError, match="out is on device 1"):
-        A.apply(x, out=elsewhere)
+        fastjl.sors(4, 10).apply(cuda.put(np.ones(10)), out=elsewhere)
+
+
+def test_mixed_places_are_refused(cuda):
+    cupy, A, x = cuda.xp, fastjl.sors(4, 10), cuda.put(np.ones(10))
     with pytest.raises(TypeError, match="out must be a cupy array"):
         A.apply(x, out=np.empty(4))
     with pytest.raises(TypeError, match="out must be a numpy array"):

@@ -16,7 +16,7 @@ from fastjl.backends.common import tables
 from fastjl.backends.cuda.common import capture, kernels
 from fastjl.cli import check
 from fastjl.operators import calls
-from tests import virtual_gpu
+from tests.devices import on_either_gpu
 
 
 @pytest.fixture(autouse=True)
@@ -35,16 +35,17 @@ def test_it_checks_every_instruction_set_and_times_the_one_in_use(capsys):
 
 
 @pytest.mark.slow
-def test_it_reaches_every_cuda_kernel(virtual, capsys):
-    with virtual_gpu.recording() as record:
-        assert cli.main(["check", "--device", "cuda:1"]) == 0
-    assert "Virtual GPU, sm_80, 4 multiprocessors" in capsys.readouterr().out
-    assert {launch.device for launch in record.launches} == {1}
+def test_it_reaches_every_cuda_kernel(cuda, capsys):
+    with cuda.recording() as record:
+        assert cli.main(["check", "--device", f"cuda:{cuda.other_index}"]) == 0
+    card = "Virtual GPU, sm_80, 4" if cuda.is_virtual else r", sm_\d+, \d+"
+    assert re.search(f"{card} multiprocessors", capsys.readouterr().out)
+    assert {launch.device for launch in record.launches} == {cuda.other_index}
     launched = {launch.kernel for launch in record.launches}
     assert launched >= {"cuBLAS", "cuFFT", *kernels.KERNELS}
 
 
-@pytest.mark.parametrize("where", ["cpu", pytest.param("cuda", marks=pytest.mark.virtual)])
+@pytest.mark.parametrize("where", ["cpu", *on_either_gpu("cuda")])
 @pytest.mark.parametrize(
     ("fault", "shown"), [("scale", "relative error 1.0e-05"), ("crash", "RuntimeError: an illegal")]
 )

@@ -15,7 +15,7 @@ import scipy.sparse
 
 import fastjl
 from fastjl import cli
-from tests import definitions, virtual_gpu
+from tests import definitions
 from tests.support import assert_close, normal, run_python
 
 pytestmark = pytest.mark.usefixtures("small_blocks_in_an_empty_folder")
@@ -71,11 +71,12 @@ def test_another_method():
     assert_close(result, X @ definitions.sketch(9, 50, 3).T)
 
 
-def test_cuda_device(virtual):
+def test_cuda_device(cuda):
     np.save("in.npy", X.astype(">f4"))
-    with virtual_gpu.recording() as record:
-        assert_close(embed("in.npy", "--dim", "8", "--seed", "3", "--device", "cuda:1"), A.apply(X))
-    assert {launch.device for launch in record.launches} == {1}
+    with cuda.recording() as record:
+        result = embed("in.npy", "--dim", "8", "--seed", "3", f"--device=cuda:{cuda.other_index}")
+    assert_close(result, A.apply(X))
+    assert {launch.device for launch in record.launches} == {cuda.other_index}
 
 
 def saved(save, *arguments, **options):

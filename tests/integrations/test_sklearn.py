@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-import skops.io
 from sklearn.datasets import load_sample_images
 from sklearn.exceptions import DataDimensionalityWarning
 from sklearn.feature_extraction.image import extract_patches_2d
@@ -79,6 +78,8 @@ def test_a_notebook_builds_no_matrix_that_it_could(monkeypatch):
 @pytest.mark.parametrize(("m", "method"), [(8, "sors"), (8, "block_sors"), (50, "sketch")])
 @pytest.mark.filterwarnings("ignore:n_components=50 exceeds")
 def test_a_skops_round_trip(m, method):
+    import skops.io  # here, so that the test of CuPy input runs without it
+
     X = normal((5, 40))
     model = FastRandomProjection(m, method=method, compute_inverse_components=True).fit(X)
     content = skops.io.dumps(model)

@@ -8,7 +8,8 @@ import pytest
 import scipy.sparse
 
 import fastjl
-from tests import definitions, virtual_gpu
+from tests import definitions
+from tests.cuda.test_capture import captured
 from tests.support import assert_close, normal, peak_growth
 
 
@@ -157,20 +158,17 @@ def test_no_memory_of_the_matrixs_size():
     assert peak_growth(setup, work) < 32 * 2**20  # each of the eight matrices has 1 GB
 
 
-def test_a_few_launches_whatever_the_batch_also_in_a_graph(virtual):
-    B, cupy = fastjl.outer_sketch(2048, (600, 700), seed=0), virtual.xp
+def test_a_few_launches_whatever_the_batch_also_in_a_graph(cuda):
+    B, cupy = fastjl.outer_sketch(2048, (600, 700), seed=0), cuda.xp
     for batch in (1, 7):
         factors = [normal((batch, 3, side), "f") for side in B.sides]
-        left, right = map(virtual.put, factors)
+        left, right = map(cuda.put, factors)
         out = B.apply_outer(left, right)
-        with virtual_gpu.recording(watch=True) as record:
+        with cuda.recording(watch=True) as record:
             B.apply_outer(left, right)
         assert len(record.launches) <= 5 and not record.calls["host copy"]
     out.fill(0)
-    cupy.cuda.Device().synchronize()
-    with cupy.cuda.Stream(non_blocking=True) as stream:
-        stream.begin_capture()
-        B.apply_outer(left, right, out=out)
-        stream.end_capture().launch()
-        stream.synchronize()
+    graph, stream, _ = captured(cupy, lambda: B.apply_outer(left, right, out=out))
+    graph.launch(stream)
+    stream.synchronize()
     assert_close(out.get(), B.apply_outer(*factors))

@@ -128,9 +128,9 @@ def test_a_dict_is_sent_to_apply_parts():
         fastjl.sketch(4, 10).apply({"w": np.ones((2, 10))})
 
 
-def test_parts_on_different_devices(virtual):
+def test_parts_on_different_devices(cuda):
     with pytest.raises(ValueError, match="different devices"):
-        fastjl.sketch(4, 10).apply_parts([virtual.put(np.ones((2, 5))), np.ones((2, 5))])
+        fastjl.sketch(4, 10).apply_parts([cuda.put(np.ones((2, 5))), np.ones((2, 5))])
 
 
 @pytest.mark.parametrize("firsts", [(-1, 4), (0, 3), (0, 5), (0, 2**63 - 1)])

@@ -6,7 +6,8 @@ import pytest
 from scipy.stats import chi2
 
 import fastjl
-from tests import definitions, virtual_gpu
+from tests import definitions
+from tests.cuda.test_capture import captured
 from tests.support import assert_close, normal
 
 # Stored; one window; three rounds, up to their limit; four rounds; several warps and subtiles.
@@ -82,20 +83,17 @@ def test_spikes_become_like_gaussian_vectors(n):
 
 
 @pytest.mark.parametrize("n", [64, 769, 16384])
-def test_one_launch_also_in_a_graph(n, virtual):
+def test_one_launch_also_in_a_graph(n, cuda):
     Q, X = fastjl.rotation(n, seed=0), normal((9, n), "f")
-    x = virtual.put(X)
+    x = cuda.put(X)
     out = Q.apply(x)
-    with virtual_gpu.recording(watch=True) as record:
+    with cuda.recording(watch=True) as record:
         Q.apply(x)
     assert [launch.kernel for launch in record.launches] == ["rotate"]
     out.fill(0)
-    virtual.xp.cuda.Device().synchronize()
-    with virtual.xp.cuda.Stream(non_blocking=True) as stream:
-        stream.begin_capture()
-        Q.apply(x, out=out)
-        stream.end_capture().launch()
-        stream.synchronize()
+    graph, stream, _ = captured(cuda.xp, lambda: Q.apply(x, out=out))
+    graph.launch(stream)
+    stream.synchronize()
     assert_close(out.get(), Q.apply(X))
 
 

@@ -42,28 +42,6 @@ def test_sections_in_processes_give_what_they_give_alone(tmp_path):
 
 
 @pytest.mark.slow
-def test_cuda_sections(virtual, tmp_path):
-    main(["--smoke", "--device", "cuda", "--out", str(tmp_path)])
-    names = {record["name"] for record in records_of(tmp_path, "cuda")}
-    assert names >= {
-        "sketch",
-        "sors dct",
-        "CuPy hadamard",
-        "CuPy dft",
-        "cuBLAS dense",
-        "plain read",
-    }
-    assert {record["case"] for record in records_of(tmp_path, "cuda")} == {
-        f"W{i}" for i in "123456"
-    }
-    timed = {
-        record["name"] for record in records_of(tmp_path, "cuda-figure3") if "seconds" in record
-    }
-    assert timed == {"library SORS", "library E = BC", "fastjl SORS", "fastjl E = BC"}
-    assert len(list(tmp_path.glob("cuda-figure3-*.png"))) == 3
-
-
-@pytest.mark.slow
 def test_counts_and_host_cost(virtual, tmp_path, capsys):
     main(["--smoke", "--device", "virtual", "--out", str(tmp_path)])
     assert "| Instructions | Sector bytes |" in capsys.readouterr().out

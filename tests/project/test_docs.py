@@ -6,20 +6,22 @@ import pytest
 
 import fastjl
 from tests import pages
+from tests.devices import on_either_gpu
 from tests.pages import PAGES, python_blocks
 from tests.support import ROOT
 
 
-def with_marks(page):
+def parameters_of(page):
     code = "".join(python_blocks(page))
-    needs = {"import cupy": pytest.mark.virtual, "import torch": pytest.mark.heavy}
-    marks = [mark for line, mark in needs.items() if line in code]
-    return pytest.param(page, id=page.name, marks=marks)
+    marks = [pytest.mark.heavy] if "import torch" in code else []
+    if "import cupy" in code:
+        return on_either_gpu(page, page.name, marks)
+    return [pytest.param(page, id=page.name, marks=marks)] if code else []
 
 
-@pytest.mark.parametrize("page", [with_marks(page) for page in PAGES if python_blocks(page)])
-def test_its_code_prints_what_a_page_shows(page, tmp_path):
-    result = pages.run(page, tmp_path)
+@pytest.mark.parametrize("page", [each for page in PAGES for each in parameters_of(page)])
+def test_its_code_prints_what_a_page_shows(page, tmp_path, pytestconfig):
+    result = pages.run(page, tmp_path, on_real_gpu=pytestconfig.option.gpu)
     assert (result.stdout, result.stderr) == (pages.shown_output(page), "")
 
 

@@ -35,12 +35,12 @@ def test_info_says_why_there_is_no_gpu():
     assert "CuPy cannot be imported" in result.stdout
 
 
-def test_info_says_why_cupy_finds_no_gpu(virtual):
+def test_info_says_why_cupy_finds_no_gpu(cuda):
     result = run_python("import fastjl; print(fastjl.info()['cuda'])", CUDA_VISIBLE_DEVICES="")
     assert "CuPy finds no" in result.stdout
-    cuda = fastjl.info()["cuda"]
-    assert (cuda["available"], cuda["reason"], cuda["missing_libraries"]) == (True, None, [])
-    assert cuda["devices"] == ["Virtual GPU"] * 5
+    found = fastjl.info()["cuda"]
+    assert (found["available"], found["reason"], found["missing_libraries"]) == (True, None, [])
+    assert found["devices"] == ["Virtual GPU"] * 5 if cuda.is_virtual else found["devices"][0]
 
 
 def test_the_estimator_is_imported_on_use():

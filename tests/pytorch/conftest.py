@@ -15,8 +15,8 @@ def device(request):
     if request.param == "virtual":
         virtual_gpu.install_with_torch()
     if request.param == "gpu":
-        assert torch.cuda.is_available(), "make test-gpu needs a CUDA build of torch"
-    yield TensorDevice("cpu" if request.param == "cpu" else "cuda:0")
+        assert torch.cuda.is_available(), "--gpu needs a CUDA build of torch"
+    yield TensorDevice(request.param)
     if request.param == "virtual":
         virtual_gpu.run_everything()  # so that a fault in deferred work fails this test
 

@@ -1,15 +1,17 @@
-"""Makes and reads tensors as `Device` of tests/conftest.py does arrays."""
+"""Makes and reads tensors as `Device` does arrays."""
 
 import ml_dtypes
 import numpy as np
 import torch
 
+from tests.devices import Device
 
-class TensorDevice:
+
+class TensorDevice(Device):
     xp, has_bfloat16 = torch, True
 
-    def __init__(self, place):
-        self.place = torch.device(place)
+    def __init__(self, name):
+        self.name, self.place = name, torch.device("cpu" if name == "cpu" else "cuda:0")
 
     def put(self, values):
         values = np.array(values, order="K")

@@ -1,6 +1,7 @@
 """CUDA tensors: their devices, streams, memory and graphs."""
 
 import gc
+import textwrap
 
 import numpy as np
 import pytest
@@ -8,17 +9,11 @@ import torch
 
 import fastjl
 from fastjl.torch import GradientProjector, Projection
-from tests import virtual_gpu
 from tests.cuda.test_capture import REFUSED
 from tests.factories import FACTORIES, over
-from tests.support import ON_VIRTUAL_GPU, assert_close, normal, run_python
+from tests.support import assert_close, normal, run_python
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.script.*")
-WITH_TORCH = f"""{ON_VIRTUAL_GPU}
-torch = virtual_gpu.install_with_torch()
-import numpy as np, fastjl, fastjl.torch
-from tests.support import assert_close
-"""
 # The first runs on addresses alone, and the second on CuPy's views of the tensors.
 both_routes = pytest.mark.parametrize("factor", [None, 2], ids=["plain", "scaled"])
 
@@ -28,8 +23,18 @@ def sors(m, n, factor=None):
     return A if factor is None else factor * A
 
 
-def run_with_torch(code, **environment):
-    return run_python(f"exec({WITH_TORCH!r})\nif True:{code}", **environment)
+def run_with_torch(cuda, code, **environment):
+    """In a new interpreter, which has `cupy`, `torch` and `cuda` as the test has them."""
+    lines = [
+        cuda.prelude,
+        "torch = virtual_gpu.install_with_torch()" if cuda.is_virtual else "import torch",
+        "import numpy as np, fastjl, fastjl.torch",
+        "from tests.pytorch.devices import TensorDevice",
+        "from tests.support import assert_close",
+        f"cuda = TensorDevice({cuda.name!r})",
+        textwrap.dedent(code),
+    ]
+    return run_python("\n".join(lines), **environment)
 
 
 @both_routes
@@ -72,24 +77,31 @@ def test_sparse_tensors_and_gradcheck_which_need_torchs_own_kernels():
 
 
 @both_routes
-def test_a_call_uses_torchs_stream_and_restores_the_callers(factor, virtual, cupy):
-    A, x, torchs = sors(4, 8, factor), torch.ones(8).to("cuda:1"), torch.cuda.Stream(1)
-    with cupy.cuda.Device(1):
+def test_a_call_uses_torchs_stream_and_restores_the_callers(factor, cuda, cupy):
+    A, index = sors(4, 8, factor), cuda.other_index
+    x, torchs = torch.ones(8).to(f"cuda:{index}"), torch.cuda.Stream(index)
+    torch.cuda.synchronize(index)
+    with cupy.cuda.Device(index):
         (callers := cupy.cuda.Stream()).use()
     try:
-        with torch.cuda.stream(torchs), torch.cuda.device(0), virtual_gpu.recording() as record:
+        with torch.cuda.stream(torchs), torch.cuda.device(0), cuda.recording() as record:
             results = [A.apply(x), A.apply(x)]
-            assert (cupy.cuda.Device().id, cupy.cuda.get_current_stream(1)) == (0, callers)
-        assert {(each.device, each.stream) for each in record.launches} == {(1, torchs.cuda_stream)}
+            assert (cupy.cuda.Device().id, cupy.cuda.get_current_stream(index)) == (0, callers)
+        places = {(each.device, each.stream) for each in record.launches}
+        assert places == {(index, torchs.cuda_stream)}
+        torchs.synchronize()
         assert_close(results[1].cpu().numpy(), A @ np.ones(8))
     finally:
-        with cupy.cuda.Device(1):
+        with cupy.cuda.Device(index):
             cupy.cuda.Stream.null.use()
 
 
-def test_a_second_gpu_before_the_first_was_used(virtual):
+def test_a_second_gpu_before_the_first_was_used(cuda):
     """torch then knows GPU 0 as current while CUDA does not, so as not to make a context there."""
-    run_with_torch("""
+    cuda.need_two_gpus()
+    run_with_torch(
+        cuda,
+        """
         x = torch.randn(3, 40)
         for A in (fastjl.sors(8, 40, seed=0), 2 * fastjl.sors(8, 40, seed=0)):
             for _ in range(2):
@@ -97,18 +109,19 @@ def test_a_second_gpu_before_the_first_was_used(virtual):
                 assert result.device.index == 1 and torch.cuda.current_device() == 0
                 assert_close(result.cpu().numpy(), A.apply(x.numpy()))
         assert not torch._C._cuda_hasPrimaryContext(0)
-    """)
+    """,
+    )
 
 
-def test_cupys_per_thread_default_stream_is_not_torchs(virtual):
+def test_cupys_per_thread_default_stream_is_not_torchs(cuda):
     code = """
         x = torch.randn(3, 40)
-        with virtual_gpu.recording() as record:
+        with cuda.recording() as record:
             for A in (fastjl.sors(8, 40, seed=0), 2 * fastjl.sors(8, 40, seed=0)):
                 assert_close(A.apply(x.cuda()).cpu().numpy(), A.apply(x.numpy()))
         assert {launch.stream for launch in record.launches} <= {0, 1}  # both are the legacy stream
     """
-    run_with_torch(code, CUPY_CUDA_PER_THREAD_DEFAULT_STREAM="1")
+    run_with_torch(cuda, code, CUPY_CUDA_PER_THREAD_DEFAULT_STREAM="1")
 
 
 @both_routes
@@ -125,30 +138,37 @@ def test_work_arrays_are_torchs_and_tables_are_not(factor, cuda, cupy):
 
 
 @both_routes
-def test_running_out_of_memory_raises_torchs_error(factor, virtual, monkeypatch):
+def test_running_out_of_memory_raises_torchs_error(factor, cuda):
     B, one = sors(1, 2**19), torch.ones(1).cuda()
     A, x = sors(1, 2**19, factor) @ B.T, one.expand(64, 1)  # 128 MB lie between the factors
     torch.cuda.empty_cache()
-    monkeypatch.setattr(virtual_gpu.devices, "MEMORY_BYTES", 2**26)
-    with pytest.raises(torch.OutOfMemoryError, match="Tried to allocate"):
-        A.apply(x)
+    room = torch.cuda.memory_reserved() + 2**26
+    torch.cuda.set_per_process_memory_fraction(room / torch.cuda.mem_get_info()[1])
+    try:
+        with pytest.raises(torch.OutOfMemoryError, match="Tried to allocate"):
+            A.apply(x)
+        assert_close(cuda.get(A.apply(x[:1])), A.apply(np.ones((1, 1))))
+    finally:
+        torch.cuda.set_per_process_memory_fraction(1.0)
+
+
+def test_no_room_for_tables_raises_torchs_error(cuda):
+    x = torch.ones(1).cuda().expand(2**44)
     with pytest.raises(torch.OutOfMemoryError, match="an operator's tables"):
-        fastjl.sketch(8, 2**34, seed=0).apply(one.expand(2**34))
-    assert_close(virtual.get(A.apply(x[:1])), A.apply(np.ones((1, 1))))
+        fastjl.sketch(8, 2**44, seed=0).apply(x)  # they would take terabytes
 
 
-def test_free_memory_gives_the_tables_back_to_the_device(virtual):
-    run_with_torch("""
-        from tests.virtual_gpu import memory
-        cupy.cuda.set_allocator(cupy.get_default_memory_pool().malloc)  # the tests' never shrinks
+def test_free_memory_gives_the_tables_back_to_the_device(cuda):
+    code = """
+        pool = cupy.get_default_memory_pool()
+        cupy.cuda.set_allocator(pool.malloc)  # the virtual GPU's never shrinks
         projector, x = fastjl.torch.GradientProjector(10**6, 512), torch.ones(1, 10**6).cuda()
-        torch.cuda.empty_cache()
-        before = memory.on_device.total_bytes()
         projector.project(x, model_id=0)
-        assert memory.on_device.total_bytes() > before + 10**6 // 4
+        assert pool.total_bytes() > 10**6 // 4 and torch.cuda.memory_reserved()
         projector.free_memory()
-        assert memory.on_device.total_bytes() == before
-    """)
+        assert pool.total_bytes() == 0
+    """
+    run_with_torch(cuda, code)
 
 
 def replayed(cuda, call, shape):
@@ -199,16 +219,18 @@ def test_what_cannot_be_captured_is_marked_for_the_compiler(factory, cuda):
 
 
 @pytest.mark.slow
-def test_reduce_overhead_replays_what_it_can_and_runs_the_rest(virtual, tmp_path):
+def test_reduce_overhead_replays_what_it_can_and_runs_the_rest(cuda, tmp_path):
     code = """
+        from unittest import mock
+        Graph, replay = torch.cuda.CUDAGraph, torch.cuda.CUDAGraph.replay
         E, G = fastjl.block_sors(32, 3000, seed=0), fastjl.gaussian(16, 32, seed=0)
         F = fastjl.partial_circulant(64, 3000, seed=0)  # through cuFFT
         for function, is_replayed in [(lambda x: G.apply(E.apply(x)), True), (F.apply, False)]:
             compiled = torch.compile(function, mode="reduce-overhead", fullgraph=True)
             for _ in range(4):
                 x = torch.randn(8, 3000)
-                with virtual_gpu.recording() as record:
+                with mock.patch.object(Graph, "replay", autospec=True, side_effect=replay) as spy:
                     assert_close(compiled(x.cuda()).cpu().numpy(), function(x.double().numpy()))
-            assert record.calls["cudaGraphLaunch"] == is_replayed
+            assert spy.call_count == is_replayed
     """
-    run_with_torch(code, TORCHINDUCTOR_CACHE_DIR=str(tmp_path))
+    run_with_torch(cuda, code, TORCHINDUCTOR_CACHE_DIR=str(tmp_path))

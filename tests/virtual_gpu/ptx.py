@@ -4,7 +4,10 @@ import re
 from dataclasses import dataclass, field
 from functools import cache
 
-_IGNORED = re.compile(r"//.*|^\s*\.(version|target|address_size|file|loc)\b.*", re.M)
+_IGNORED = re.compile(
+    r"//.*|^\s*\.(version|target|address_size|file|loc)\b.*|\.section\s+\.debug\w+\s*\{[^}]*\}",
+    re.M,
+)
 _FUNCTION = re.compile(
     r"(?:\.\w+\s+)*?\.(?P<kind>entry|func)\s*(?:\((?P<result>[^)]*)\))?\s*(?P<name>[\w$]+)"
     r"\s*(?:\((?P<parameters>[^)]*)\))?(?P<attributes>[^{;]*)(?P<ending>[{;])"

@@ -16,6 +16,7 @@ def _nothing(*_):
 
 _ensure_context = _deviceEnsurePeerAccess = _nothing
 eventDestroy = graphDestroy = graphExecDestroy = graphUpload = _nothing
+profilerStart = profilerStop = _nothing
 
 
 # Devices

@@ -158,7 +158,7 @@ def test_the_handle_of_a_destroyed_stream_is_reused_once_its_work_is_done(virtua
 def test_a_strict_capture_forbids_loading_a_kernel(virtual):
     with virtual.xp.cuda.Stream(non_blocking=True) as stream:
         stream.begin_capture(virtual.xp.cuda.runtime.streamCaptureModeGlobal)
-        with pytest.raises(RuntimeError, match="(?i)capture_?unsupported"):
+        with pytest.raises(RuntimeError, match="CaptureUnsupported"):
             kernel(virtual.xp, "x[t] = 20250;").compile()
         with pytest.raises(RuntimeError, match="Invalidated"):
             stream.end_capture()

@@ -1,4 +1,5 @@
-"""The few of torch's own kernels that the tests need: copies, casts, fills and multiples.
+"""The few of torch's own kernels that the tests need: copies, casts, fills and multiples,
+and those of the GPU report's peers.
 
 They are machine code, so here torch's CPU kernels do the work, in the stream's order. Any other
 kernel of torch's raises, so that no result can depend on one that did not run.
@@ -10,10 +11,15 @@ from functools import cache
 
 import torch
 import torch.utils._triton
+from torch.utils._pytree import tree_map_only
 
 from tests.virtual_gpu import log, memory, streams
 
 _ON_CPU = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
+_OF_PEERS = (
+    *("normal_", "random_.from", "mm", "bmm", "index_add_", "index_select"),
+    *("cat", "neg", "sub.Tensor"),
+)
 
 
 def _on_host(tensor):
@@ -65,6 +71,19 @@ def _multiply(target, factor):
     return _submit("multiply", lambda view: view.mul_(factor), target)
 
 
+def _through_the_host(name):
+    """For the peers, which need not be quick here or fit in a graph."""
+    packet, _, overload = name.partition(".")
+    operation = getattr(getattr(torch.ops.aten, packet), overload or "default")
+
+    def kernel(*arguments, **options):
+        on_host = tree_map_only(torch.Tensor, torch.Tensor.cpu, arguments)
+        result = operation(*on_host, **options)
+        return arguments[0].copy_(result) if packet.endswith("_") else result.cuda()
+
+    return kernel
+
+
 @cache
 def install():
     # torch.compile asks for this even where it makes no Triton kernel, and Triton needs the driver.
@@ -79,4 +98,7 @@ def install():
             "mul_.Tensor": _multiply,
         }.items():
             library.impl(name, kernel, "CUDA")
+        for name in _OF_PEERS:
+            library.impl(name, _through_the_host(name), "CUDA")
+        library.impl("mm", _through_the_host("mm"), "SparseCsrCUDA")
     return library

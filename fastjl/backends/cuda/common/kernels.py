@@ -13,7 +13,7 @@ from fastjl.backends.common.forms import ArrayForm
 from fastjl.backends.cuda.common import capture
 
 THREADS = 256  # per block, unless a variant says otherwise
-OPTIONS = ("--std=c++17",)
+OPTIONS: tuple[str, ...] = ("--std=c++17",)
 _MOST_BLOCKS = 2**31 - 1
 _SHARED_WITHOUT_OPT_IN = 48 * 1024
 

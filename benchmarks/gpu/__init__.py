@@ -1,0 +1,1 @@
+"""The GPU report: `benchmarks/gpu-report FOLDER`."""
