@@ -49,6 +49,7 @@ def pytest_configure(config):
         "slow: takes too long for `make test`",
         "heavy: needs torch, JAX or a benchmark's peer, which `make test` does not install",
         "gpu: needs a real GPU, and is selected by --gpu alone",
+        "hardware_only: one of those, which the virtual GPU cannot even rehearse",
         "virtual: needs the virtual GPU",
         "many_variants: slow on the virtual GPU, where it compiles many kernels",
         "large_devices: also runs on virtual GPUs with 108 and 132 multiprocessors",

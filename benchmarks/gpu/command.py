@@ -8,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import fastjl
@@ -21,7 +21,6 @@ from fastjl import extension
 
 Plan = dict[str, list[Picked]]
 _BYTES_PER_PROCESS = 2**32  # of the GPU's memory
-_PLOT_SECONDS = 20
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -77,40 +76,37 @@ def _commit() -> str:
         return "unknown, since git fails here; --commit names it"
 
 
-def _build_and_warm_up(setting: Setting, plan: Plan) -> list[Worker]:
+def _warm_ups(setting: Setting, plan: Plan, seconds: float) -> Iterator[Worker]:
     """The build leaves most cores idle, so they compile the kernels of the timed stages."""
-    workers = spread(setting, "build", plan.get("build", []), 1)
-    timed = [stage for stage in plan if STAGES[stage].is_timed]
-    for stage in timed:
-        count = setting.processes * STAGES[stage].share // sum(STAGES[s].share for s in timed)
-        workers += spread(setting, stage, plan[stage], max(1, count), is_warm_up=True)
-    return workers
+    shares = {stage: STAGES[stage].share for stage in plan if STAGES[stage].is_timed}
+    for stage, share in shares.items():
+        count = max(1, setting.processes * share // sum(shares.values()))
+        yield from spread(setting, stage, plan[stage], seconds, count, is_warm_up=True)
 
 
 def _run(setting: Setting, plan: Plan, seconds: float) -> None:
     deadline, results = time.monotonic() + seconds, setting.journal.results
 
-    def run_stage(stage: str, workers: list[Worker], limit: float) -> None:
+    def run_stage(stage: str, limit: float, count: int = 1, beside: Iterable[Worker] = ()) -> None:
         start = time.monotonic()
-        supervise(workers, limit)
+        supervise([*spread(setting, stage, plan.get(stage, []), limit, count), *beside])
         results.seconds[stage] = time.monotonic() - start
 
-    run_stage("machine", spread(setting, "machine", plan["machine"], 1), seconds / 4)
+    run_stage("machine", seconds / 4)
     if not results.counts("machine")["passed"]:
         return
     ((_, machine),) = results.records("machine")
     fitting = max(1, machine["memory_bytes"] // _BYTES_PER_PROCESS)
     setting.processes = min(len(os.sched_getaffinity(0)), fitting)
-    run_stage("build", _build_and_warm_up(setting, plan), seconds / 2)
+    run_stage("build", seconds / 2, beside=_warm_ups(setting, plan, seconds / 8))
     workspace.use_the_build(setting.workspace)
 
     # A stage gets its share of the time that is left, so what one saves serves the later ones.
     stages = [stage for stage in plan if stage not in ("machine", "build")]
     for index, stage in enumerate(stages):
         left, shares = deadline - time.monotonic(), [STAGES[s].share for s in stages[index:]]
-        limit = left * shares[0] / sum(shares) if shares[0] else _PLOT_SECONDS
         count = 1 if STAGES[stage].is_timed or stage == "tests" else setting.processes
-        run_stage(stage, spread(setting, stage, plan[stage], count), limit)
+        run_stage(stage, left * shares[0] / sum(shares), count)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -34,8 +34,8 @@ def _run_tests(expression: str, run: Run) -> None:
     options = ["--gpu", "-q", "--tb=short", "-p", "no:cacheprovider", "-k", expression]
     options += ["-n", str(run.processes), "--dist", "worksteal", "--max-worker-restart", "200"]
     options += ["-W", "ignore::pytest.PytestAssertRewriteWarning"]  # xdist is imported already
-    if run.is_virtual and not expression:
-        options += ["--one-of-each", "-m", "not slow"]
+    if run.is_virtual:
+        options += ["-m", "not hardware_only", *([] if expression else ["--one-of-each"])]
     status = pytest.main(options, plugins=[_Recorder(run)])
     if status:
         raise AssertionError(f"pytest ended with {status!r}")

@@ -17,16 +17,16 @@ from fastjl.cli import check
 
 _OPERATORS: dict[str, Callable[[int, int], fastjl.Operator]] = {
     "sors": lambda m, n: fastjl.sors(m, n, seed=0),
-    "E = BC": lambda m, n: fastjl.block_sors(m, n, m1=4 * m1_for_blocks(n), seed=0),
+    "E = BC": lambda m, n: fastjl.block_sors(m, n, m1=m1_for_blocks(n), seed=0),
     "sketch": lambda m, n: fastjl.sketch(m, n, seed=0),
 }
-_EPS = 0.2
+_CROPS, _EPS = 300, 0.2
 
 
 def _photographs(name: str, as_tensors: bool, run: Run) -> None:
-    crops, side = run.effort.choose((300, 224), (300, 224), (10, 32))
+    crops, side = run.effort.choose((_CROPS, 224), (10, 224), (10, 64))
     X = importlib.import_module("examples.demo").photograph_crops(crops, side)
-    A = _OPERATORS[name](fastjl.min_dim(crops, _EPS), X.shape[1])
+    A = _OPERATORS[name](fastjl.min_dim(_CROPS, _EPS), X.shape[1])
     x = arrays.cupy().asarray(X)
     x = arrays.as_tensor(x) if as_tensors else x
     expected = A.apply(X, dtype="float64")

@@ -14,8 +14,8 @@ class Stage(NamedTuple):
     is_timed: bool = False  # so it gets one process, and its kernels are compiled ahead
 
 
-def _only(name: str, case: Case) -> Stage:
-    return Stage(lambda _: {name: case})
+def _only(name: str, case: Case, share: int = 0) -> Stage:
+    return Stage(lambda _: {name: case}, share)
 
 
 CHOSEN_BY_USERS = {
@@ -29,6 +29,6 @@ CHOSEN_BY_USERS = {
 STAGES = {
     "machine": _only("the GPU", machine.describe),
     "build": _only("the checkout", workspace.build),
-    "plot": _only("Figure 3", figure3.draw),
+    "plot": _only("Figure 3", figure3.draw, 15),
     **CHOSEN_BY_USERS,
 }

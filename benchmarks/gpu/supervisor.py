@@ -34,11 +34,22 @@ class Worker:
     """Runs cases in order. One that crashes or hangs fails, and a new process takes the rest."""
 
     def __init__(
-        self, setting: Setting, stage: str, cases: Sequence[Picked], is_warm_up: bool = False
+        self,
+        setting: Setting,
+        stage: str,
+        cases: Sequence[Picked],
+        seconds: float,
+        is_warm_up: bool,
     ) -> None:
+        """`seconds` is for all the cases. What a warm-up finds is thrown away."""
         self.setting, self.stage, self.is_warm_up = setting, stage, is_warm_up
         self.waiting = list(cases)  # the first one is running
+        self._deadline, self._patience = time.monotonic() + seconds, seconds / 2
         self._start()
+
+    @property
+    def is_running(self) -> bool:
+        return self._process is not None
 
     def _start(self) -> None:
         setting, folder = (
@@ -68,12 +79,12 @@ class Worker:
             )
         self._since, self._logged, self._is_spoilt = time.monotonic(), 0, False
 
-    def poll(self, patience: float) -> None:
-        """A case may take `patience` seconds, or any time if no other is waiting for it."""
+    def poll(self) -> None:
+        """A case may take half of the time, or all that is left if no other is waiting for it."""
         assert self._process
         status = self._process.poll()
         self._take_events()
-        if not self.waiting:
+        if not self.waiting or time.monotonic() > self._deadline:
             self.stop()
         elif status is not None:
             how = signal.Signals(-status).name if status < 0 else f"status {status}"
@@ -81,8 +92,8 @@ class Worker:
             self._restart(
                 None if self._is_spoilt else f"its process ended with {how}:\n{last_words}"
             )
-        elif len(self.waiting) > 1 and time.monotonic() - self._since > patience:
-            self._restart(f"it had not ended after {patience:.0f} s")
+        elif len(self.waiting) > 1 and time.monotonic() - self._since > self._patience:
+            self._restart(f"it had not ended after {self._patience:.0f} s")
 
     def _take_events(self) -> None:
         with self._events.open("rb") as file:
@@ -128,22 +139,26 @@ class Worker:
 
 
 def spread(
-    setting: Setting, stage: str, cases: Sequence[Picked], count: int, is_warm_up: bool = False
+    setting: Setting,
+    stage: str,
+    cases: Sequence[Picked],
+    seconds: float,
+    count: int = 1,
+    is_warm_up: bool = False,
 ) -> list[Worker]:
     """Deals the cases out to at most `count` workers."""
     hands = (cases[first::count] for first in range(count))
-    return [Worker(setting, stage, hand, is_warm_up) for hand in hands if hand]
+    return [Worker(setting, stage, hand, seconds, is_warm_up) for hand in hands if hand]
 
 
-def supervise(workers: Sequence[Worker], seconds: float) -> None:
-    """Returns once no worker is left running, for whatever reason."""
-    deadline = time.monotonic() + seconds
+def supervise(workers: Sequence[Worker]) -> None:
+    """However it returns, no worker is left running."""
     try:
-        while (busy := [each for each in workers if each.waiting]) and time.monotonic() < deadline:
+        while running := [worker for worker in workers if worker.is_running]:
             time.sleep(_POLL_SECONDS)
-            for worker in busy:
-                worker.poll(patience=seconds / 2)
-            busy[0].setting.journal.write_report()
+            for worker in running:
+                worker.poll()
+            running[0].setting.journal.write_report()
     finally:
         for worker in workers:
             worker.stop()

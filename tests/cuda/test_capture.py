@@ -106,8 +106,8 @@ def test_many_rows_of_a_hadamard_transform(cuda):
 
 def test_a_strided_out_and_a_larger_batch_than_the_first(cuda):
     A, x = fastjl.sors(40, 30_000, seed=0), cuda.put(normal((5, 30_000), "f"))
-    A.apply(x[:1])
     out = cuda.xp.empty((40, 5), "f").T
+    A.apply(x[:2], out=out[:2])
     graph, stream, _ = captured(cuda.xp, lambda: A.apply(x, out=out))
     check_replays(cuda.xp, graph, stream, x, out, A.apply)
 

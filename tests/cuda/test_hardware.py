@@ -8,10 +8,9 @@ import pytest
 import fastjl
 from tests.support import assert_close
 
-pytestmark = pytest.mark.gpu
+pytestmark = [pytest.mark.gpu, pytest.mark.hardware_only]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("make", [fastjl.sors, fastjl.sketch, partial(fastjl.sors, basis="dct")])
 @pytest.mark.parametrize("n", [2**20, 2049 * 2**20])
 def test_more_than_2_to_the_31_elements(n, make):

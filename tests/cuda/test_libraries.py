@@ -69,5 +69,5 @@ def test_what_is_reported_missing_is_what_real_cupy_cannot_load(cuda):
         names = ["NVRTC", "cuBLAS", "cuFFT", "cuSPARSE"]
         print([name for name in names if f"lib{name.lower()}.so" not in loaded])
     """
-    reported, not_loaded = run_python(code).stdout.splitlines()
+    reported, not_loaded = run_python(code, CUDA_VISIBLE_DEVICES="").stdout.splitlines()
     assert reported == not_loaded

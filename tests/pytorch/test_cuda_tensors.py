@@ -70,6 +70,7 @@ def test_parts_of_mixed_types_and_a_16_bit_result(dtype, cuda):
 
 
 @pytest.mark.gpu
+@pytest.mark.hardware_only
 def test_sparse_tensors_and_gradcheck_which_need_torchs_own_kernels():
     A, x = fastjl.sketch(8, 40, seed=0), torch.randn(3, 40, device="cuda")
     assert_close(A.apply(x.to_sparse()).cpu().numpy(), A.apply(x.cpu().double().numpy()))

@@ -84,6 +84,10 @@ def _through_the_host(name):
     return kernel
 
 
+def _sparse_product(matrix, dense):
+    return (matrix.cpu().to_dense() @ dense.cpu()).cuda()  # the CPU's own takes no bfloat16
+
+
 @cache
 def install():
     # torch.compile asks for this even where it makes no Triton kernel, and Triton needs the driver.
@@ -100,5 +104,5 @@ def install():
             library.impl(name, kernel, "CUDA")
         for name in _OF_PEERS:
             library.impl(name, _through_the_host(name), "CUDA")
-        library.impl("mm", _through_the_host("mm"), "SparseCsrCUDA")
+        library.impl("mm", _sparse_product, "SparseCsrCUDA")
     return library
