@@ -10,13 +10,12 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 from scipy.optimize import brentq
-from scipy.spatial.distance import squareform
 from scipy.stats import chi2
 
 import fastjl
 from benchmarks.point_sets import BLOCK_ROWS, FEW, MANY, PointSet, hard_sets, plain_sets, real_sets
 from benchmarks.timing import Effort, Record
-from benchmarks.workloads import BASES
+from benchmarks.workloads import BASES, squared_distances
 from fastjl.backends.common.dtypes import Array
 
 Makers = Mapping[str, Callable[..., Any] | None]
@@ -67,13 +66,6 @@ FAST_OPERATORS: Makers = {
 }
 
 
-def _squared_distances(points: NDArray[Any]) -> NDArray[np.float64]:
-    wide = points.astype(np.float64)
-    gram = wide @ wide.T
-    norms = np.diag(gram)
-    return squareform(norms[:, None] + norms - 2 * gram, checks=False)
-
-
 def _on_their_span(rows: NDArray[Any]) -> Array:
     """Shorter rows with the same inner products."""
     return np.transpose(np.linalg.qr(rows.T.astype(np.float64), "r"))
@@ -83,7 +75,7 @@ def worst_distortions(
     make: Callable[..., Any] | None, m: int, sets: Sequence[NDArray[Any]], seeds: int
 ) -> NDArray[np.float64]:
     """Over all pairs, at [seed, set]. The sets have the same shape."""
-    distances = [_squared_distances(points) for points in sets]
+    distances = [squared_distances(points) for points in sets]
     if make is None:
         sets = [_on_their_span(points) for points in sets]
     X, worst = np.concatenate(sets), np.empty((seeds, len(sets)))
@@ -94,7 +86,7 @@ def worst_distortions(
         else:
             Y = make(m, X.shape[1], seed=seed).apply(X).view(np.float32)
         for index, embedded in enumerate(np.split(Y, len(sets))):
-            worst[seed, index] = np.abs(_squared_distances(embedded) / distances[index] - 1).max()
+            worst[seed, index] = np.abs(squared_distances(embedded) / distances[index] - 1).max()
     return worst
 
 
@@ -163,7 +155,7 @@ def at_small_eps(effort: Effort) -> Iterator[Record]:
     for eps in effort.choose((0.07, 0.05, 0.03), (0.07,), (0.4,)):
         m = fastjl.min_dim(MANY, eps)
         embedded = (fastjl.sketch(m, n, seed=seed).apply(X) for seed in range(seeds))
-        worst = np.array([np.abs(_squared_distances(Y) / 2 - 1).max() for Y in embedded])
+        worst = np.array([np.abs(squared_distances(Y) / 2 - 1).max() for Y in embedded])
         counts = {"seeds": seeds, "failures": int((worst > eps).sum())}
         yield {"name": "sketch", "case": f"eps = {eps}", "median_worst": np.median(worst), **counts}
 

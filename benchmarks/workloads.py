@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
+from scipy.spatial.distance import squareform
 
 from fastjl import Basis
 
@@ -50,6 +51,14 @@ def gaussian_rows(count: int, n: int, seed: int = 0) -> NDArray[np.float32]:
     with ThreadPoolExecutor() as pool:
         list(pool.map(fill, range(8), np.array_split(rows.ravel(), 8)))
     return rows
+
+
+def squared_distances(points: NDArray[Any]) -> NDArray[np.float64]:
+    """Of all pairs of rows."""
+    wide = points.astype(np.float64)
+    gram = wide @ wide.T
+    norms = np.diag(gram)
+    return squareform(norms[:, None] + norms - 2 * gram, checks=False)
 
 
 W1 = Workload("W1", 4096, 2**12, 256)

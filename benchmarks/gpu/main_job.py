@@ -5,13 +5,16 @@ import importlib
 import io
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
+
+import numpy as np
+from numpy.typing import NDArray
 
 import fastjl
 from benchmarks.gpu import arrays
 from benchmarks.gpu.cases import Case, Run
 from benchmarks.timing import BRIEF, SMOKE, check_close, side_by_side
-from benchmarks.workloads import m1_for_blocks
+from benchmarks.workloads import m1_for_blocks, squared_distances
 from fastjl import cli
 from fastjl.cli import check
 
@@ -23,18 +26,25 @@ _OPERATORS: dict[str, Callable[[int, int], fastjl.Operator]] = {
 _CROPS, _EPS = 300, 0.2
 
 
+@cache
+def _crops(count: int, side: int) -> tuple[NDArray[np.float32], NDArray[np.float64]]:
+    """The points, and their squared distances."""
+    X = importlib.import_module("examples.demo").photograph_crops(count, side)
+    return X, squared_distances(X)
+
+
 def _photographs(name: str, as_tensors: bool, run: Run) -> None:
     crops, side = run.effort.choose((_CROPS, 224), (10, 224), (10, 64))
-    X = importlib.import_module("examples.demo").photograph_crops(crops, side)
+    X, distances = _crops(crops, side)
     A = _OPERATORS[name](fastjl.min_dim(_CROPS, _EPS), X.shape[1])
     x = arrays.cupy().asarray(X)
     x = arrays.as_tensor(x) if as_tensors else x
-    expected = A.apply(X, dtype="float64")
+    result, expected = arrays.on_host(A.matvec(x)), A.apply(X, dtype="float64")
     error = max(
         check_close("one photograph", arrays.on_host(A.matvec(x[1])), expected[1]),
-        check_close("all photographs", arrays.on_host(A.matvec(x)), expected),
+        check_close("all photographs", result, expected),
     )
-    on_gpu, on_cpu = (fastjl.distortion(A, points).max for points in (x, X))
+    on_gpu, on_cpu = (abs(squared_distances(Y) / distances - 1).max() for Y in (result, expected))
     effort = run.effort.choose(BRIEF, SMOKE, SMOKE)
     gpu = side_by_side({name: partial(A.matvec, x)}, effort, arrays.event_clock())
     cpu = side_by_side({name: partial(A.matvec, X)}, effort)

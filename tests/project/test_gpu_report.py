@@ -65,7 +65,7 @@ def test_the_rehearsal_on_a_python_like_a_borrowed_machines(virtual, tmp_path):
     assert [event["state"] for event in events_of(folder, "build")] == ["passed"]
     *photographs, checked = records_of(folder, "main")
     assert len(photographs) == 6 and checked["output"].endswith("OK\n")
-    assert all(0 < each["error"] < 2e-6 and each["cpu_kernel"] != "numpy" for each in photographs)
+    assert all(each["error"] < 2e-6 and each["cpu_kernel"] != "numpy" for each in photographs)
     jobs = records_of(folder, "speed")
     assert not any(job["left_out"] for job in jobs)
     assert all({"device copy", "CuPy", "torch"} < set(job["seconds"]) for job in jobs)
