@@ -19,7 +19,7 @@ from benchmarks import (
     tables,
     targets,
 )
-from benchmarks.machine import cpu_name, version_of
+from benchmarks.machine import LesserBlas, blas_libraries, cpu_name, version_of
 from benchmarks.timing import FULL, QUICK, SMOKE, Record
 
 _PACKAGES = (
@@ -46,6 +46,7 @@ def machine() -> Record:
             "python": platform.python_version(),
             **{package: version_of(package) for package in _PACKAGES},
         },
+        "blas": blas_libraries(),
         **fastjl.info(),
     }
 
@@ -78,7 +79,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add("--cases", default="", metavar="TEXT", help="only the targets whose name contains this")
     add("--out", type=Path, default=Path("results"), help="the folder to write (default: results)")
     options = parser.parse_args(arguments)
-    about = machine()
     available: dict[str, Section] = {
         **SECTIONS,
         "targets": partial(targets.measure, matching=options.cases),
@@ -95,7 +95,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     options.out.mkdir(parents=True, exist_ok=True)
     results = run_all(sections, options.effort)
     for name, records in tqdm(results, total=len(sections), unit="section", disable=None):
-        document = {"mode": options.effort.name, "machine": about, "records": records}
+        document = {"mode": options.effort.name, "machine": machine(), "records": records}
         (options.out / f"{name}.json").write_text(json.dumps(document, indent=1))
         (options.out / f"{name}.md").write_text(text := tables.markdown(name, records))
         if options.device == "virtual":
@@ -106,4 +106,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 if __name__ == "__main__":
-    main()
+    try:
+        main()
+    except LesserBlas as error:
+        sys.exit(str(error))

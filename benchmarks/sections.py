@@ -11,6 +11,7 @@ from tqdm import tqdm
 import fastjl
 from benchmarks import (
     comparison,
+    default_operator,
     failure_rates,
     figure3,
     gradients,
@@ -53,6 +54,8 @@ TIMED: dict[str, Section] = {
 # These take no times, so they can share the machine. The longest come first.
 UNTIMED: dict[str, Section] = {
     "hard-cases": failure_rates.on_hard_cases,
+    "default": default_operator.on_hard_cases,
+    "default-wide": default_operator.on_wide_input,
     "subspaces": subspaces.measure,
     "failure-rates": failure_rates.measure,
     "sizes": failure_rates.at_many_sizes,

@@ -123,6 +123,14 @@ def _hard_cases(records: list[Record]) -> Iterator[tuple[str, str]]:
         yield title, _pooled(select(records, eps=eps), _name, _case, percent)
 
 
+def _defaults(records: list[Record]) -> Iterator[tuple[str, str]]:
+    def percent(group: list[Record]) -> str:
+        return f"{100 * fmean(record['failures'] / record['seeds'] for record in group):.1f}"
+
+    table = _pooled(records, "eps = {eps}, {name}".format_map, _case, percent)
+    yield "Percent of seeds that fail, over each case's sets", table
+
+
 def _failures_by(row: str, records: list[Record]) -> Iterator[tuple[str, str]]:
     def mean_and_most(group: list[Record]) -> str:
         return f"{fmean(record['failures'] for record in group):.1f} ({_most_failures(group)})"
@@ -229,6 +237,8 @@ def markdown(section: str, records: list[Record]) -> str:
         "rotation-failures": partial(_failures_by, "n = {n}, m = {m}"),
         "quantisation": _quantisation,
         "hard-cases": _hard_cases,
+        "default": _defaults,
+        "default-wide": _defaults,
         "real-data": _distortions,
         "subspaces": _subspaces,
         "own-rows": _own_rows,

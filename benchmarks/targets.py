@@ -103,9 +103,9 @@ def variants(work: Workload, basis: str, shrink: int) -> Calls:
 
 
 def drawn_sparse_sign(shrink: int) -> Calls:
-    """Its matrix is too large to store. In float32."""
+    """Its matrix is too large to store, even with few entries. In float32."""
     work = W5.shrunk(shrink)
-    x, A = work.data(), fastjl.sparse_sign(work.m, work.n, seed=0)
+    x, A = work.data(), fastjl.sparse_sign(work.m, work.n, nnz=8, seed=0)
     start = np.where(np.arange(work.n) < 1000, x[0], 0)
     check_close("sparse_sign", A.apply(start), A.columns(0, 1000).to_dense() @ x[0, :1000])
     return {"sors": partial(_sors(work).apply, x), "sparse_sign": partial(A.apply, x)}
@@ -207,6 +207,16 @@ def stored_matrix(make: Any, kind: Any, shrink: int) -> Calls:
     return {"scikit-learn": theirs, make.__name__: partial(A.apply, x)}
 
 
+def dense_batch(m: int, n: int, points: int, shrink: int) -> Calls:
+    work = Workload("", points, n, m).shrunk(shrink)
+    A, x = fastjl.gaussian(min(work.m, work.n), work.n, seed=0), work.data()
+    matrix = A.to_dense().T.astype(np.float32)
+    layouts = {order: partial(np.dot, x, matrix.copy(order)) for order in ("C", "F")}
+    blas = layouts[fastest(layouts)]
+    check_close("apply", A.apply(x), blas())
+    return {"BLAS": blas, "apply": partial(A.apply, x)}
+
+
 def one_vector(m: int, n: int, shrink: int) -> Calls:
     work = Workload("", 1, n, m).shrunk(min(shrink, 8))
     A, x = fastjl.gaussian(min(work.m, work.n), work.n, seed=0), work.data()[0]
@@ -224,7 +234,8 @@ def estimator(shrink: int) -> Calls:
     def fit_then_transform(kind: Any) -> Any:
         return kind(work.m, random_state=0).fit(x).transform(x)
 
-    check_close("the estimator", fit_then_transform(FastRandomProjection), _sors(work).apply(x))
+    model = FastRandomProjection(work.m, random_state=0).fit(x)
+    check_close("the estimator", model.transform(x[:9]), x[:9].astype(float) @ model.components_.T)
     kinds = FastRandomProjection, GaussianRandomProjection
     return {kind.__name__: partial(fit_then_transform, kind) for kind in kinds}
 
@@ -266,7 +277,7 @@ CASES = [
         Case(f"variants hadamard {w.name}", partial(variants, w, "hadamard"))
         for w in (*WORKLOADS, W6)
     ),
-    Case("sparse_sign W5", drawn_sparse_sign),
+    Case("sparse_sign W5, nnz=8", drawn_sparse_sign),
     Case("variants dct W2", partial(variants, W2, "dct")),
     *(Case(f"sketch {w.name}", partial(sketch_against_sors, w)) for w in (*ALL_WORKLOADS, IMAGES)),
     Case("blocks W3, 16 of them", blocks),
@@ -287,6 +298,10 @@ CASES = [
     *(
         Case(f"gaussian on one vector, ({m}, {n})", partial(one_vector, m, n), True)
         for m, n in [(128, 768), (256, 4096), (1024, 16384)]
+    ),
+    *(
+        Case(f"gaussian on {points} points, ({m}, {n})", partial(dense_batch, m, n, points), True)
+        for m, n, points in [(128, 768, 20_000), (256, 4096, 100), (1024, 16384, 1000)]
     ),
     Case("sparse_sign W2", partial(stored_matrix, fastjl.sparse_sign, SparseRandomProjection)),
     Case("estimator W2", estimator),

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from benchmarks.machine import require_best_blas
 from fastjl.backends import cpu
 
 Call = Callable[[], Any]
@@ -57,6 +58,8 @@ def side_by_side(
     calls: Mapping[T, Call], effort: Effort, clock: Clock = wall_clock, may_hurry: bool = True
 ) -> dict[T, Timing]:
     """Contenders take turns, so that a drift in the machine's speed reaches all alike."""
+    if effort in (FULL, QUICK):  # whose times are reported. A peer may have just loaded its BLAS
+        require_best_blas()
     samples: dict[T, list[float]] = {name: [] for name in calls}
     latest = dict.fromkeys(calls, 0.0)
     if may_hurry and effort is FULL and all(_is_short(call, clock) for call in calls.values()):

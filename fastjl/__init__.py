@@ -51,7 +51,7 @@ from fastjl.operators.storage import load
 from fastjl.recovery import Recovery, recover
 from fastjl.streams import Seed
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Basis",
     "BlockSors",

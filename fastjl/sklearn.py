@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from fastjl import checks
 from fastjl.backends import backend_for, is_on_gpu, is_sparse
 from fastjl.backends.common.dtypes import Array
-from fastjl.families.kinds import construct
+from fastjl.families.kinds import AUTO, construct
 from fastjl.families.sors import sors
 from fastjl.operators.inputs import on_host, refuse_masked
 from fastjl.stored.blocks import Stored, StoredArray
@@ -39,10 +39,11 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     eps : float
         The distortion that "auto" allows.
     method : str
-        The name of a real operator's constructor, such as "sors", or "sketch", which also suits
-        sparse and spiky samples. "rotation" keeps the first outputs of `fastjl.rotation`.
+        "auto" picks an operator that has full rank and keeps distances as a Gaussian matrix does.
+        That is nearly always `fastjl.sketch`. Otherwise the name of a real operator's constructor,
+        such as "sors". "rotation" keeps the first outputs of `fastjl.rotation`.
     method_params : dict or None
-        Further keywords for it, such as {"rounds": 2}.
+        Further keywords for a named method, such as {"rounds": 2} for "sors".
     compute_inverse_components : bool
         Prepares `inverse_transform` in `fit`, rather than on first use.
     random_state : int, RandomState, Generator or None
@@ -78,7 +79,7 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         n_components: int | str = "auto",
         *,
         eps: float = 0.1,
-        method: str = "sors",
+        method: str = "auto",
         method_params: dict[str, Any] | None = None,
         compute_inverse_components: bool = False,
         random_state: Seed = None,
@@ -166,7 +167,8 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         Notes
         -----
         This is the pseudo-inverse A.T @ pinv(A @ A.T), with no array of the matrix's size.
-        It warns if the rows are dependent, since it then restores less than their number suggests.
+        A named method, such as "sors", may give dependent rows. It then warns, since it restores
+        less than their number suggests.
         """
         check_is_fitted(self, "operator_")
         if not is_on_gpu(X):
@@ -223,9 +225,15 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         return embedded
 
     def _choose_operator(self, X: Array) -> None:
-        samples, n = X.shape
+        (samples, n), eps = X.shape, None
+        if self.method == AUTO and self.method_params:
+            raise ValueError(
+                f"method_params={self.method_params} needs a named method. The default is no "
+                "longer 'sors', so add method='sors' to get the matrix of fastjl 0.1"
+            )
         if isinstance(self.n_components, str) and self.n_components == "auto":
-            m = int(johnson_lindenstrauss_min_dim(samples, eps=checks.real("eps", self.eps, 0, 1)))
+            eps = checks.real("eps", self.eps, 0, 1)
+            m = int(johnson_lindenstrauss_min_dim(samples, eps=eps))
             if not 0 < m <= n:
                 raise ValueError(
                     f"eps={self.eps} and n_samples={samples} lead to a target dimension of {m}; "
@@ -241,7 +249,7 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             message = f"n_components={m} exceeds n_features={n}, so the dimension will not shrink"
             warnings.warn(message, DataDimensionalityWarning, stacklevel=3)
         seed = check_random_state(None) if self.random_state is None else self.random_state
-        operator = construct(self.method, m, max(m, n), seed, self.method_params or {})
+        operator = construct(self.method, m, max(m, n), seed, self.method_params or {}, eps)
         if operator.dtype.kind == "c":
             raise ValueError(f"{operator} is complex; scikit-learn expects a real operator")
         self.operator_ = operator.columns(0, n) if m > n else operator
@@ -266,8 +274,7 @@ class FastRandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         if rank < most:
             message = (
                 f"the projection's rows are dependent, so it keeps {rank} dimensions and not "
-                f"{most}. method='rotation' avoids that, and with as many components as "
-                "features is the exact rotation of fastjl.rotation"
+                f"{most}. The default, method='auto', avoids that"
             )
             warnings.warn(message, DataDimensionalityWarning, stacklevel=3)
 

@@ -140,7 +140,7 @@ def rotated(X, seed):
 
 
 def sparse_sign(m, n, seed, nnz=None):
-    nnz = nnz or min(8, m)
+    nnz = nnz or min(m, max(8, math.ceil(math.sqrt(m))))
     matrix = np.zeros((m, n))
     for index, w in enumerate(words(seed, "sparse", n * nnz)):
         column, band = divmod(index, nnz)

@@ -11,7 +11,7 @@ from fastjl.cli.check import run_checks
 from fastjl.cli.embed import embed
 from fastjl.cli.readers import FORMATS
 from fastjl.cli.stopping import Terminated, stoppable
-from fastjl.families.kinds import FAMILIES
+from fastjl.families.kinds import METHODS
 
 _DEVICES = "cpu (default), cuda or cuda:N"
 
@@ -34,14 +34,14 @@ def _parser() -> argparse.ArgumentParser:
     add("source", metavar="IN", help=f"{FORMATS}, dense or sparse")
     add("target", metavar="OUT", help="the .npy to write; the operator goes to OUT.operator.json")
     add("--dim", type=int, metavar="M", help="the embedding's length")
-    add("--method", choices=FAMILIES, metavar="NAME", help=f"{', '.join(FAMILIES)} (default: sors)")
+    add("--method", choices=METHODS, metavar="NAME", help=f"{', '.join(METHODS)} (default: auto)")
     add(
         "--option",
         type=_option,
         action="append",
         default=[],
         metavar="NAME=VALUE",
-        help="a keyword for the method, such as rounds=2; may be repeated",
+        help="a keyword for a named method, such as rounds=2 for sors; may be repeated",
     )
     add("--seed", type=int, metavar="S", help="default: drawn at random, and saved")
     add(

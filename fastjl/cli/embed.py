@@ -24,8 +24,10 @@ from fastjl.cli import stopping
 from fastjl.cli.backups import backed_up, worth_keeping
 from fastjl.cli.readers import open_source
 from fastjl.cli.readers.source import Source
-from fastjl.families.kinds import construct
+from fastjl.families.kinds import AUTO, construct
+from fastjl.families.rotation import first_outputs
 from fastjl.files import abandoned_files, replaced_atomically
+from fastjl.maps.transforms import MAX_WHOLE
 from fastjl.operators.operator import Operator
 from fastjl.operators.storage import load
 from fastjl.stored.blocks import Index, Shape, first_place
@@ -83,7 +85,26 @@ def _embed(options: Namespace, source: Source) -> str:
         operator.save(operator_path)
     for path, reason in reasons.items():
         _note(f"kept the earlier {path} as {backups[path]}, because {reason}")
-    return f"wrote {options.target} with shape {shape}, and its operator to {operator_path}"
+    return (
+        f"wrote {options.target} with shape {shape} by {_described(operator)}, "
+        f"and that operator to {operator_path}"
+    )
+
+
+def _method_of(operator: Operator) -> str:
+    """The method "rotation" has no kind of its own, but is a product of others."""
+    (m, n), kind = operator.shape, operator._recipe.kind
+    may_be_rotation = kind == "scaled" and m < n <= MAX_WHOLE and operator.seed is not None
+    if may_be_rotation and repr(operator) == repr(first_outputs(m, n, seed=operator.seed)):
+        return "rotation"
+    return kind
+
+
+def _described(operator: Operator) -> str:
+    m, n = operator.shape
+    if m < n and _method_of(operator) == "rotation":
+        return f"the first {m} outputs of rotation(n={n}, seed={operator.seed})"
+    return repr(operator)
 
 
 def _write_block(
@@ -117,18 +138,20 @@ def _operator(options: Namespace, source: Source) -> Operator:
             raise ValueError(
                 f"--dim is {options.dim}; expected at most the row length, {n}: {shape}"
             )
-        return construct(
-            options.method or "sors", options.dim, n, options.seed, dict(options.option)
-        )
+        if (method := options.method or AUTO) == AUTO and options.option:
+            raise ValueError(
+                "--option needs a named --method. The default is no longer sors, so add "
+                "--method sors to get the matrix of fastjl 0.1"
+            )
+        return construct(method, options.dim, n, options.seed, dict(options.option))
     operator = load(options.operator)
     given = {
         "m": options.dim,
         "seed": options.seed,
-        "method": options.method,
+        "method": None if options.method == AUTO else options.method,
         **dict(options.option),
     }
-    recipe = operator._recipe
-    saved = {**recipe.parameters, "m": operator.shape[0], "method": recipe.kind}
+    saved = {**operator._recipe.parameters, "m": operator.shape[0], "method": _method_of(operator)}
     for name, value in given.items():
         if value is not None and value != saved.get(name):
             raise ValueError(f"got {name}={value}, but {options.operator} holds {operator}")

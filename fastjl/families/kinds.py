@@ -7,6 +7,7 @@ import inspect
 from collections.abc import Callable, Mapping
 
 from fastjl import checks
+from fastjl.families.automatic import chosen_method
 from fastjl.families.block_sors import block_sors, factor
 from fastjl.families.combinators import blockwise, hashed, with_random_signs
 from fastjl.families.convolution import block_diagonal, partial_circulant, random_convolution
@@ -62,8 +63,17 @@ KINDS = FAMILIES | _by_name(
 KINDS["outer_sketch"] = from_sides
 
 
-def construct(method: str, m: int, n: int, seed: Seed, options: Mapping[str, object]) -> Operator:
-    constructor = FAMILIES[checks.choice("method", method, FAMILIES)]
+AUTO = "auto"
+METHODS = AUTO, *FAMILIES
+
+
+def construct(
+    method: str, m: int, n: int, seed: Seed, options: Mapping[str, object], eps: float | None = None
+) -> Operator:
+    """`eps` is the distortion that m was chosen for. The method "auto" takes no options."""
+    if checks.choice("method", method, METHODS) == AUTO:
+        method, options = chosen_method(*checks.shape(m, n), eps)
+    constructor = FAMILIES[method]
     try:
         inspect.signature(constructor).bind(m, n, seed=seed, **options)
     except TypeError as error:

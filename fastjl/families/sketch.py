@@ -18,7 +18,7 @@ from fastjl.streams import Seed, resolve_seed
 _LEAST_TILE = 512
 _MOST_CHECKED_TILE = 1024  # beyond, finding a rank takes too long
 _MOST_TILES_FOR_ANY_FOLD = 6
-_MOST_EXCESS_VARIANCE = 40  # one part in this many
+_MOST_EXCESS_VARIANCE = 1 / 40
 # Rounding leaves a dependent draw near 1e-15, and an independent one is far above this.
 _LEAST_EIGENVALUE = 1e-9
 
@@ -77,23 +77,32 @@ def sketch(m: int, n: int, *, seed: Seed = None) -> Operator:
 
 def tile_shape(m: int, n: int) -> TileShape:
     size = max(_LEAST_TILE, 1 << (m - 1).bit_length())
-    while n > _MOST_TILES_FOR_ANY_FOLD * size and _folds_unevenly(size, m):
+    while n > _MOST_TILES_FOR_ANY_FOLD * size and excess_variance(size, m) > _MOST_EXCESS_VARIANCE:
         size *= 2
     rank_is_left_to_chance = size > max(n, _MOST_CHECKED_TILE)
     rows = 128 if m > 4096 or rank_is_left_to_chance else 64 if m > 1024 else 32
     return TileShape(rows, size // rows)
 
 
-def _folds_unevenly(size: int, m: int) -> bool:
+def excess_variance(size: int, m: int) -> float:
     """Outputs that take one sum more than the others raise the variance by this share."""
     fuller = size % m
-    return _MOST_EXCESS_VARIANCE * fuller * (m - fuller) > size**2
+    return fuller * (m - fuller) / size**2
+
+
+def is_sure_of_its_rank(m: int, n: int) -> bool:
+    """A whole tile is an orthogonal matrix, so only shorter input can have dependent rows."""
+    shape = tile_shape(m, n)
+    return n >= shape.size or _is_checked(shape, m, n)
+
+
+def _is_checked(shape: TileShape, m: int, n: int) -> bool:
+    return n < shape.size <= _MOST_CHECKED_TILE and 5 * m <= 4 * n
 
 
 def _first_usable_draw(shape: TileShape, m: int, n: int, seed: int) -> Draw:
-    """A whole tile is an orthogonal matrix, so only shorter input can have dependent rows."""
     draws = (Draw.of(shape, m, seed, substream) for substream in count())
-    if n < shape.size <= _MOST_CHECKED_TILE and 5 * m <= 4 * n:
+    if _is_checked(shape, m, n):
         return next(draw for draw in draws if _has_independent_rows(draw, shape, m, n))
     return next(draws)
 

@@ -1,5 +1,6 @@
 """Dense and sparse matrices with independent columns, and the random orthoprojector."""
 
+import math
 from functools import cache
 from typing import Any, Literal, TypeAlias, get_args
 
@@ -15,7 +16,7 @@ from fastjl.streams import Indices, Seed, Stream, expand, resolve_seed
 
 Distribution: TypeAlias = Literal["gaussian", "rademacher"]
 DISTRIBUTIONS: tuple[Distribution, ...] = get_args(Distribution)
-_DEFAULT_NNZ, _MOST_NNZ = 8, 2**14
+_LEAST_DEFAULT_NNZ, MOST_NNZ = 8, 2**14
 
 
 def check_stored(name: str, m: int, n: int) -> None:
@@ -141,8 +142,6 @@ def orthoprojector(m: int, n: int, *, seed: Seed = None) -> Operator:
 def sparse_sign(m: int, n: int, *, nnz: int | None = None, seed: Seed = None) -> Operator:
     """Make an embedding with only a few non-zeros in each column, which suits sparse input.
 
-    At a distortion of 0.1 the default `nnz` is too small for one-hot points. `sketch` is not.
-
     Parameters
     ----------
     m : int
@@ -150,7 +149,8 @@ def sparse_sign(m: int, n: int, *, nnz: int | None = None, seed: Seed = None) ->
     n : int
         The length of an input vector.
     nnz : int, optional
-        The non-zeros per column: by default 8, or m if that is less. 1 gives CountSketch.
+        The non-zeros per column: by default sqrt(m) rounded up, but at least 8 and at most m.
+        Fewer are faster, but let one-hot points collide. 1 gives CountSketch.
     seed : int, Generator, RandomState or None
         The same integer always gives the same matrix. Otherwise one is drawn, and kept as the
         operator's `seed`.
@@ -173,7 +173,8 @@ def sparse_sign(m: int, n: int, *, nnz: int | None = None, seed: Seed = None) ->
     4
     """
     m, n = checks.shape(m, n)
-    nnz = min(_DEFAULT_NNZ, m) if nnz is None else checks.integer("nnz", nnz, 1, min(m, _MOST_NNZ))
+    usual = min(m, max(_LEAST_DEFAULT_NNZ, math.isqrt(m - 1) + 1))
+    nnz = usual if nnz is None else checks.integer("nnz", nnz, 1, min(m, MOST_NNZ))
     seed = resolve_seed(seed)
     stream = Stream(seed, "sparse")
 

@@ -31,11 +31,14 @@ class Divisible(Map):
         """None spares the tables of the whole map where no kernel could read parts with them."""
         return backend.kernel(self.table, dtype)
 
+    def _real_parts_kernel(self, backend: Backend, dtype: DType) -> Kernel | None:
+        return None if dtype.kind == "c" else self._parts_kernel(backend, dtype)
+
     def _keeps_tables(self, backend: Backend) -> bool:
         return True
 
     def forward_parts(self, backend: Backend, parts: Parts, out: Array) -> None:
-        kernel = self._parts_kernel(backend, out.dtype) if out.dtype.kind != "c" else None
+        kernel = self._real_parts_kernel(backend, out.dtype)
         together, apart = [], {}
         for columns, array in zip(parts.columns, parts.arrays, strict=True):
             if kernel and kernel.reads_part(array):
@@ -60,7 +63,7 @@ class Divisible(Map):
     def prepare_parts(
         self, backend: Backend, parts: tuple[ArrayForm, ...], out: ArrayForm
     ) -> Prepared | None:
-        kernel = self._parts_kernel(backend, out.dtype)
+        kernel = self._real_parts_kernel(backend, out.dtype)
         return kernel.prepare_parts(parts, out) if kernel else None
 
 

@@ -67,7 +67,7 @@ def checked_parts(parts: GivenParts, n: int) -> list[Array]:
 
 def _checked_array(name: object, value: object, first: object) -> Array:
     kind = type(value).__name__
-    if value is None or isinstance(value, Mapping):
+    if value is None or (isinstance(value, Mapping) and not is_sparse(value)):  # DOK is a dict
         raise TypeError(f"part {name!r} is a {kind}; expected an array")
     if family_of(value) != family_of(first):
         raise TypeError(

@@ -8,7 +8,8 @@ from fastjl import cli
 
 
 def run(*options, given="in"):
-    return cli.main(["embed", given, "out.npy", "--dim", "8", "--seed", "3", *options])
+    operator = "--dim", "8", "--seed", "3", "--method", "sors"
+    return cli.main(["embed", given, "out.npy", *operator, *options])
 
 
 def embedded(*options, given="in"):

@@ -20,11 +20,11 @@ from tests.support import assert_close, normal, run_python
 
 pytestmark = pytest.mark.usefixtures("small_blocks_in_an_empty_folder")
 X = np.round(20 * abs(normal((11, 50))))
-A = fastjl.sors(8, 50, seed=3)
+A, OPTIONS = fastjl.sors(8, 50, seed=3), ("--dim", "8", "--seed", "3", "--method", "sors")
 
 
 def embed(given, *options):
-    assert cli.main(["embed", given, "out.npy", *(options or ("--dim", "8", "--seed", "3"))]) == 0
+    assert cli.main(["embed", given, "out.npy", *(options or OPTIONS)]) == 0
     return np.load("out.npy")
 
 
@@ -65,6 +65,26 @@ def test_the_saved_operator_gives_later_data_the_same_map():
     )
 
 
+@pytest.mark.parametrize(
+    ("m", "method", "named"),
+    [
+        (20, "sketch", "sketch(m=20, n=50, seed=3)"),
+        (2, "gaussian", "gaussian(m=2, n=50, seed=3)"),
+        (45, "rotation", "the first 45 outputs of rotation(n=50, seed=3)"),
+        (50, "rotation", "rotation(n=50, seed=3)"),
+    ],
+)
+def test_it_chooses_an_operator_and_says_which(m, method, named, capsys):
+    np.save("in.npy", X)
+    result = embed("in.npy", "--dim", str(m), "--seed", "3")
+    assert f" by {named}, " in capsys.readouterr().out
+    for name in (method, "auto"):
+        for source in (["--seed", "3"], ["--operator", "out.npy.operator.json"]):
+            assert np.array_equal(
+                embed("in.npy", "--dim", str(m), "--method", name, *source), result
+            )
+
+
 def test_another_method():
     np.save("in.npy", X)
     result = embed("in.npy", "--dim", "9", "--seed", "3", "--method", "sketch")
@@ -74,7 +94,7 @@ def test_another_method():
 def test_cuda_device(cuda):
     np.save("in.npy", X.astype(">f4"))
     with cuda.recording() as record:
-        result = embed("in.npy", "--dim", "8", "--seed", "3", f"--device=cuda:{cuda.other_index}")
+        result = embed("in.npy", *OPTIONS, f"--device=cuda:{cuda.other_index}")
     assert_close(result, A.apply(X))
     assert {launch.device for launch in record.launches} == {cuda.other_index}
 
@@ -105,7 +125,9 @@ FAILURES = [
     (GOOD, ["--dim", "51"], "at most the row length, 50"),
     (GOOD, ["--device", "tpu"], "must be cpu, cuda"),
     (GOOD, ["--device", "cuda:99"], "cannot use --device"),
-    (GOOD, ["--option", "laps=2"], "laps"),
+    (GOOD, ["--method", "sors", "--option", "laps=2"], "laps"),
+    (GOOD, ["--option", "rounds=2"], "add --method sors"),
+    (GOOD, ["--operator", "out.npy.operator.json", "--method", "rotation"], "got method=rotation"),
     (GOOD, ["--operator", "missing.json"], "No such file"),
     (GOOD, ["--operator", "out.npy.operator.json", "--seed", "4"], "got seed=4"),
     (saved(np.save, X[:, :20]), ["--operator", "out.npy.operator.json"], "expects 50"),

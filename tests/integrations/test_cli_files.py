@@ -27,7 +27,7 @@ def _small_pieces_in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def run(*arguments, given="in", target="out.npy"):
-    return cli.main(["embed", given, target, "--dim", "8", *arguments])
+    return cli.main(["embed", given, target, "--dim", "8", "--method", "sors", *arguments])
 
 
 def save_hdf5(arrays, **options):

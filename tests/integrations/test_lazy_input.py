@@ -47,7 +47,7 @@ def lazy(request, tmp_path, monkeypatch):
 
 def test_the_estimator_and_apply(lazy):
     X, values = lazy
-    model = FastRandomProjection(8, random_state=3)
+    model = FastRandomProjection(8, method="sors", random_state=3)
     with da.core.config.set(num_workers=2):
         results = [with_peak(lambda: model.fit(X).transform(X))]
         results += [] if isinstance(X, da.Array) else [with_peak(lambda: A.apply(X))]
@@ -68,7 +68,7 @@ def test_distortion(lazy, pairs):
 
 def test_the_estimator_checks_lazy_input_too():
     X = da.from_array(normal((9, 4000)), (2, 100))
-    model = FastRandomProjection(8, random_state=3, method_params={"basis": "dct"})
+    model = FastRandomProjection(8, method="sors", random_state=3, method_params={"basis": "dct"})
     expected = X.compute()[1:] @ definitions.sors(8, 4000, 3, "dct").T
     assert_close(model.fit_transform(X[da.arange(9, chunks=2) > 0]), expected)
     for given, message in [

@@ -1,17 +1,20 @@
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
 from sklearn.datasets import load_sample_images
-from sklearn.exceptions import DataDimensionalityWarning
+from sklearn.exceptions import DataDimensionalityWarning, InconsistentVersionWarning
 from sklearn.feature_extraction.image import extract_patches_2d
 from sklearn.neighbors import NearestNeighbors
 from sklearn.random_projection import GaussianRandomProjection, SparseRandomProjection
 
 import fastjl
 from fastjl.sklearn import FastRandomProjection
+from tests import definitions
+from tests.operators.test_seeds import FIXTURES
 from tests.support import assert_close, normal, run_python
 
 
@@ -20,7 +23,7 @@ def test_passes_every_estimator_check():
     code = """
         from sklearn.utils.estimator_checks import check_estimator
         from fastjl.sklearn import FastRandomProjection
-        for method in ("sors", "sketch", "block_sors", "sparse_sign"):
+        for method in ("auto", "sors", "sketch", "block_sors", "sparse_sign"):
             results = check_estimator(FastRandomProjection(2, method=method))
             assert len(results) > 40 and {result["status"] for result in results} == {"passed"}
     """
@@ -32,7 +35,7 @@ def test_passes_every_estimator_check():
     [
         {},
         {"method": "sparse_sign"},
-        {"method_params": {"replace": True, "basis": "dct"}},
+        {"method": "sors", "method_params": {"replace": True, "basis": "dct"}},
         {"compute_inverse_components": True},
     ],
 )
@@ -51,12 +54,12 @@ def test_components_and_pseudo_inverse(options):
 
 def test_dependent_rows_warn_and_the_advice_is_exact():
     X = normal((3, 96))
-    model = FastRandomProjection(96, random_state=0).fit(X)
+    model = FastRandomProjection(96, method="sors", random_state=0).fit(X)
     rank = np.linalg.matrix_rank(model.components_)
     with pytest.warns(DataDimensionalityWarning, match=f"keeps {rank} dimensions") as caught:
         model.inverse_transform(model.transform(X))
-    assert "method='rotation'" in str(caught[0].message)
-    model.set_params(method="rotation").fit(X)
+    assert "method='auto'" in str(caught[0].message)
+    model.set_params(method="auto").fit(X)
     assert_close(model.inverse_transform(model.transform(X)), X)
 
 
@@ -102,7 +105,9 @@ def test_follows_the_gaussian_projection():
         np.float32,
     )
     assert set(theirs.get_params()) <= set(ours.get_params())
-    assert np.array_equal(ours.transform(X), fastjl.sors(ours.n_components_, 3000, seed=1).apply(X))
+    assert np.array_equal(
+        ours.transform(X), fastjl.sketch(ours.n_components_, 3000, seed=1).apply(X)
+    )
     with pytest.warns(DataDimensionalityWarning):
         assert FastRandomProjection(9).fit_transform(X[:, :5]).shape == (20, 9)
 
@@ -134,7 +139,8 @@ def test_cupy_input(cuda):
         ({}, "target dimension of"),
         ({"n_components": 2, "method": "random_convolution"}, "is complex"),
         ({"n_components": 2, "method": "fft"}, "method must be one of"),
-        ({"n_components": 2, "method_params": {"laps": 2}}, "laps"),
+        ({"n_components": 2, "method": "sors", "method_params": {"laps": 2}}, "laps"),
+        ({"n_components": 2, "method_params": {"rounds": 2}}, "add method='sors'"),
         ({"n_components": 2.5}, "an integer or 'auto'"),
     ],
 )
@@ -181,3 +187,14 @@ def test_a_model_that_was_pickled_without_those_parameters():
     del model.density, model.dense_output
     loaded = pickle.loads(pickle.dumps(model))
     assert np.array_equal(loaded.transform(X), expected) and loaded.get_params()["dense_output"]
+
+
+def test_a_model_that_was_fitted_with_the_earlier_defaults_keeps_its_matrix():
+    """Pickled by 0.1.0, with random_state=5: one as it came, and one with method="sparse_sign"."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InconsistentVersionWarning)
+        plain, sparse = pickle.loads((FIXTURES / "estimators.sklearn-pickle").read_bytes())
+    X = normal((3, 300))
+    assert_close(plain.transform(X), X @ definitions.sors(100, 300, 5).T)
+    assert_close(plain.fit_transform(X), X @ definitions.sors(100, 300, 5).T)
+    assert_close(sparse.transform(X), X @ definitions.sparse_sign(100, 300, 5, nnz=8).T)

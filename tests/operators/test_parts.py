@@ -139,3 +139,21 @@ def test_the_extension_checks_its_parts(firsts):
     plan = _native.SampledTransform(engine, "hadamard", 8, 0, 8, rows, signs, 1.0)
     with pytest.raises(ValueError, match="follow each other"):
         plan.forward_parts([(first, np.ones(4), False) for first in firsts], np.ones(2, "f"))
+
+
+@pytest.mark.parametrize("basis", ["hadamard", "dct", "dft"])
+@pytest.mark.parametrize(
+    "make", [fastjl.sors, lambda m, n, **more: fastjl.block_sors(m, n, **more).C]
+)
+def test_an_operator_of_one_entry(make, basis, device):
+    A, X = make(1, 1, basis=basis, seed=0), normal((3, 1), "f")
+    assert_close(device.get(A.apply_parts([device.put(X)])), X @ A.to_dense().T)
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc", "coo", "bsr", "dia", "lil", "dok"])
+@pytest.mark.parametrize("kind", [scipy.sparse.coo_array, scipy.sparse.coo_matrix])
+def test_every_sparse_format_that_apply_takes(layout, kind):
+    A, X = fastjl.sketch(4, 10, seed=0), normal((3, 10))
+    first, last = (kind(part).asformat(layout) for part in (X[:, :3], X[:, 7:]))
+    for parts in ([first, X[:, 3:7], last], [X[:, :7], last]):
+        assert_close(A.apply_parts(parts), A.apply(X))

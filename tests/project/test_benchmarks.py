@@ -1,18 +1,21 @@
 """The harness runs, checks its results and writes its files. No time is asserted."""
 
 import json
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
 
 from benchmarks.__main__ import main
+from benchmarks.machine import LesserBlas
 from benchmarks.sections import SECTIONS
-from benchmarks.timing import SMOKE, check_close
+from benchmarks.timing import QUICK, SMOKE, check_close, side_by_side
 
 
 def records_of(folder, section):
     document = json.loads((folder / f"{section}.json").read_text())
     assert document["machine"]["versions"]["numpy"] == np.__version__
+    assert any(library["kernel"] for library in document["machine"]["blas"])
     assert "| --- |" in (folder / f"{section}.md").read_text()
     return document["records"]
 
@@ -21,7 +24,7 @@ def records_of(folder, section):
 def test_cpu_sections(section, tmp_path):
     main(["--smoke", "--only", section, "--out", str(tmp_path)])
     count = len(records_of(tmp_path, section))
-    assert count >= {"small-eps": 1, "language-model": 4}.get(section, 11)
+    assert count >= {"small-eps": 1, "default-wide": 4, "language-model": 4}.get(section, 11)
     plots = {"figure3": 3, "peers": 2, "layer-gradients": 1}
     assert len(list(tmp_path.glob("*.png"))) == plots.get(section, 0)
 
@@ -54,3 +57,26 @@ def test_counts_and_host_cost(virtual, tmp_path, capsys):
 def test_a_wrong_result_is_not_timed(wrong):
     with pytest.raises(AssertionError, match="peer is wrong"):
         check_close("peer", np.full(3, wrong, "f"), np.ones(3))
+
+
+@pytest.mark.parametrize(
+    ("instructions", "kernel", "is_refused"),
+    [
+        ("avx512", "Haswell", True),
+        ("avx512", "SkylakeX", False),
+        ("avx2", "Prescott", True),
+        ("avx2", "Zen", False),
+        ("baseline", "neoversen1", False),
+    ],
+)
+def test_no_peer_is_timed_on_a_lesser_blas(instructions, kernel, is_refused, monkeypatch):
+    found = {"user_api": "blas", "internal_api": "openblas", "version": "0", "filepath": "/a/b.so"}
+    monkeypatch.setattr(
+        "threadpoolctl.threadpool_info", lambda: [{**found, "architecture": kernel}]
+    )
+    monkeypatch.setattr("fastjl.backends.cpu.usable_kernels", lambda: [instructions])
+    calls = []
+    refusal = pytest.raises(LesserBlas, match=f"{kernel}.*OPENBLAS_CORETYPE")
+    with refusal if is_refused else nullcontext():
+        side_by_side({"peer": lambda: calls.append(1)}, QUICK)
+    assert bool(calls) != is_refused

@@ -1,5 +1,7 @@
 """A small, seeded version of the benchmarks that hold `sketch` against a Gaussian matrix."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
@@ -39,7 +41,7 @@ def test_the_same_trial_catches_sors():
 def test_one_hot_points_and_text_at_a_small_eps():
     sets, m = failure_rates.with_points(MANY, hard_sets(80)), fastjl.min_dim(MANY, 0.1)
     assert most_failures(fastjl.sketch, m, 0.1, sets, 10) <= allowed(10, sets)
-    assert most_failures(fastjl.sparse_sign, m, 0.1, sets, 10) > allowed(10, sets)
+    assert most_failures(partial(fastjl.sparse_sign, nnz=8), m, 0.1, sets, 10) > allowed(10, sets)
 
 
 @pytest.mark.parametrize(("m", "seeds"), [(127, 10), (128, 10), (129, 10), (256, 5), (1025, 1)])

@@ -1,5 +1,6 @@
 import itertools
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from matplotlib.figure import Figure
 from scipy.spatial.distance import pdist
 
 import fastjl
+from fastjl.diagnostics.pairs import BlockPair
 from tests.factories import every_operator
 from tests.support import normal, peak_growth
 
@@ -23,10 +25,17 @@ def by_definition(matrix, X):
         )
 
 
+def of_embedded(Y, X):
+    """What a user who has embedded X as Y gets."""
+    with np.errstate(invalid="ignore"):
+        found = abs(pdist(Y.astype(float), "sqeuclidean") / pdist(X, "sqeuclidean") - 1)
+    return found[pdist(X) > 0]
+
+
 @every_operator
 def test_distortion_equals_its_definition(factory):
     A, matrix = factory.make()
-    X = normal((12, 300), "F")
+    X = normal((12, 300), "D")
     assert np.allclose(
         np.sort(abs(fastjl.distortion(A, X).errors)), np.sort(by_definition(matrix, X))
     )
@@ -34,7 +43,7 @@ def test_distortion_equals_its_definition(factory):
 
 def test_report_over_several_blocks(device):
     A, X = fastjl.sors(8, 20, seed=0), normal((1100, 20), "f")
-    expected = abs(pdist(X @ A.to_dense().T, "sqeuclidean") / pdist(X, "sqeuclidean") - 1)
+    expected = of_embedded(A.apply(X), X)
     report = fastjl.distortion(A, device.put(X))
     assert (report.pairs, report.skipped, report.sampled) == (len(expected), 0, False)
     assert [report.max, report.median] == pytest.approx([expected.max(), np.median(expected)])
@@ -54,7 +63,63 @@ def test_nearly_equal_points(scale):
     X = 1e3 * normal((2, 100)).repeat(4, axis=0) + 1e-9 * normal((8, 100), seed=1)
     power = 2.0 ** round(np.log2(scale))
     found = np.sort(abs(fastjl.distortion(A, X * power).errors))
-    assert np.allclose(found, np.sort(by_definition(A.to_dense(), X)), rtol=0, atol=1e-9)
+    assert np.allclose(found, np.sort(of_embedded(A.apply(X), X)), rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_an_offset_that_rounding_ruins_is_reported_and_named(form):
+    X, A = normal((50, 2000), "f"), fastjl.sketch(1000, 2000, seed=0)
+    X[:, 7] = 1.7e9
+    Y, report = A.apply(form(X)), fastjl.distortion(A, form(X))
+    assert report.max == pytest.approx(of_embedded(Y, X).max())
+    (unrounded,) = by_definition(A.to_dense(), X[list(report.worst_pair)])
+    assert abs(report.max - report.rounding) == pytest.approx(unrounded, abs=1e-5)
+    assert "rounding in float32" in str(report)
+    in_double = fastjl.distortion(A, form(X), dtype="float64")
+    assert in_double.max == pytest.approx(by_definition(A.to_dense(), X).max(), abs=1e-5)
+    assert "rounding" not in str(in_double)
+
+
+def test_the_precision_is_that_of_the_users_own_product():
+    X, matrix = normal((20, 300), "f"), normal((100, 300), seed=1) / 10
+    X[:, 7] = 1.7e9
+    assert fastjl.distortion(matrix, X).max == pytest.approx(
+        of_embedded(X @ matrix.T, X).max(), 1e-5
+    )
+    assert fastjl.distortion(matrix.astype("f"), X).max >= 1 > fastjl.distortion(matrix, X).max
+    A, bytes_ = fastjl.sketch(100, 300, seed=0), (200 + 3 * normal((20, 300))).astype("B")
+    rounded = of_embedded(A.apply(bytes_, dtype="float16"), bytes_)
+    assert fastjl.distortion(A, bytes_, dtype="float16").max == pytest.approx(rounded.max())
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("crowd", ["blank", "copies", "clusters", "nested"])
+def test_crowds_of_equal_or_close_points_take_no_pass_for_each_pair(form, crowd):
+    A, X, which = fastjl.sketch(16, 40, seed=0), normal((700, 40)), np.arange(700) % 5
+    centres = 1e4 * normal((5, 40), seed=1)[which]
+    X = {
+        "blank": X * (which > 1)[:, None],
+        "copies": np.where((which > 1)[:, None], centres, X),
+        "clusters": centres + X,
+        "nested": centres + X[np.arange(700) % 10] + 1e-4 * X,
+    }[crowd]
+    expected = of_embedded(A.apply(form(X)), X)
+    with mock.patch.object(
+        BlockPair, "_one_by_one", autospec=True, side_effect=BlockPair._one_by_one
+    ) as spy:
+        report = fastjl.distortion(A, form(X))
+    assert np.allclose(np.sort(abs(report.errors)), np.sort(expected), rtol=0, atol=1e-8)
+    assert report.skipped == np.sum(pdist(X) == 0)
+    assert sum(len(call.args[1]) for call in spy.call_args_list) <= len(X)
+
+
+def test_sparse_input_takes_no_memory_by_its_width():
+    setup = """
+        import scipy.sparse
+        entries = [1.0, 1, 1, 1, 1e-9], ([0, 1, 2, 3, 3], [5, 2**27, 9, 9, 2**28 - 1])
+        X = scipy.sparse.csr_array(entries, (6, 2**28))
+    """
+    assert peak_growth(setup, "fastjl.distortion(fastjl.sketch(64, 2**28), X)") < 30 * 2**20
 
 
 def test_duplicates_in_real_word_counts_are_skipped():
