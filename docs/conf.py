@@ -1,10 +1,12 @@
 """Settings for Sphinx. `make docs` builds the site into build/docs."""
 
 import importlib.util
+from pathlib import Path
 from typing import Any
 
 from docutils import nodes
 from latex2mathml.converter import convert
+from sphinx.util.inspect import signature, stringify_signature
 
 import fastjl
 
@@ -15,8 +17,10 @@ templates_path = exclude_patterns = ["reference/templates"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 
-if importlib.util.find_spec("torch") is None:
-    autodoc_mock_imports = ["torch"]  # which spares a download of gigabytes
+if importlib.util.find_spec("torch") is None:  # a mock spares a download of gigabytes
+    # The adapters have no page, and register operations with torch as they are imported.
+    _adapters = (Path(fastjl.__file__).parent / "adapters").glob("torch_*.py")
+    autodoc_mock_imports = ["torch", *(f"fastjl.adapters.{path.stem}" for path in _adapters)]
 default_role = "code"  # as `this` reads in a docstring
 autodoc_default_options = {"members": True, "member-order": "bysource"}
 autodoc_typehints = "none"  # the docstrings give the types in words
@@ -25,6 +29,7 @@ napoleon_use_ivar, napoleon_use_rtype = True, False
 html_theme, html_title = "furo", "fastjl"
 html_show_copyright = html_copy_source = False
 html_math_renderer = "mathml"
+html_static_path, html_css_files = ["static"], ["manual.css"]
 
 
 def _write_formula(writer: Any, node: Any) -> None:
@@ -34,5 +39,13 @@ def _write_formula(writer: Any, node: Any) -> None:
     raise nodes.SkipNode
 
 
+def _own_signature(_app: Any, what: str, name: str, found: Any, *_: Any) -> tuple[str, None] | None:
+    """A class that derives from the mocked torch would show the mock's."""
+    if what != "class" or not name.startswith("fastjl.torch."):
+        return None
+    return stringify_signature(signature(found.__init__, bound_method=True), False, False), None
+
+
 def setup(app: Any) -> None:
+    app.connect("autodoc-process-signature", _own_signature)
     app.add_html_math_renderer("mathml", (_write_formula, None), (_write_formula, None))

@@ -5,6 +5,7 @@ and the ranks then add up m numbers for each point.
 """
 
 import math
+from functools import cache
 from typing import Any
 
 import torch
@@ -43,6 +44,8 @@ def _embedded(operator: Operator, parts: list[Any], batch_axes: int, dtype: torc
     mesh, working = parts[0].device_mesh, summed_in(dtype)
     if any(part.device_mesh != mesh for part in parts):
         raise ValueError("the parts are on different device meshes; expected all on one")
+    if not torch.compiler.is_compiling():
+        _require_equal_seeds(mesh, operator._recipe.seeds())
     by_mesh_axis = zip(*(part.placements for part in parts), strict=True)
     placements = [_result_placement(each, batch_axes) for each in by_mesh_axis]
     pieces, ranges, first = [], [], 0
@@ -58,6 +61,20 @@ def _embedded(operator: Operator, parts: list[Any], batch_axes: int, dtype: torc
     result = DTensor.from_local(sums, mesh, placements, shape=shape, stride=strides)
     reduced = [Replicate() if each.is_partial() else each for each in placements]
     return result.redistribute(mesh, reduced).to(dtype)
+
+
+@cache  # so the ranks exchange them only in an operator's first call
+def _require_equal_seeds(mesh: Any, seeds: tuple[int, ...]) -> None:
+    found = {seeds}
+    for axis in range(mesh.ndim):
+        gathered: list[Any] = [None] * mesh.size(axis)
+        torch.distributed.all_gather_object(gathered, found, mesh.get_group(axis))
+        found = set().union(*gathered)
+    if len(found) > 1:
+        raise ValueError(
+            "the operator has another seed on each rank, and so another matrix; expected the same "
+            "seed= on all, such as seed=0"
+        )
 
 
 def _result_placement(placements: tuple[Any, ...], batch_axes: int) -> Any:

@@ -35,6 +35,9 @@ def min_dim(n_points: float, eps: float, failure_prob: float = 0.01) -> int:
 
         comb(n_points, 2) * P(|Q / m - 1| > eps) <= p
 
+    It also serves `sketch`, and `sors` on dense points. Other operators may need more rows, and
+    `block_sors` always does.
+
     Examples
     --------
     >>> import fastjl

@@ -53,8 +53,8 @@ def block_sors(
 ) -> BlockSors:
     """Make an embedding in two stages, E = BC: `sors` on each block, then a small dense matrix.
 
-    Like one round of `sors`, it falls short of a Gaussian matrix on inputs with a few
-    neighbouring non-zeros.
+    It needs more rows than `min_dim` gives, even on dense input: about 1.5 times as many with the
+    default `m1`. Like one round of `sors`, it is weakest on a few neighbouring non-zeros.
 
     Parameters
     ----------

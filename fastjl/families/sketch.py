@@ -28,7 +28,8 @@ def sketch(m: int, n: int, *, seed: Seed = None) -> Operator:
 
     Unlike one round of `sors`, it also suits sparse and spiky input, one-hot points, and
     subspaces. The evidence for that is measurement. No theorem covers more than its mean and
-    variance.
+    variance. Beyond m = 0.8 n, or for one-hot points at a distortion under 0.05, take the first
+    outputs of `rotation` instead, as the estimator does.
 
     Parameters
     ----------

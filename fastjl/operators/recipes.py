@@ -24,6 +24,16 @@ class Recipe:
         names = _parameter_names(constructor)
         return cls(constructor.__name__, {name: arguments[name] for name in names})
 
+    def seeds(self) -> tuple[int, ...]:
+        """Its own, and those of all the operators that it is made of, in ascending order."""
+        waiting, seen = [self], {}
+        while waiting:
+            if id(each := waiting.pop()) not in seen:  # a part may be shared many times over
+                seen[id(each)] = each.parameters.get("seed")
+                parts = each.parameters.values()
+                waiting += [part._recipe for part in parts if hasattr(part, "_recipe")]
+        return tuple(sorted({seed for seed in seen.values() if seed is not None}))
+
     def check_listed(self) -> None:
         if not is_listed(self.kind):
             raise TypeError(

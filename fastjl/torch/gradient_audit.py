@@ -4,6 +4,8 @@ They do not if the parameter is also used outside its layer, or if a subclass co
 else than its base. A few columns are compared, which costs little beside the backward pass.
 """
 
+from __future__ import annotations
+
 import torch
 from torch import Tensor
 

@@ -1,5 +1,7 @@
 """`fastjl.sketch` in the form that TRAK expects of a projector."""
 
+from __future__ import annotations
+
 import math
 import sys
 from collections.abc import Mapping, Sequence

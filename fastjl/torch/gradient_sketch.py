@@ -1,5 +1,7 @@
 """Embeds each sample's gradient during an ordinary backward pass."""
 
+from __future__ import annotations
+
 import hashlib
 import math
 import warnings
@@ -94,7 +96,7 @@ class GradientSketch:
         self._batch: int | None = None  # of the forward pass that is running, or ran last
         self._sums: Tensor | None = None
 
-    def __enter__(self) -> "GradientSketch":
+    def __enter__(self) -> GradientSketch:
         if self._hooks:
             raise RuntimeError("this GradientSketch is already in use in a with block")
         sequence_first = _sequence_first_layers(self.model)

@@ -1,5 +1,7 @@
 """Each sample's gradient of a layer's parameters, from its input and its output's gradient."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias
@@ -30,7 +32,7 @@ class Rows(NamedTuple):
 
 
 # A tensor stands for the gradients themselves, of shape (samples, ...).
-Gradients: TypeAlias = Factors | Rows | Tensor
+Gradients: TypeAlias = "Factors | Rows | Tensor"
 # Takes a layer, the name of its parameter, its input, and the gradient of its output.
 Rule: TypeAlias = Callable[[nn.Module, str, Tensor, Tensor], Iterator[Gradients]]
 

@@ -4,6 +4,8 @@ The tensor holds the bits of the operator's saved file, as zeros and ones. Check
 docs/reproducibility.md defines it.
 """
 
+from __future__ import annotations
+
 import ctypes
 import re
 from collections.abc import Iterator
@@ -61,7 +63,7 @@ class Reading(NamedTuple):
     content: bytes = b""
     fingerprint: int = 0
 
-    def renewed(self, state: Tensor) -> "Reading":
+    def renewed(self, state: Tensor) -> Reading:
         """For that state as it is now. The operator stays the same object if it can."""
         stamp = _stamp(state)
         if stamp == self.stamp or (state.is_cuda and torch.cuda.is_current_stream_capturing()):

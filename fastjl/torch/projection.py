@@ -1,5 +1,7 @@
 """An operator as a layer of a model."""
 
+from __future__ import annotations
+
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -80,7 +82,8 @@ class Projection(torch.nn.Module):
     @operator.setter
     def operator(self, operator: Operator) -> None:
         self._take(checked_operator("operator", operator))
-        self._drawn_in = os.getpid() if _has_drawn_seed(operator) else None
+        is_drawn = any(seed in drawn_seeds for seed in operator._recipe.seeds())
+        self._drawn_in = os.getpid() if is_drawn else None
 
     def forward(self, x: Tensor | Sequence[Tensor] | Mapping[Any, Tensor]) -> Tensor:
         """Embed a tensor, or parts as `Operator.apply_parts` does.
@@ -170,7 +173,7 @@ class Projection(torch.nn.Module):
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
             self._drawn_in = None
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Projection":
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Projection:
         """The state follows a model to its device, but no cast or `to_empty` may change it."""
         operator, before = self.operator, self._buffers[_STATE]
         super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
@@ -218,17 +221,6 @@ def _follow_while_compiling(token: str, state: Tensor | None) -> None:
     layer = by_token[token]
     layer._compiled = layer._follow(state)
     layer._warn_if_ranks_differ()
-
-
-def _has_drawn_seed(operator: Operator) -> bool:
-    waiting, seen = [operator], set()
-    while waiting:
-        if id(each := waiting.pop()) not in seen:
-            seen.add(id(each))
-            if each._recipe.parameters.get("seed") in drawn_seeds:
-                return True
-            waiting += [part for part in each._recipe.parameters.values() if type(part) is Operator]
-    return False
 
 
 def _project(operator: Operator, x: object) -> Tensor:

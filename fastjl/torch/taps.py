@@ -1,5 +1,7 @@
 """Catches a layer's input and the gradient of its output, and leaves the results unchanged."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 
@@ -51,7 +53,7 @@ class Broadcastable(Tensor):
     _expanded: Callable[[Tensor], Tensor | None]
 
     @classmethod
-    def of(cls, plain: Tensor, expanded: Callable[[Tensor], Tensor | None]) -> "Broadcastable":
+    def of(cls, plain: Tensor, expanded: Callable[[Tensor], Tensor | None]) -> Broadcastable:
         """expanded(other) is what to add to `other` in its place, or None if that is no batch."""
         wrapped = plain.as_subclass(cls)
         wrapped._plain, wrapped._expanded = plain, expanded

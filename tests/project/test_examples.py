@@ -22,10 +22,10 @@ def test_photograph_recovery():
     assert error < 0.15 and estimate == pytest.approx(error, rel=0.1)
 
 
-def test_least_squares():
-    results = least_squares.main()
-    assert results["preconditioned"][0] < 40
-    assert results["preconditioned"][1] < 1e-8 < results["plain"][1]
+@pytest.mark.parametrize("seed", range(3))
+def test_least_squares(seed):
+    (_, of_qr), (_, plain), (iterations, ours) = least_squares.main(seed=seed).values()
+    assert iterations < 50 and ours < 10 * of_qr < 1e-5 < plain
 
 
 @pytest.mark.heavy

@@ -57,6 +57,14 @@ def sharded_cases(rank):
         placed(X[:, 90], Replicate()),
     ]
     batch_parts = [placed(part, Shard(0)) for part in X.split(50, 1)]
+    unseeded = fastjl.sketch(8, 91)
+    for given in (by_batch, by_vector):
+        for operator in (unseeded, 2 * unseeded, A + unseeded):
+            with pytest.raises(ValueError, match="another seed on each rank"):
+                operator.apply(given)
+    torch.distributed.broadcast_object_list(seeds := [unseeded.seed])
+    fastjl.sketch(8, 91, seed=seeds[0]).apply(by_vector)
+    A.apply(copied)  # the ranks compare a seed only once
     record("batch", lambda: A.apply(by_batch))
     record("batch in parts", lambda: A.apply_parts(batch_parts))
     record("copies", lambda: A.apply(copied))
