@@ -60,7 +60,7 @@ def test_a_wrong_result_is_not_timed(wrong):
 
 
 @pytest.mark.parametrize(
-    ("instructions", "kernel", "is_refused"),
+    ("instructions", "chosen", "is_refused"),
     [
         ("avx512", "Haswell", True),
         ("avx512", "SkylakeX", False),
@@ -69,14 +69,14 @@ def test_a_wrong_result_is_not_timed(wrong):
         ("baseline", "neoversen1", False),
     ],
 )
-def test_no_peer_is_timed_on_a_lesser_blas(instructions, kernel, is_refused, monkeypatch):
+def test_no_peer_is_timed_on_a_lesser_blas(instructions, chosen, is_refused, monkeypatch):
     found = {"user_api": "blas", "internal_api": "openblas", "version": "0", "filepath": "/a/b.so"}
     monkeypatch.setattr(
-        "threadpoolctl.threadpool_info", lambda: [{**found, "architecture": kernel}]
+        "threadpoolctl.threadpool_info", lambda: [{**found, "architecture": chosen}]
     )
     monkeypatch.setattr("fastjl.backends.cpu.usable_kernels", lambda: [instructions])
     calls = []
-    refusal = pytest.raises(LesserBlas, match=f"{kernel}.*OPENBLAS_CORETYPE")
+    refusal = pytest.raises(LesserBlas, match=f"{chosen}.*OPENBLAS_CORETYPE")
     with refusal if is_refused else nullcontext():
         side_by_side({"peer": lambda: calls.append(1)}, QUICK)
     assert bool(calls) != is_refused
