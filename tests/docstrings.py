@@ -39,7 +39,8 @@ def check_description(thing):
     if inspect.isroutine(thing) or section(text, "Parameters"):
         signature = inspect.signature(thing)
         assert listed(text, "Parameters") == [p for p in signature.parameters if p != "self"]
-        assert inspect.isclass(thing) or signature.return_annotation is None or "Returns" in text
+        returns_nothing = signature.return_annotation in (None, "None")
+    assert inspect.isclass(thing) or returns_nothing or "Returns" in text
     elif inspect.isclass(thing) and not issubclass(thing, fastjl.Operator):
         assert listed(text, "Attributes") == list(thing.__annotations__)
 

@@ -12,7 +12,7 @@ _PACKAGES = "numpy", "scipy", "torch", "fast-hadamard-transform"
 
 
 def describe(run: Run) -> None:
-    if not (cuda := status())["available"]:
+    if not (cuda := status())["devices"]:  # a missing library costs only the cases that use it
         raise AssertionError(f"{cuda['reason']}. With no GPU, --virtual rehearses the report")
     cupy = importlib.import_module("cupy")
     device = cupy.cuda.Device()

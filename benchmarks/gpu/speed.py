@@ -63,7 +63,7 @@ def _of_first(embed: Callable[[Array], Array]) -> Peer:
 
 
 def _check_lengths(name: str, result: NDArray[Any], expected: NDArray[Any]) -> None:
-    """For a peer with a matrix of its own. The limit is five standard deviations."""
+    """For a peer with a matrix of its own. The limit is five standard deviations or more."""
     ratios = np.linalg.norm(result, axis=1) / np.linalg.norm(expected, axis=1)
     if not np.abs(ratios - 1).max() < max(5 / math.sqrt(result.shape[1]), 0.2):
         raise AssertionError(f"{name} is wrong: its results are {ratios} times as long as ours")

@@ -86,7 +86,8 @@ def test_the_precision_is_that_of_the_users_own_product():
     assert fastjl.distortion(matrix, X).max == pytest.approx(
         of_embedded(X @ matrix.T, X).max(), 1e-5
     )
-    assert fastjl.distortion(matrix.astype("f"), X).max >= 1 > fastjl.distortion(matrix, X).max
+    assert "rounding" not in str(fastjl.distortion(matrix, X))
+    assert "rounding in float32" in str(fastjl.distortion(matrix.astype("f"), X))
     A, bytes_ = fastjl.sketch(100, 300, seed=0), (200 + 3 * normal((20, 300))).astype("B")
     rounded = of_embedded(A.apply(bytes_, dtype="float16"), bytes_)
     assert fastjl.distortion(A, bytes_, dtype="float16").max == pytest.approx(rounded.max())
