@@ -80,6 +80,7 @@ CASES = (
     Case("sketch, 32 columns of 2^16", _sketch(n=2**16), vectors=32, as_columns=True),
     Case("sketch, m = 8192, n = 2^23", _sketch(8192, 2**23), vectors=1),
     Case("sketch, the same in bfloat16", _sketch(8192, 2**23), vectors=1, dtype=ml_dtypes.bfloat16),
+    Case("sketch, m = 8192, 8 columns of 2^20", _sketch(8192, 2**20), as_columns=True),
     Case("sketch, m = 32768, n = 2^23", _sketch(32768, 2**23), vectors=1),
     Case("sketch, m = 65536, n = 2^20", _sketch(65536, 2**20), vectors=2),
     Case("sketch, adjoint", lambda: _sketch()().H),

@@ -40,7 +40,7 @@ def check_description(thing):
         signature = inspect.signature(thing)
         assert listed(text, "Parameters") == [p for p in signature.parameters if p != "self"]
         returns_nothing = signature.return_annotation in (None, "None")
-    assert inspect.isclass(thing) or returns_nothing or "Returns" in text
+        assert inspect.isclass(thing) or returns_nothing or "Returns" in text
     elif inspect.isclass(thing) and not issubclass(thing, fastjl.Operator):
         assert listed(text, "Attributes") == list(thing.__annotations__)
 

@@ -46,17 +46,16 @@ def _described(out: Array) -> object:
 
 
 def _run(call: Call, linear: Map, given: Array, addresses: int | list[int], out: Array) -> Array:
-    """`on_arrays` also changes the device, and makes a CUDA graph the owner of its memory."""
+    if call.run is None or (out is not None and call.overlaps(addresses, out.data.ptr)):
+        return call.on_arrays(linear, given, out)
     device = _current_device()
     stream = _current_stream(device)
-    if call.run is None or device != call.backend.device or (stream.ptr and stream.is_capturing()):
-        return call.on_arrays(linear, given, out)
+    if device != call.backend.device or (stream.ptr and stream.is_capturing()):
+        return call.on_addresses(linear, addresses, out)
     if out is None:
         out = cupy.ndarray(call.new_shape, call.dtype)
         if call.new_axes:
             out = out.transpose(call.new_axes)
-    elif call.overlaps(addresses, out.data.ptr):
-        return call.on_arrays(linear, given, out)
     work = cupy.cuda.alloc(call.work_bytes) if call.work_bytes else None
     call.run(addresses, out.data.ptr, 0 if work is None else work.ptr, stream)
     return out

@@ -12,6 +12,7 @@ from torch._C._dynamo.guards import _empty_strided_cpu  # type: ignore[attr-defi
 from fastjl.adapters import torch_checks
 from fastjl.adapters.torch_memory import backend_on, dense_view, form_of, numpy_dtype, working_on
 from fastjl.backends import cpu
+from fastjl.backends.common.dtypes import is_16_bit
 from fastjl.backends.common.forms import ArrayForm
 from fastjl.backends.cuda.common import capture
 from fastjl.maps.base import Map
@@ -27,12 +28,13 @@ class TensorCall:
 
     def __init__(self, call: calls.Call, first: Tensor, axis: int, dtype: torch.dtype) -> None:
         self.call, self.axis, self.device = call, axis, first.device
-        self.rounded = None if dtype == summed_in(dtype) else dtype
+        working = dtype if is_16_bit(call.dtype) else summed_in(dtype)
+        self.rounded = None if dtype == working else dtype
         self.index = None if first.is_cpu else first.device.index
         # Strides, and not a transposed view, which autograd would forbid changing in place.
         like = torch.empty(call.new_shape, device="meta")
         like = like.permute(call.new_axes) if call.new_axes else like
-        layout, working = (tuple(like.shape), like.stride()), summed_in(dtype)
+        layout = tuple(like.shape), like.stride()
         if first.is_cpu:  # as torch.compile's own code allocates, in half the time
             self.new_result = partial(_empty_strided_cpu, *layout, working)
         else:
@@ -90,8 +92,10 @@ def for_tensor(
         return found
     axis, dtype = torch_checks.for_tensor(linear, X, axis, out, dtype)
     with working_on(X.device):
-        given = form_of(X), axis, numpy_dtype(summed_in(dtype)), _target_form(out)
-        call = calls.for_array(linear, backend_on(X.device), *given)
+        for working in dict.fromkeys([dtype, summed_in(dtype)]):  # the kernel may round by itself
+            given = form_of(X), axis, numpy_dtype(working), _target_form(out, working)
+            if (call := calls.for_array(linear, backend_on(X.device), *given)).run:
+                break
     return linear.remember(key, TensorCall(call, X, axis, dtype))
 
 
@@ -114,7 +118,8 @@ def for_parts(
         return found
     _, dtype = torch_checks.for_parts(linear, parts, out, dtype)
     with working_on(device := tensors[0].device):
-        given = tuple(map(form_of, tensors)), numpy_dtype(summed_in(dtype)), _target_form(out)
+        working = summed_in(dtype)
+        given = tuple(map(form_of, tensors)), numpy_dtype(working), _target_form(out, working)
         call = calls.for_parts(linear, backend_on(device), *given)
     return linear.remember(key, TensorCall(call, tensors[0], 1, dtype))
 
@@ -123,9 +128,9 @@ def _described(out: Tensor) -> object:
     return out.shape, out.stride(), out.dtype, out.device, out.data_ptr() % 16
 
 
-def _target_form(out: Tensor | None) -> ArrayForm | None:
+def _target_form(out: Tensor | None, working: torch.dtype) -> ArrayForm | None:
     """None if the sums go to a new tensor."""
     if out is None:
         return None
     check_apart_from_itself(form := form_of(out))
-    return form if out.dtype == summed_in(out.dtype) else None
+    return form if out.dtype == working else None

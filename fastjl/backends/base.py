@@ -35,6 +35,8 @@ class Kernel(ABC):
     overlap the input, and may be strided.
     """
 
+    can_round = False  # whether `prepare` also takes an `out` of 16 bits
+
     @abstractmethod
     def forward(self, x: Array, out: Array) -> None: ...
 

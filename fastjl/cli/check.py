@@ -18,6 +18,7 @@ from fastjl.backends.cuda.backend import CudaBackend, on_device
 from fastjl.backends.cuda.status import device_index, status
 from fastjl.cli import stopping
 from fastjl.cli.check_cases import Case, accuracy_cases, timed_operators
+from fastjl.families.rotation import rotation
 from fastjl.families.sketch import sketch
 from fastjl.families.sors import sors
 from fastjl.operators.inputs import on_host
@@ -109,6 +110,11 @@ def _comparisons(backend: Backend) -> Iterator[tuple[str, Comparison]]:
     if isinstance(backend, CudaBackend):
         for make in (sors, sketch):
             yield f"{make.__name__}, in parts", partial(backend.run, _compare_parts, backend, make)
+        for n in (768, 769):
+            yield (
+                f"rotation to float16, n = {n}",
+                partial(backend.run, _compare_rounded, backend, n),
+            )
         yield "a CUDA graph", partial(backend.run, _compare_replay, backend)
 
 
@@ -146,6 +152,13 @@ def _compare_parts(
     pieces = zip(np.split(points, [8, 30_000, 30_003], axis=1), "fefe", strict=True)
     result = operator.apply_parts([backend.upload(piece.astype(dtype)) for piece, dtype in pieces])
     return on_host(result), _expected(operator, points)
+
+
+def _compare_rounded(backend: Backend, n: int) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The kernel's own rounding must give the bits of NumPy's."""
+    operator, x = rotation(n, seed=0), backend.upload(_points(9, n, "float16"))
+    rounded, sums = (on_host(operator.apply(x, dtype=dtype)) for dtype in ("float16", "float32"))
+    return rounded.astype(np.float32), sums.astype(np.float16)
 
 
 def _compare_replay(backend: Backend) -> tuple[NDArray[Any], NDArray[Any]]:

@@ -34,6 +34,7 @@ class Padding(RealMap):
 class Adjoint(Map):
     def __init__(self, inner: Map) -> None:
         self.inner, self.m, self.n, self.is_complex = inner, inner.n, inner.m, inner.is_complex
+        self.can_round, self.works_in_place = inner.can_round, inner.works_in_place
 
     def forward(self, backend: Backend, x: Array, out: Array) -> None:
         self.inner.adjoint(backend, x, out)

@@ -6,7 +6,14 @@ from types import MappingProxyType
 from typing import Any, TypeVar
 
 from fastjl.backends.base import Backend, Prepared
-from fastjl.backends.common.dtypes import Array, DType, SparseArray, in_precision_of
+from fastjl.backends.common.dtypes import (
+    Array,
+    DType,
+    SparseArray,
+    in_precision_of,
+    is_16_bit,
+    precision_of,
+)
 from fastjl.backends.common.forms import ArrayForm
 from fastjl.backends.common.tables import Table
 from fastjl.maps.parts import Parts
@@ -26,8 +33,9 @@ class Map(ABC):
     m: int
     n: int
     is_complex = False
-    works_in_place = False  # a square, real map whose `out` may be `x`
+    works_in_place = False  # a square, real map whose `out` may be `x`, in both directions
     calls_library = False  # in a way that no CUDA graph can capture
+    can_round = False  # `prepare` may be asked for a result of 16 bits
     depth = 0  # of the sums and products that it is made of
     table: Table | None = None
     # Its prepared calls, and its adjoint's, by the keys of the adapters that made them.
@@ -138,4 +146,6 @@ class KernelMap(RealMap):
     def prepare(
         self, backend: Backend, given: ArrayForm, adjoint: bool, out: ArrayForm
     ) -> Prepared | None:
-        return backend.kernel(self.table, out.dtype).prepare(given, out, adjoint)
+        kernel = backend.kernel(self.table, precision_of(out.dtype))
+        is_possible = kernel.can_round or not is_16_bit(out.dtype)
+        return kernel.prepare(given, out, adjoint) if is_possible else None

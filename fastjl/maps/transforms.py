@@ -33,7 +33,7 @@ class Hadamard(KernelMap):
 
 
 class Rotating(KernelMap):
-    works_in_place = True
+    works_in_place = can_round = True
 
     def __init__(self, table: Rotation) -> None:
         self.table, self.m, self.n = table, table.n, table.n

@@ -54,12 +54,22 @@ class Call:
         `is_new` says that `out` was just allocated, and so is contiguous and overlaps nothing.
         """
         if out is None:
-            is_new = True
-            out = self.backend.new_result(self.new_shape, self.dtype)
-            out = out.transpose(self.new_axes) if self.new_axes else out
+            is_new, out = True, self._new_result()
         if out.size:
             self._within(linear, self._fill, self.backend, linear, given, out, is_new)
         return out
+
+    def on_addresses(self, linear: Map, given: int | list[int], out: Array) -> Array:
+        """`run` on a GPU that may not be current, or whose stream is being captured."""
+        assert self.run
+        backend: Any = self.backend
+        out = self._new_result() if out is None else out
+        self._within(linear, backend.execute, Prepared(self.run, self.work_bytes), given, out)
+        return out
+
+    def _new_result(self) -> Array:
+        out = self.backend.new_result(self.new_shape, self.dtype)
+        return out.transpose(self.new_axes) if self.new_axes else out
 
     def _within(self, linear: Map, function: Callable[..., Result], *arguments: object) -> Result:
         outer = plans.of_running_call.set(self._plans)
@@ -77,9 +87,12 @@ class Call:
     ) -> None:
         """`out` is the caller's with one point in each row, or else a new result's form."""
         is_real = all(form.dtype.kind != "c" for form in inputs)
-        if not (is_real and _is_own_type(linear, self.dtype, inputs) and out and out.shape[0]):
+        is_rounded = linear.can_round and is_16_bit(self.dtype)
+        has_its_type = is_rounded or _is_own_type(linear, self.dtype, inputs)
+        if not (is_real and has_its_type and out and out.shape[0]):
             return
-        is_aligned = out.misalignment % precision_of(out.dtype).itemsize == 0
+        unit = out.dtype if is_rounded else precision_of(out.dtype)
+        is_aligned = out.misalignment % unit.itemsize == 0
         is_contiguous = out.merged_stride(slice(None)) == out.dtype.itemsize
         if is_aligned and is_contiguous and (prepared := self._within(linear, prepare, out)):
             self.run, self.work_bytes = prepared

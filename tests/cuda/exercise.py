@@ -65,7 +65,7 @@ def _sketch(cupy, precision):
 
 
 def _square(cupy, precision):
-    for n, count in [(77, 23), (2051, 2)]:
+    for n, count in [(77, 23), (2051, 2), (768, 7), (9216, 2)]:
         both_ways(cupy, fastjl.rotation(n, seed=0), normal((count, n), precision))
     X = normal((2, 2**15), precision)
     x = cupy.asarray(X)
@@ -75,6 +75,8 @@ def _square(cupy, precision):
 def _types(cupy, precision):
     for dtype in "eB" if precision == "f" else "bq":
         both_ways(cupy, fastjl.sors(9, 77, seed=0), (9 * normal((3, 77))).astype(dtype))
+    if precision == "f":
+        both_ways(cupy, fastjl.sketch(1024, 9000, seed=0), normal((3, 9000)).astype("e"))
 
 
 def _layouts(cupy, precision):
@@ -82,6 +84,8 @@ def _layouts(cupy, precision):
     for A in (fastjl.sors(70, 17000, seed=0), fastjl.sketch(70, 17000, seed=0)):
         assert_close(A.apply_parts(cupy.split(cupy.asarray(X), [8, 9000], 1)).get(), A.apply(X))
         assert_close((A @ cupy.asarray(X.T.copy())).get(), A @ X.T)
+    A, M = fastjl.sketch(8192, 17000, seed=0), normal((17000, 9), precision)
+    assert_close((A @ cupy.asarray(M)).get(), A @ M)
 
 
 GROUPS = {

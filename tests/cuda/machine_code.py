@@ -1,6 +1,7 @@
 """Compiles a variant as CuPy would for a real device, and reads the result."""
 
 import io
+import math
 import re
 import subprocess
 import tempfile
@@ -93,3 +94,50 @@ def _fewest_before_wait(code, labels, start):
         following += [labels[instruction.target]] if instruction.target else []
         waiting += [(place, count) for place in following]
     return fewest
+
+
+def _blocks(cubin):
+    """By its start, each straight run of instructions and where it may lead. None is the end."""
+    code, labels = disassembled(cubin)
+    blocks, start = {}, 0
+    for end, each in enumerate(code, 1):
+        leaves = [labels[each.target]] if each.target else [None] * ("EXIT" in each.text)
+        if leaves or end in labels.values():
+            is_sure = re.match(r"EXIT|BRA `", each.text)
+            blocks[start], start = (code[start:end], leaves + [end] * (not is_sure)), end
+    return blocks
+
+
+def most_executed(cubin, turns):
+    """The instructions on a warp's longest path through a kernel with one loop of `turns`."""
+    blocks = _blocks(cubin)
+    body = max(blocks, key=lambda start: len(blocks[start][0]))
+
+    @cache
+    def longest(at, left):
+        if at is None or left < 0:
+            return 0 if left == 0 else -math.inf
+        code, following = blocks[at]
+        return len(code) + max(longest(each, left - (at == body)) for each in following)
+
+    return longest(0, turns)
+
+
+def loop_with(cubin, pattern, avoiding="^$"):
+    """The instructions on the longest way round the innermost loop that has `pattern`."""
+    blocks = _blocks(cubin)
+    body = max(at for at, (code, _) in blocks.items() if any(pattern in e.text for e in code))
+    head, last = min(
+        ((to, at) for at, (_, ways) in blocks.items() for to in ways if to and to <= body <= at),
+        key=lambda loop: loop[1] - loop[0],
+    )
+
+    @cache
+    def longest(at):
+        code, following = blocks[at]
+        ways = [longest(each) for each in following if each and at < each <= last]
+        if any(re.search(avoiding, each.text) for each in code):
+            return []
+        return code + max(ways, key=len, default=[])
+
+    return longest(head)

@@ -238,6 +238,24 @@ FAULTS = {
         "sum_at(place, 0)",
         "cuda/test_sketch_plans.py any_number and virtual-1-200",
     ),
+    "no wait for a staged tile": Fault(
+        KERNELS + "sketch/staged.cu",
+        "wait_for_copies<STAGES - 2>();",
+        "wait_for_copies<STAGES - 1>();",
+        "cuda/test_sketch_staged.py any_number and virtual-7",
+    ),
+    "two registers of a fragment are swapped": Fault(
+        KERNELS + "common/tensor_cores.cuh",
+        '"r"(a[1]), "r"(a[2])',
+        '"r"(a[2]), "r"(a[1])',
+        "cuda/test_sketch_staged.py any_number and virtual-7",
+    ),
+    "a rotation's team does not wait": Fault(
+        KERNELS + "rotation/chunks.cu",
+        "within);\n    wait_for_team();",
+        "within);",
+        "cuda/test_rotation_kernels.py in_chunks and virtual-896",
+    ),
     "a sketch's stride is cut to 32 bits": Fault(
         BACKEND + "sketch/block.py",
         "abs(stride) < 2**31",

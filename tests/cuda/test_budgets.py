@@ -43,17 +43,19 @@ BUDGETS = {
     "DCT, columns(12345, 2^18)": (EDGE * 65, ANY, ANY),
     "DCT, adjoint": (65, ANY, ANY),
     "sketch": (27, 1.25, 4),
-    "sketch, bfloat16": (27, 1.4, 4),
+    "sketch, bfloat16": (21, 1.4, 4),
     "sketch, n = 4096, m = 256": (28, 1.4, 4),
     "sketch, m = 1199, n = 150528": (27, 1.25, 4),
     "sketch, 32 columns of 2^16": (32, 1.25, 4),
     "sketch, m = 8192, n = 2^23": (30, 1.25, 4),
-    "sketch, the same in bfloat16": (30, 1.4, 4),
+    "sketch, the same in bfloat16": (21, 1.4, 4),
+    "sketch, m = 8192, 8 columns of 2^20": (46, 2.5, 4),  # two reads, of which a cache serves one
     "sketch, m = 32768, n = 2^23": (30, 1.25, 4),
     "sketch, m = 65536, n = 2^20": (50, 4, 0),  # the sums are in global memory
     "sketch, adjoint": (32, 2.25, 0),  # so are these
     "sketch, n = 768, m = 128, float16": (35, 1.6, 5),
-    **{f"rotation, n = {n}": (170, 2.5, 50) for n in (64, 768, 769, 3584, 11008, 16384)},
+    **{f"rotation, n = {n}": (90, 2.5, 19) for n in (64, 768, 3584, 11008, 16384)},
+    "rotation, n = 769": (170, 2.5, 50),
 }
 
 

@@ -27,7 +27,7 @@ TIGHTEST = [
         "DCT C, default m1",
         "DCT, adjoint",
     ),
-    *("sketch, bfloat16", "sketch, m = 8192, n = 2^23"),
+    *("sketch, bfloat16", "sketch, m = 8192, n = 2^23", "sketch, the same in bfloat16"),
 ]
 
 
@@ -85,6 +85,9 @@ def test_no_spills_or_atomics_in_any_counted_or_checked_call(half):
                 (32768, "ff"),
             ]:
                 make(m, 2**21).apply_parts([cupy.empty((2, 2**20), dtype) for dtype in dtypes])
+        for m in (1024, 8192):
+            mixed = [cupy.empty((2, 2**21 - 8), "bfloat16"), cupy.empty((2, 8), "f")]
+            fastjl.sketch(m, 2**21).apply_parts(mixed)
         fastjl.sketch(2**16, 2**21).apply_parts([cupy.empty((2, 2**20), dtype) for dtype in "ef"])
         fastjl.gaussian(64, 1000).matvec(cupy.empty(1000, "f"))
     variants += [variant for case in counts.CASES for variant in variants_of(case)]
@@ -99,7 +102,10 @@ def test_no_spills_or_atomics_in_any_counted_or_checked_call(half):
 @pytest.mark.parametrize("architecture", [75, 86, 90, 100, 120])
 @pytest.mark.parametrize("name", TIGHTEST)
 def test_no_spills_on_other_architectures(name, architecture):
-    check_machine_code(main_variant(name), architecture)
+    device = virtual_gpu.LITTLE_SHARED if "sketch" in name and architecture < 80 else 0
+    with virtual_gpu.install().cuda.Device(device):
+        chosen = main_variant(name)
+    check_machine_code(chosen, architecture)
 
 
 @pytest.mark.slow

@@ -76,3 +76,15 @@ def test_columns_far_apart(stride, cuda):
         x[index : index + 1].fill(values[index])
     A = fastjl.sketch(2, 3, seed=0)
     assert_close((A @ x).get(), A @ values)
+
+
+@pytest.mark.large_devices
+@pytest.mark.parametrize(
+    ("m", "n", "count"),
+    [(8192, 20_000, 9), pytest.param(8192, 32_768, 16, marks=pytest.mark.slow)],
+)
+def test_a_tall_matrix_whose_sums_fill_two_thread_blocks(m, n, count, cuda):
+    A, M = fastjl.sketch(m, n, seed=0), normal((n, count), "f")
+    with cuda.recording(watch=True) as record:
+        assert_close((A @ cuda.put(M)).get(), A @ M.astype(float))
+    assert "sketch_halves" in kernels_of(record)

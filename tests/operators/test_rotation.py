@@ -33,7 +33,7 @@ def test_long_vectors_also_in_place_and_complex(n, device):
     assert_close(device.get(Q.apply(x)), expected.real)
     assert Q.apply(x, out=x) is x
     assert_close(device.get(x), expected.real)
-    assert_close(device.get(Q.T.apply(x)), X.real)
+    assert_close(device.get(Q.T.apply(x, out=x)), X.real)
 
 
 def test_any_layout_and_type(device):
@@ -45,6 +45,7 @@ def test_any_layout_and_type(device):
         assert_close(device.get(Q.apply(device.put(X.astype(dtype)))), expected)
     x = device.put(X)
     assert_close(device.get(Q.apply(x, out=x)), expected)
+    assert_close(device.get(Q.T.apply(x, out=x)), X)
 
 
 def test_it_is_orthogonal_at_every_small_length():
@@ -89,7 +90,7 @@ def test_one_launch_also_in_a_graph(n, cuda):
     out = Q.apply(x)
     with cuda.recording(watch=True) as record:
         Q.apply(x)
-    assert [launch.kernel for launch in record.launches] == ["rotate"]
+    assert [launch.kernel for launch in record.launches] == ["rotate" if n % 2 else "rotate_chunks"]
     out.fill(0)
     graph, stream, _ = captured(cuda.xp, lambda: Q.apply(x, out=out))
     graph.launch(stream)
@@ -98,7 +99,7 @@ def test_one_launch_also_in_a_graph(n, cuda):
 
 
 def test_lengths_that_share_a_kernel_but_not_its_shared_memory(cuda):
-    operators = [fastjl.rotation(n, seed=0) for n in (14336, 14320)]
+    operators = [fastjl.rotation(n, seed=0) for n in (14335, 14320)]
     for Q in operators * 2:
         X = normal((1, Q.shape[1]), "f")
         assert_close(Q.apply(cuda.put(X)).get(), Q.apply(X))

@@ -69,6 +69,16 @@ def test_parts_of_mixed_types_and_a_16_bit_result(dtype, cuda):
     assert torch.equal(Projection(A)(x).cpu(), A.apply(x).cpu().to(dtype))
 
 
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_a_rotation_rounds_its_own_result(dtype, cuda):
+    Q, x = fastjl.rotation(768, seed=0), torch.from_numpy(normal((3, 768))).to(dtype).cuda()
+    expected = Q.apply(x).cpu().to(dtype)
+    with cuda.recording() as record:
+        results = Q.apply(x, dtype=dtype), Projection(Q)(x), Q.apply(x, out=x)
+    assert [launch.kernel for launch in record.launches] == ["rotate_chunks"] * 3
+    assert all(torch.equal(result.cpu(), expected) for result in results)
+
+
 @pytest.mark.gpu
 @pytest.mark.hardware_only
 def test_sparse_tensors_and_gradcheck_which_need_torchs_own_kernels():

@@ -173,6 +173,34 @@ def _vote(program, instruction):
         _compute(program, "setp.ne.u32", [output, program.constant(0)], output)
 
 
+def _product(program, instruction):
+    """The step has room for five inputs, so its ten registers are packed in pairs."""
+    d, a, b, c = (_rows(program, ptx.members_of(each)) for each in instruction.operands)
+    shape, (sums, kind, *others) = instruction.modifiers[2:], instruction.types
+    if (shape, sums, others) != (("m16n8k16", "row", "col"), "f32", [kind, "f32"]):
+        raise NotImplementedError("this shape or type of product")
+    given, word = [*a, *b, *c], program.constant(32)
+    pairs = [
+        _compute(program, "bfi.u64", [high, low, word, word])
+        for low, high in zip(given[::2], given[1::2], strict=True)
+    ]
+    program.emit(Kind.PRODUCT, d, pairs, mode=("f16", "bf16").index(kind))
+
+
+def _copy(program, instruction):
+    if "commit_group" in instruction.modifiers:
+        program.emit(Kind.COMMIT)
+    elif "wait_group" in instruction.modifiers:
+        program.emit(Kind.WAIT, count=int(instruction.operands[0]))
+    elif instruction.modifiers[2:] == ("shared", "global"):
+        target, source, size, *read = instruction.operands
+        places = (_ADDRESS.fullmatch(place).groups("0") for place in (target, source))
+        addresses = [_compute(program, "add.u64", _rows(program, place)) for place in places]
+        program.emit(Kind.COPY, [], [*addresses, *_rows(program, read or [size])], width=int(size))
+    else:
+        raise NotImplementedError("this kind of copy")
+
+
 def _call(program, instruction):
     (name,) = (operand for operand in instruction.operands if operand[0] != "(")
     lists = [ptx.members_of(operand) for operand in instruction.operands if operand[0] == "("]
@@ -188,11 +216,13 @@ _RULES = {
     "barrier": _barrier,
     "bra": lambda program, instruction: program.branch(instruction.operands[0]),
     "call": _call,
+    "cp": _copy,
     "cvt": _convert,
     "cvta": _convert_address,
     "exit": lambda program, _: program.emit(Kind.EXIT),
     "ld": _load,
     "ldu": _load,
+    "mma": _product,
     "mov": _move,
     "red": _atomic,
     "ret": lambda program, _: program.leave(),

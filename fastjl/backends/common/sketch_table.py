@@ -117,6 +117,11 @@ class Sketch(Table):
         return range(self.columns.start // size, -(-self.columns.stop // size))
 
     @property
+    def has_own_bands(self) -> bool:
+        """Whether each row of sums is folded onto its own range of outputs."""
+        return self.m >= _LEAST_OUTPUTS_FOR_OWN_BANDS
+
+    @property
     def scale(self) -> float:
         return float(1 / np.sqrt(self.shape.rows))
 

@@ -16,3 +16,12 @@ DEVICE double flipped(double value, u32 word, int bit) {
       : "d"(value), "r"(word << (31 - bit)));
   return result;
 }
+
+// The same. For a run of bits, ptxas makes seven predicates in one instruction, and so nearly halves the cost.
+DEVICE float negated_if(float value, u32 word, int bit) {
+  asm("{ .reg .pred is_set; .reg .b32 masked; and.b32 masked, %1, %2; setp.ne.u32 is_set, masked, 0;"
+      "@is_set neg.f32 %0, %0; }"
+      : "+f"(value)
+      : "r"(word), "r"(1u << bit));
+  return value;
+}

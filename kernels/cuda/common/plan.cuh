@@ -125,6 +125,12 @@ struct WorkRange {
     return --left;
   }
 
+  // Moves past a whole split, for a kernel that counts its tiles by itself.
+  DEVICE void skip(const Plan& plan, u32 length) {
+    next.tile += length - 1, left -= length - 1;
+    advance(plan);
+  }
+
   // Where the sums of the split that has just ended go: to the outputs if it was a whole reduction, or else to the
   // partial sums.
   DEVICE OutputView destination(const Plan& plan, char* out, Real* partial_sums, const Reduction& reduction,

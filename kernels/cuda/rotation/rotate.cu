@@ -6,11 +6,14 @@
 //
 // Rounds take turns in which window comes first. The adjoint takes the same steps backwards.
 //
+// This kernel takes any length, strides and precision. rotation/chunks.cu is for the usual ones.
+//
 // A *team* of threads holds one point in shared memory, in its natural order. A window has the shape (WARPS, VALUES,
 // 32). One pass transforms the last two axes, with shuffles and in registers, and another the first. Neighbouring
 // threads always take neighbouring numbers, so no two meet in a bank, wherever the window begins.
 #include "common/flips.cuh"
 #include "common/layout.cuh"
+#include "common/rounding.cuh"
 #include "hadamard/butterflies.cuh"
 
 constexpr int TEAM = WINDOW / VALUES, WARPS = TEAM / 32, TEAMS = THREADS / TEAM;
@@ -104,8 +107,8 @@ KERNEL rotate(const char* x, char* out, const u32* __restrict__ all_signs, Layou
     }
 
     char* const result = out + row * to.row_stride;
-    const i64 step = ARE_CONTIGUOUS ? sizeof(Real) : to.stride;
-    for_own_numbers<Real>(result, n, member, [&](u32 i) { *(Real*)(result + i * step) = point[i]; });
+    const i64 step = ARE_CONTIGUOUS ? sizeof(Output) : to.stride;
+    for_own_numbers<Output>(result, n, member, [&](u32 i) { assign(*(Output*)(result + i * step), point[i]); });
     wait_for_team();
   }
 }

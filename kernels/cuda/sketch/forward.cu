@@ -7,7 +7,7 @@
 //
 // With PREFETCHES, the next tile's loads are issued before this tile's butterflies. If registers are too few for that,
 // they are issued 32 rows at a time, as the registers become free.
-#include "common/plan.cuh"
+#include "sketch/outputs.cuh"
 #include "sketch/tile.cuh"
 
 constexpr int SIZE = ROWS * LANES, LAYERS = POINTS * COPIES, ROW_STEP = LANES * LAYERS;
@@ -79,25 +79,8 @@ struct PrefetchedTile {
   }
 };
 
-// Folds the sums and stores the outputs. members[k * m + i], for k < depth, are the sums of output i, padded with SIZE.
-// If `depth` is 0, the sums are the outputs.
-DEVICE void write_outputs(const Plan& plan, const OutputView& outputs, const u32* members, u32 depth, Real scale) {
-  const u32 m = plan.outputs.per_row;
-  const auto all_copies = [](u32 place, u32 point) {
-    return COPIES == 1 ? sum_at(place, point) : sum_at(place, 0) + sum_at(place, 1);
-  };
-  ROLLED
-  for (u32 point = 0; point < outputs.rows; ++point) {
-    char* const row = outputs.corner + point * outputs.row_stride;
-    UNROLL_BY(2)
-    for (u32 i = threadIdx.x; i < m; i += THREADS) {
-      Real total = depth ? 0 : all_copies(i, point);
-      ROLLED
-      for (u32 k = 0; k < depth; ++k)
-        if (const u32 place = members[k * m + i]; place < SIZE) total += all_copies(place, point);
-      *(Real*)(row + i * outputs.stride) = total * scale;
-    }
-  }
+DEVICE Real all_copies(u32 place, u32 point) {
+  return COPIES == 1 ? sum_at(place, point) : sum_at(place, 0) + sum_at(place, 1);
 }
 
 KERNEL sketch_forward(char* x, char* out, Real* partial_sums, const u32* records, Sources sources, const u32* members,
@@ -136,7 +119,10 @@ KERNEL sketch_forward(char* x, char* out, Real* partial_sums, const u32* records
       }
     }
     __syncthreads();
-    write_outputs(plan, work.destination(plan, out, partial_sums, reduction, length), members, depth, scale);
+    const OutputView outputs = work.destination(plan, out, partial_sums, reduction, length);
+    const u32 m = plan.outputs.per_row;
+    write_outputs(outputs, 0, m, m, members, depth, SIZE, scale,
+                  [](u32 at, u32 point) { return all_copies(at, point); });
     __syncthreads();
   }
 }

@@ -33,21 +33,26 @@ struct LaneSigns {
     for (int w = 0; w < SIGN_WORDS; ++w) words[w] = record[(flip * SIGN_WORDS + w) * lanes + lane];
   }
 
-  DEVICE Real applied(Real value, int row) const { return flipped(value, words[row / 32], row % 32); }
+  template <bool ByPredicate = false>
+  DEVICE Real applied(Real value, int row) const {
+    if constexpr (ByPredicate) return negated_if(value, words[row / 32], row % 32);
+    else return flipped(value, words[row / 32], row % 32);
+  }
 };
 
 // l ^ h[b]: for each row b, the lane of the sums that this lane adds to.
+template <int Rows = ROWS>
 struct ShiftedLanes {
   static constexpr bool ARE_BYTES = sizeof(Shift) == 1;
   const u32* shifts;
   u32 lane, mask;
-  alignas(16) u32 packed[ROWS / 4];  // shifts of one byte are loaded ahead, and decoded four at a time
+  alignas(16) u32 packed[Rows / 4];  // shifts of one byte are loaded ahead, and decoded four at a time
 
   DEVICE ShiftedLanes(const u32* record, u32 lanes, u32 lane)
       : shifts(record + 2 * SIGN_WORDS * lanes), lane(lane), mask(lanes - 1) {
     if constexpr (ARE_BYTES) {
       UNROLL
-      for (int i = 0; i < ROWS / 16; ++i) ((uint4*)packed)[i] = ((const uint4*)shifts)[i];
+      for (int i = 0; i < Rows / 16; ++i) ((uint4*)packed)[i] = ((const uint4*)shifts)[i];
     }
   }
 
@@ -107,7 +112,7 @@ DEVICE void transform(Real* v) {
 
 // Adds v[i], times its sign, to *place(first + i). The loads are batched by hand, since the compiler cannot tell that
 // the addresses differ.
-template <int Count, class Place>
+template <int Count, bool ByPredicate = false, class Place>
 DEVICE void add_rows(const Real* v, int first, const LaneSigns& signs, Place place) {
   constexpr int TOGETHER = 8;
   UNROLL
@@ -116,6 +121,6 @@ DEVICE void add_rows(const Real* v, int first, const LaneSigns& signs, Place pla
     UNROLL
     for (int j = 0; j < TOGETHER; ++j) at[j] = place(first + i + j), old[j] = *at[j];
     UNROLL
-    for (int j = 0; j < TOGETHER; ++j) *at[j] = old[j] + signs.applied(v[i + j], first + i + j);
+    for (int j = 0; j < TOGETHER; ++j) *at[j] = old[j] + signs.applied<ByPredicate>(v[i + j], first + i + j);
   }
 }

@@ -5,14 +5,23 @@
 #include <cfenv>
 #include <cstdio>
 #include <cstring>
+#include <deque>
 
 #include "memory.h"
+#include "tensor_cores.h"
 
 namespace {
 
 struct Path {
   s32 next, rejoin;
   u32 lanes;
+};
+
+// An asynchronous copy to shared memory, which lands only at its wait.
+struct Copy {
+  u64 target;
+  u32 size, group;
+  u8 bytes[16];
 };
 
 // Calls visit(lane) for each lane of the mask.
@@ -46,6 +55,7 @@ class Warp {
     fill(CTAID + 2, block / launch_.grid[0] / launch_.grid[1]);
     now_.block = block + 1, now_.barriers = 0;
     alive_ = present_;
+    for (auto& copies : copies_) copies.clear();
     paths_.assign(1, {0, -1, alive_});
   }
 
@@ -73,6 +83,10 @@ class Warp {
         case TRAP: throw Fault{"trap or failed assertion"};
         case SHUFFLE: shuffle(instruction, active); break;
         case BALLOT: ballot(instruction, active); break;
+        case PRODUCT: multiply(instruction, active); break;
+        case COPY: start_copies(instruction, active); break;
+        case COMMIT: each_lane(active, [&](int lane) { ++groups_[lane]; }); break;
+        case WAIT: end_copies(instruction.count, active); break;
         case WARP_BARRIER:
           check_mask(rows_[instruction.in[0]], active);
           now_.warp_barriers += active == alive_;
@@ -169,6 +183,44 @@ class Warp {
     each_lane(active, [&](int lane) { rows_[instruction.out[0]].lane[lane] = votes & masks.lane[lane]; });
   }
 
+  void multiply(const Instruction& instruction, u32 active) {
+    if (active != ALL_LANES) throw Fault{"not all lanes reach the product"};
+    const s32* in = instruction.in;
+    Row d[4];
+    tensor_cores::multiply({&rows_[in[0]], &rows_[in[1]], &rows_[in[2]], &rows_[in[3]], &rows_[in[4]]},
+                           instruction.mode, d);
+    for (int i = 0; i < 4; ++i) rows_[instruction.out[i]] = d[i];
+  }
+
+  // The inputs are the two addresses, and how many bytes to read. Zeros fill the rest.
+  void start_copies(const Instruction& instruction, u32 active) {
+    Request to_global, to_shared;
+    each_lane(active, [&](int lane) {
+      const auto input = [&](int i) { return rows_[instruction.in[i]].lane[lane]; };
+      Copy copy = {input(0) % WINDOW_BYTES, u32(instruction.width), groups_[lane], {}};
+      const u32 read = input(2);
+      if (read > copy.size) throw Fault{"a copy reads more than it writes"};
+      now_.lane = lane;
+      if (read)
+        std::copy_n(global_.at(input(1), read, READ, now_, copy.size), read, copy.bytes), to_global.add(lane, input(1));
+      shared_.start_copy(copy.target, copy.size, now_), to_shared.add(lane, copy.target);
+      copies_[lane].push_back(copy);
+    });
+    if (!launch_.watch) return;
+    to_global.count_sectors(launch_.counts);
+    to_shared.count_wavefronts(instruction.width, launch_.counts);
+  }
+
+  // Lands all but each lane's latest groups, and the one that it has not committed.
+  void end_copies(u32 latest, u32 active) {
+    each_lane(active, [&](int lane) {
+      now_.lane = lane;
+      for (auto& copies = copies_[lane]; !copies.empty() && copies.front().group + latest < groups_[lane];
+           copies.pop_front())
+        shared_.end_copy(copies.front().target, copies.front().size, copies.front().bytes, now_);
+    });
+  }
+
   void move_memory(const Instruction& instruction, u32 active) {
     switch (instruction.is_signed ? -instruction.width : instruction.width) {
       case 1: return move_as<u8>(instruction, active);
@@ -236,6 +288,8 @@ class Warp {
   Row* rows_;
   std::vector<u8> local_;
   std::vector<Path> paths_;
+  std::deque<Copy> copies_[WARP];
+  u32 groups_[WARP] = {};  // that each lane has committed
   u32 present_ = 0, alive_ = 0;
   Visit now_;
 };

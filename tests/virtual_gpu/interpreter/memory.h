@@ -27,6 +27,7 @@ struct Visit {
 // The last accesses to a few bytes. Two race if one writes and no barrier lies between them.
 struct History {
   Visit read, written;
+  bool is_arriving = false;  // an asynchronous copy to them has begun, and has not been waited for
 
   bool races_with_read(const Visit& now) {
     if (!read.is_unordered_with(now)) {
@@ -63,6 +64,7 @@ class SharedMemory {
     if (address & (size - 1)) throw Fault{"misaligned shared address"};
     for (u64 cell = address >> shift_; cell <= (address + size - 1) >> shift_; ++cell) {
       History& history = histories_[cell];
+      if (history.is_arriving) throw Fault{"use of shared memory before the wait for its copy"};
       if (access != WRITE && history.written.block == 0) throw Fault{"read of unwritten shared memory"};
       if (access == READ ? history.races_with_read(now) : access == WRITE && history.races_with_write(now))
         throw Fault{"race in shared memory"};
@@ -70,7 +72,23 @@ class SharedMemory {
     return &bytes_[address];
   }
 
+  // A copy may write at any time from its start to its wait. So it counts as a write at both.
+  void start_copy(u64 address, u32 size, const Visit& now) {
+    std::fill_n(at(address, size, WRITE, now), size, 0xff);
+    mark(address, size, true);
+  }
+
+  void end_copy(u64 address, u32 size, const u8* bytes, const Visit& now) {
+    mark(address, size, false);
+    std::copy_n(bytes, size, at(address, size, WRITE, now));
+  }
+
  private:
+  void mark(u64 address, u32 size, bool is_arriving) {
+    for (u64 cell = address >> shift_; cell < (address + size) >> shift_; ++cell)
+      histories_[cell].is_arriving = is_arriving;
+  }
+
   const Launch& launch_;
   int shift_;
   std::vector<u8> bytes_;
@@ -82,9 +100,10 @@ class GlobalMemory {
  public:
   explicit GlobalMemory(Launch& launch) : launch_(launch), shift_(__builtin_ctz(launch.global_granule)) {}
 
-  u8* at(u64 address, u32 size, Access access, const Visit& now) {
+  // An access is aligned to its size, unless it is the start of a wider one.
+  u8* at(u64 address, u32 size, Access access, const Visit& now, u32 alignment = 0) {
     if (address < latest_->begin || address > latest_->end - size) latest_ = region_of(address, size);
-    if (address & (size - 1)) throw Fault{"misaligned global address"};
+    if (address & ((alignment ? alignment : size) - 1)) throw Fault{"misaligned global address"};
     (access == READ ? latest_->bytes_read : latest_->bytes_written) += size;
     if (launch_.watch && access != UPDATE) check_races(address, size, access, now);
     return reinterpret_cast<u8*>(address);

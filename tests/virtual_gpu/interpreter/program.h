@@ -22,7 +22,23 @@ struct alignas(64) Row {
 // One PTX operation on every lane. See arithmetic.cpp.
 using Operation = void (*)(Row& out, const Row& a, const Row& b, const Row& c, const Row& d);
 
-enum Kind : s32 { COMPUTE, LOAD, STORE, ATOMIC, BRANCH, EXIT, TRAP, BARRIER, WARP_BARRIER, SHUFFLE, BALLOT };
+enum Kind : s32 {
+  COMPUTE,
+  LOAD,
+  STORE,
+  ATOMIC,
+  BRANCH,
+  EXIT,
+  TRAP,
+  BARRIER,
+  WARP_BARRIER,
+  SHUFFLE,
+  BALLOT,
+  PRODUCT,
+  COPY,
+  COMMIT,
+  WAIT
+};
 enum Space : s32 { GLOBAL, SHARED, LOCAL, GENERIC };
 enum ShuffleMode : s32 { UP, DOWN, BUTTERFLY, INDEXED };
 enum Rounding : s32 { NEAREST, TOWARD_ZERO, DOWNWARD, UPWARD };
@@ -37,7 +53,7 @@ struct Instruction {
   Operation operation;  // of COMPUTE and ATOMIC
   s64 offset;           // added to the address in in[0]
   Kind kind;
-  s32 mode;       // a Space, ShuffleMode or Rounding, by the kind
+  s32 mode;       // a Space, ShuffleMode or Rounding, by the kind. For a PRODUCT, whether it is of bfloat16
   s32 guard;      // the row of the predicate, or -1
   s32 negated;    // the lanes whose predicate is false take part
   s32 counted;    // false for all but the first of the steps that one PTX instruction became

@@ -24,6 +24,7 @@ class CudaDevice(Backend):
         libraries.require(cupy, "the CUDA headers")
         self.xp, self.device, self.launch = cupy, device, Launcher(cupy)
         self.shared_limit = cupy.cuda.Device(device).attributes["MaxSharedMemoryPerBlockOptin"]
+        self.architecture = int(cupy.cuda.Device(device).compute_capability)
         self._transforms = Transforms(cupy)
 
     def run(

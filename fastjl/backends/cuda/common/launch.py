@@ -21,17 +21,19 @@ def tiled_launch(
     on_device: tuple[object, ...],
     scale: "np.floating[Any]",
     sums_per_element: float = 0,
+    sharers: int = 1,
 ) -> Prepared:
     """Prepares a kernel that follows common/plan.cuh, and the addition of its partial sums.
 
     `sums_per_element` is the number of a reduction's outputs over the size of a tile. It is 0 for a
-    kernel that carries no sums from tile to tile.
+    kernel that carries no sums from tile to tile. `sharers` thread blocks, along y, take each range
+    of tiles, and each writes some of its outputs.
     """
     kernel = backend.launch.compiled(chosen)
     summed = tiling if sums_per_element else tiling._replace(steps=1, first_step=0)
-    partition = partition_tiles(summed, kernel.resident_blocks, sums_per_element)
+    partition = partition_tiles(summed, max(1, kernel.resident_blocks // sharers), sums_per_element)
     plan = struct((*tiling, *partition, *outputs.fields(), *strides[0], *strides[1]))
-    grid, arguments = (partition.blocks,), (*on_device, plan, scale)
+    grid, arguments = (partition.blocks, sharers), (*on_device, plan, scale)
     add, partial_sum_bytes = None, 0
     if summed.steps > 1 and partition.granularity < tiling.tiles and partition.blocks > 1:
         sums = outputs.per_row << tiling.row_bits

@@ -58,6 +58,10 @@ class PartsKernel(PlannedKernel[AnyTable]):
     def _tile_grid(self, given: ArrayForm) -> tuple[TileGrid | None, int]:
         """The kernel's tiles, or None if one spans several rows; and the width of its loads."""
 
+    def _as_read(self, parts: list[ArrayForm], as_copied: ArrayForm) -> ArrayForm:
+        """The form that the kernel for aligned parts is planned for."""
+        return as_copied
+
     def reads_part(self, part: Array) -> bool:
         return True
 
@@ -83,10 +87,10 @@ class PartsKernel(PlannedKernel[AnyTable]):
         dtypes = {part.dtype for part in parts}
         dtype = parts[0].dtype if len(dtypes) == 1 else self.dtype
         rows, n = out.shape[0], sum(part.shape[1] for part in parts)
-        joined = ArrayForm((rows, n + -n % 16), (0, dtype.itemsize), dtype)
-        grid, gathering = self._gathering(parts, joined)
-        unaligned = joined._replace(misalignment=1)
-        unaligned_grid, least = self._gathering(parts, unaligned)
+        as_copied = ArrayForm((rows, n + -n % 16), (0, dtype.itemsize), dtype)
+        joined, unaligned = self._as_read(parts, as_copied), as_copied._replace(misalignment=1)
+        grid, gathering = self._gathering(parts, joined, dtype)
+        unaligned_grid, least = self._gathering(parts, unaligned, dtype)
         if gathering.columns - least.columns > _MOST_COPIED_FRACTION * n:
             joined, grid, gathering = unaligned, unaligned_grid, least
 
@@ -113,7 +117,7 @@ class PartsKernel(PlannedKernel[AnyTable]):
         return in_row_chunks(self.backend, plan, advanced, out, work_per_row)
 
     def _gathering(
-        self, parts: list[ArrayForm], joined: ArrayForm
+        self, parts: list[ArrayForm], joined: ArrayForm, copied: DType
     ) -> tuple[TileGrid | None, Gathering]:
         """Plans the copies for the kernel that would read `joined`. Misaligned parts are copied."""
         grid, width = self._tile_grid(joined)
@@ -124,4 +128,4 @@ class PartsKernel(PlannedKernel[AnyTable]):
             rows_align = joined.shape[0] == 1 or part.strides[0] % 16 == 0
             return width == 1 or (is_aligned and rows_align and first % width == 0)
 
-        return grid, Gathering(self.backend, parts, joined.dtype, grid, may_stay)
+        return grid, Gathering(self.backend, parts, copied, grid, may_stay)

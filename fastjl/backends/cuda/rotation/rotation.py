@@ -1,14 +1,15 @@
-"""Plans kernels/cuda/rotation/rotate.cu, which rotates each point in shared memory."""
+"""Plans the kernels in kernels/cuda/rotation, which rotate each point in shared memory."""
 
 import numpy as np
 
 from fastjl.backends.base import Prepared
-from fastjl.backends.common.dtypes import Array, DType
+from fastjl.backends.common.dtypes import FLOAT32, Array, DType
 from fastjl.backends.common.forms import ArrayForm
 from fastjl.backends.common.rotation_table import Rotation
 from fastjl.backends.cuda.common.device import CudaDevice
-from fastjl.backends.cuda.common.kernels import c_type, layout_of, variant
+from fastjl.backends.cuda.common.kernels import THREADS, blocks_for, c_type, layout_of, variant
 from fastjl.backends.cuda.common.planned import PlannedKernel
+from fastjl.backends.cuda.rotation.chunks import Chunking, possible_chunkings
 
 _WARP, _MOST_VALUES, _LONGEST_WINDOW = 32, 32, 2**14
 _MOST_TEAMS = 4  # of one warp each, in a thread block
@@ -19,14 +20,33 @@ def fits_shared_memory(backend: CudaDevice, table: Rotation, dtype: DType) -> bo
 
 
 class CudaRotation(PlannedKernel[Rotation]):
-    def __init__(self, backend: CudaDevice, table: Rotation, dtype: DType) -> None:
-        super().__init__(backend, table, dtype)
-        self.values = min(_MOST_VALUES, table.window // _WARP)  # that each thread holds
-        self.signs = table.derived((backend, "signs"), _signs_by_thread, backend, self.values)
+    can_round = True
 
     def _plan(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Prepared:
+        for chunking in possible_chunkings(self.table) if self.dtype == FLOAT32 else ():
+            is_aligned = all(form.takes_vector_loads(chunking.width) for form in (given, out))
+            if is_aligned and chunking.shared_bytes <= self.backend.shared_limit:
+                return self._in_chunks(chunking, given, out, adjoint)
+        return self._by_shuffles(given, out, adjoint)
+
+    def _in_chunks(
+        self, chunking: Chunking, given: ArrayForm, out: ArrayForm, adjoint: bool
+    ) -> Prepared:
+        table, points = self.table, given.shape[0]
+        chosen = chunking.variant(len(table.starts) // 2, adjoint, given.dtype, out.dtype)
+        kernel = self.backend.launch.compiled(chosen)
+        grid = (blocks_for(-(-points // chunking.teams) * THREADS),)
+        signs = table.derived(chunking, lambda _: self.backend.upload(chunking.signs(table)))
+        (c, s), root = table.mixing, table.window**0.5
+        factors = map(np.float32, (root, c, s / root))
+        rest = signs, given.strides[0], out.strides[0], points, *factors
+        return Prepared(lambda x, out, _work, stream: kernel.launch(grid, (x, out, *rest), stream))
+
+    def _by_shuffles(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Prepared:
         table, (points, n), itemsize = self.table, given.shape, self.dtype.itemsize
-        team = table.window // self.values
+        values = min(_MOST_VALUES, table.window // _WARP)  # that each thread holds
+        signs = table.derived("signs by thread", _signs_by_thread, self.backend, values)
+        team = table.window // values
         fitting = min(_MOST_TEAMS, self.backend.shared_limit // (n * itemsize))
         teams = fitting if team == _WARP else 1
         chosen = variant(
@@ -35,17 +55,18 @@ class CudaRotation(PlannedKernel[Rotation]):
             teams * n * itemsize,
             THREADS=teams * team,
             WINDOW=table.window,
-            VALUES=self.values,
+            VALUES=values,
             TRANSFORMS=len(table.starts),
             TURNS=-(-(n + _WARP - 1) // team),
             ADJOINT=adjoint,
             Input=c_type(given.dtype),
+            Output=c_type(out.dtype),
             ARE_CONTIGUOUS=all(form.strides[1] == form.dtype.itemsize for form in (given, out)),
         )
         kernel = self.backend.launch.compiled(chosen)
         grid = (min(-(-points // teams), kernel.resident_blocks),)
         factors = map(self.dtype.type, (table.window**-0.5, *table.mixing))
-        rest = self.signs, layout_of(given), layout_of(out), points, np.uint32(n), *factors
+        rest = signs, layout_of(given), layout_of(out), points, np.uint32(n), *factors
         return Prepared(lambda x, out, _work, stream: kernel.launch(grid, (x, out, *rest), stream))
 
 

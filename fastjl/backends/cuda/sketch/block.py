@@ -1,11 +1,11 @@
-"""The thread blocks that kernels/cuda/sketch/forward.cu can have."""
+"""The thread blocks that kernels/cuda/sketch/forward.cu and halves.cu can have."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from fastjl.backends.common.dtypes import DType
+from fastjl.backends.common.dtypes import FLOAT32, DType
 from fastjl.backends.common.forms import CACHE_LINE_BYTES, SECTOR_BYTES, ArrayForm
-from fastjl.backends.common.sketch_table import TileShape
+from fastjl.backends.common.sketch_table import Sketch, TileShape
 from fastjl.backends.cuda.common.kernels import Variant, c_type, variant
 from fastjl.backends.cuda.common.registers import (
     fits_registers,
@@ -14,6 +14,7 @@ from fastjl.backends.cuda.common.registers import (
 )
 
 _WARP = 32
+_HALVES_OTHER_WORDS = 24  # beside its values, for the rows that it is loading
 _MOST_RESIDENT_BLOCKS = 16  # what every architecture allows
 
 
@@ -88,3 +89,25 @@ def possible_blocks(shape: TileShape, real: DType, array: ArrayForm) -> Iterator
         for prefetches in (True, False):
             yield Block(shape, real, array.dtype, points, prefetches)
         points //= 2
+
+
+def in_halves(table: Sketch, array: ArrayForm, shared_limit: int) -> tuple[Variant, int] | None:
+    """The variant for float32 sums and its number of points, if a sector's points then fit."""
+    shape, points = table.shape, array.rows_within(SECTOR_BYTES)
+    threads, shared_bytes = shape.lanes * points, points * shape.size // 2 * FLOAT32.itemsize
+    has_registers = _WARP <= threads <= most_threads_for(shape.rows // 2 + _HALVES_OTHER_WORDS)
+    can_be_halved = shape.rows >= 64 and shape.shift_bytes == 1 and table.has_own_bands
+    is_interleaved = points > 1 and array.dtype.itemsize <= FLOAT32.itemsize
+    if not (is_interleaved and can_be_halved and has_registers and shared_bytes <= shared_limit):
+        return None
+    chosen = variant(
+        "sketch_halves",
+        FLOAT32,
+        shared_bytes,
+        THREADS=threads,
+        LANES=shape.lanes,
+        POINTS=points,
+        Input=c_type(array.dtype),
+        **tile_settings(shape, array.strides[1]),
+    )
+    return chosen, points

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastjl.backends.base import Prepared
-from fastjl.backends.common.dtypes import FLOAT32, Array, DType
+from fastjl.backends.common.dtypes import FLOAT32, Array, DType, is_16_bit, is_bfloat16
 from fastjl.backends.common.forms import SECTOR_BYTES, ArrayForm
 from fastjl.backends.common.sketch_table import Draw, Sketch
 from fastjl.backends.cuda.common.device import CudaDevice
 from fastjl.backends.cuda.common.kernels import (
     THREADS,
+    Variant,
     blocks_for,
     c_type,
     layout_of,
@@ -21,9 +22,16 @@ from fastjl.backends.cuda.common.launch import in_row_chunks, tiled_launch
 from fastjl.backends.cuda.common.parts import TileGrid
 from fastjl.backends.cuda.common.plan import MOST_STEPS_PER_SUM, Outputs, Strides, Tiling
 from fastjl.backends.cuda.common.planned import PartsKernel
-from fastjl.backends.cuda.sketch.block import Block, possible_blocks, tile_settings
+from fastjl.backends.cuda.sketch.block import Block, in_halves, possible_blocks, tile_settings
+from fastjl.backends.cuda.sketch.staged import (
+    COPIED_NUMBERS,
+    LEAST_ARCHITECTURE,
+    Staging,
+    best_staging,
+)
 
 _WORDS_PER_PHILOX_BLOCK = 8
+_MOST_FLOAT32_SHARE = 1 / 8  # on tensor cores, such a tile takes three turns
 _WARP, _SHORT_THREADS, _MOST_SHORT_TILES = 32, 128, 8
 
 
@@ -49,7 +57,7 @@ class CudaSketch(PartsKernel[Sketch]):
     def __init__(self, backend: CudaDevice, table: Sketch, dtype: DType) -> None:
         super().__init__(backend, table, dtype)
         draw = table.draw()
-        self.members, self.targets = draw.derived(backend, _uploaded_fold, backend)
+        self.keys, self.members, self.targets = draw.derived(backend, _uploaded_draw, backend)
         self.records = table.derived((backend, "records"), _generated_records, backend)
         self.sources = struct(tuple(draw.sources), np.uint32)
         self.scale = dtype.type(table.scale)
@@ -60,16 +68,40 @@ class CudaSketch(PartsKernel[Sketch]):
         blocks = possible_blocks(self.table.shape, self.dtype, given)
         return next((block for block in blocks if block.fits(self.backend.shared_limit)), None)
 
+    def _staging(self, given: ArrayForm) -> Staging | None:
+        """None unless tensor cores can take this input, in aligned pieces of 16 bytes."""
+        has_cores = self.backend.architecture >= LEAST_ARCHITECTURE and self.dtype == FLOAT32
+        # A ragged end may cut a piece, so only the rows' starts count.
+        starts = given._replace(shape=(given.shape[0], COPIED_NUMBERS))
+        is_aligned = starts.takes_vector_loads(COPIED_NUMBERS, self.table.columns.start)
+        if not (has_cores and is_16_bit(given.dtype) and is_aligned):
+            return None
+        return best_staging(self.table.shape, self.backend.shared_limit)
+
+    def _as_read(self, parts: list[ArrayForm], as_copied: ArrayForm) -> ArrayForm:
+        """Tensor cores also take bfloat16 parts among which a few are float32."""
+        wide = sum(part.shape[1] for part in parts if part.dtype == FLOAT32)
+        others = {part.dtype for part in parts} - {FLOAT32}
+        is_few = wide <= _MOST_FLOAT32_SHARE * as_copied.shape[1]
+        if not (is_few and len(others) == 1 and is_bfloat16(*others)):
+            return as_copied
+        narrow = ArrayForm(as_copied.shape, (0, 2), others.pop())
+        return narrow if self._staging(narrow) else as_copied
+
+    @property
+    def _is_ragged(self) -> bool:
+        return len(self.table.columns) < len(self.table.tiles) * self.table.shape.size
+
     def _tile_grid(self, given: ArrayForm) -> tuple[TileGrid | None, int]:
         block, count = self._block(given), len(self.table.tiles)
+        if self._staging(given):
+            return TileGrid(self.first_column, self.table.shape.size, count), COPIED_NUMBERS
         count += -count % block.copies if block else 0
         return TileGrid(self.first_column, self.table.shape.size, count), 1
 
     def _plan(self, given: ArrayForm, out: ArrayForm, adjoint: bool, kinds: int = 0) -> Prepared:
-        if not adjoint and not kinds and self._is_short(given):
-            return self._in_warps(given, out)
-        if not adjoint and (block := self._block(given)):
-            return self._in_shared_memory(block, given, out, kinds)
+        if not adjoint and (prepared := self._with_sums_on_chip(given, out, kinds)):
+            return prepared
 
         def plan(count: int) -> Prepared:
             forms = given.with_rows(count), out.with_rows(count)
@@ -79,6 +111,22 @@ class CudaSketch(PartsKernel[Sketch]):
             return address + first * given.strides[0]
 
         return in_row_chunks(self.backend, plan, advanced, out, self.table.shape.size)
+
+    def _with_sums_on_chip(self, given: ArrayForm, out: ArrayForm, kinds: int) -> Prepared | None:
+        if not kinds and self._is_short(given):
+            return self._in_warps(given, out)
+        if staging := self._staging(given):
+            chosen = staging.variant(given.dtype, self._is_ragged and not kinds, kinds)
+            return self._in_shared_memory(chosen, given, out, self.keys)
+        if block := self._block(given):
+            chosen = block.variant(given.strides[1], kinds)
+            return self._in_shared_memory(
+                chosen, given, out, self.sources, block.points, block.copies
+            )
+        halves = in_halves(self.table, given, self.backend.shared_limit)
+        if halves and self.dtype == FLOAT32:
+            return self._in_shared_memory(halves[0], given, out, self.sources, halves[1], sharers=2)
+        return None
 
     def _is_short(self, given: ArrayForm) -> bool:
         shape, is_contiguous = self.table.shape, given.strides[1] == given.dtype.itemsize
@@ -107,28 +155,37 @@ class CudaSketch(PartsKernel[Sketch]):
         return Prepared(lambda x, out, _work, stream: kernel.launch(grid, (x, out, *rest), stream))
 
     def _in_shared_memory(
-        self, block: Block, given: ArrayForm, out: ArrayForm, kinds: int
+        self,
+        chosen: Variant,
+        given: ArrayForm,
+        out: ArrayForm,
+        keys: object,
+        points: int = 1,
+        copies: int = 1,
+        sharers: int = 1,
     ) -> Prepared:
+        """A thread block takes that many points, and that many tiles of each, at a time."""
         table = self.table
-        steps = -(-len(table.tiles) // block.copies)
+        steps = -(-len(table.tiles) // copies)
         tiling = Tiling(
             rows=given.shape[0],
             columns=len(table.columns),
             first_column=self.first_column,
             tiles=steps,
             steps=steps,
-            row_bits=block.points.bit_length() - 1,
+            row_bits=points.bit_length() - 1,
         )
         depth = np.uint32(0 if table.m == table.shape.size else len(self.members))
         return tiled_launch(
             self.backend,
-            block.variant(given.strides[1], kinds),
+            chosen,
             tiling,
             Outputs(per_row=table.m, first=0, per_segment=table.m, total=table.m),
             (Strides(*given.strides), Strides(*out.strides)),
-            (self.records, self.sources, self.members, depth),
+            (self.records, keys, self.members, depth),
             self.scale,
-            sums_per_element=1 / block.copies,
+            sums_per_element=1 / copies,
+            sharers=sharers,
         )
 
     def _in_global_memory(self, x: ArrayForm, out: ArrayForm, kinds: int) -> Prepared:
@@ -186,8 +243,8 @@ class CudaSketch(PartsKernel[Sketch]):
         )
 
 
-def _uploaded_fold(draw: Draw, backend: CudaDevice) -> tuple[Array, Array]:
-    return backend.upload(draw.members), backend.upload(draw.targets)
+def _uploaded_draw(draw: Draw, backend: CudaDevice) -> tuple[Array, ...]:
+    return tuple(map(backend.upload, (draw.sources, draw.members, draw.targets)))
 
 
 def _generated_records(table: Sketch, backend: CudaDevice) -> Array:
