@@ -70,6 +70,15 @@ def test_a_fault_is_shown_and_fails_the_command(where, fault, shown, monkeypatch
     assert report.endswith("FAILED: 1 of the checks\n")
 
 
+def test_a_rotation_that_rounds_wrongly_is_shown(virtual, monkeypatch, capsys):
+    source = kernels.source
+    monkeypatch.setattr(kernels, "source", lambda v: source(v).replace("cvt.rn.f16", "cvt.rz.f16"))
+    monkeypatch.setattr(backend_for(virtual.xp.ones(1)).launch, "_compiled", {})
+    monkeypatch.setattr(check, "accuracy_cases", list)
+    assert cli.main(["check", "--device", "cuda"]) == 1
+    assert len(re.findall(r"to float16, n = \d+: relative error", capsys.readouterr().out)) == 2
+
+
 def test_timed_calls_are_planned_once(device, monkeypatch, capsys):
     monkeypatch.setattr(check, "_comparisons", lambda backend: iter(()))
     monkeypatch.setattr(check, "timed_operators", lambda n: {"sketch": fastjl.sketch(64, n)})
