@@ -16,6 +16,7 @@ from tests.cuda import exercise
 from tests.support import assert_close, normal
 
 OUR_KERNELS = set(kernels.KERNELS)
+FLOAT32_KERNELS = {"rotate_chunks", "sketch_halves", "sketch_staged"}
 
 
 def ours(record):
@@ -26,7 +27,8 @@ def ours(record):
 def test_every_kernel_is_right_and_none_races(precision, cuda):
     with cuda.recording(watch=True) as record:
         exercise.every_kernel(cuda.xp, precision)
-    assert {launch.kernel for launch in ours(record)} == OUR_KERNELS
+    expected = OUR_KERNELS - (FLOAT32_KERNELS if precision == "d" else set())
+    assert {launch.kernel for launch in ours(record)} == expected
 
 
 @pytest.mark.parametrize("precision", ["f", pytest.param("d", marks=pytest.mark.slow)])
