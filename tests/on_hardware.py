@@ -7,7 +7,13 @@ import sys
 
 import pytest
 
-_MOST_SECONDS = 120  # for a test
+MOST_SECONDS = 120  # for a test
+_STDERR = pytest.StashKey()
+
+
+def pytest_configure(config):
+    """During a test, pytest captures even file 2, and loses the text if the process ends."""
+    config.stash[_STDERR] = os.dup(2)
 
 
 class _ModuleThatMayBeSkipped(pytest.Module):
@@ -30,7 +36,7 @@ def pytest_pycollect_makemodule(module_path, parent):
 def pytest_runtest_protocol(item):
     """Under xdist, a new process takes over from one that ends here."""
     if hasattr(item.config, "workerinput"):
-        faulthandler.dump_traceback_later(_MOST_SECONDS, exit=True, file=sys.__stderr__)
+        faulthandler.dump_traceback_later(MOST_SECONDS, exit=True, file=item.config.stash[_STDERR])
     try:
         return (yield)
     finally:
@@ -47,7 +53,9 @@ def pytest_runtest_teardown(item):
             cupy.cuda.Device().synchronize()
         except Exception as error:  # after an illegal access, every later call would fail too
             if hasattr(item.config, "workerinput"):
-                print(f"{item.nodeid} spoilt the GPU: {error}", file=sys.__stderr__, flush=True)
+                os.write(
+                    item.config.stash[_STDERR], f"{item.nodeid} spoilt the GPU: {error}\n".encode()
+                )
                 os._exit(1)
             item.session.shouldstop = f"{item.nodeid} spoilt the GPU; -n 1 would go on"
             raise

@@ -150,7 +150,6 @@ def test_a_hang_costs_one_case_and_the_time_limit_keeps_what_has_arrived(tmp_pat
 
 @pytest.mark.slow
 def test_a_test_that_spoils_the_gpu_costs_only_itself(virtual, tmp_path):
-    environment = workspace.prepare(tmp_path, is_virtual=True)
     code = """
         from tests.virtual_gpu import runtime
 
@@ -160,12 +159,32 @@ def test_a_test_that_spoils_the_gpu_costs_only_itself(virtual, tmp_path):
         def test_comes_next(cuda):
             assert cuda.get(cuda.put([7])) == 7
     """
-    (tmp_path / "test_trial.py").write_text(textwrap.dedent(code))
-    pytest_on_gpu = sys.executable, "-m", "pytest", "-p", "tests.conftest", "--gpu", "-n1", "-q"
-    options = {"cwd": tmp_path, "env": environment, "capture_output": True, "text": True}
-    ran = subprocess.run([*pytest_on_gpu, "test_trial.py"], **options)
+    ran = pytest_on_gpu(code, tmp_path)
     assert "FAILED test_trial.py::test_spoils[gpu]" in ran.stdout
     assert re.search(r"^1 failed, 2 passed", ran.stdout, re.M)  # the first one's call had passed
+
+
+@pytest.mark.slow
+def test_a_test_that_hangs_shows_where(virtual, tmp_path):
+    code = """
+        import time
+        from tests import on_hardware
+        on_hardware.MOST_SECONDS = 3
+
+        def test_hangs(cuda):
+            time.sleep(20)
+    """
+    ran = pytest_on_gpu(code, tmp_path)
+    assert "FAILED test_trial.py::test_hangs[gpu]" in ran.stdout
+    assert "Timeout (0:00:03)" in ran.stderr
+
+
+def pytest_on_gpu(code, folder):
+    environment = workspace.prepare(folder, is_virtual=True)
+    (folder / "test_trial.py").write_text(textwrap.dedent(code))
+    command = sys.executable, "-m", "pytest", "-p", "tests.conftest", "--gpu", "-n1", "-q"
+    options = {"cwd": folder, "env": environment, "capture_output": True, "text": True}
+    return subprocess.run([*command, "test_trial.py"], **options)
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ import fastjl
 from fastjl.torch import GradientProjector, Projection
 from tests.cuda.test_capture import REFUSED
 from tests.factories import FACTORIES, over
+from tests.on_hardware import MOST_SECONDS
 from tests.support import assert_close, normal, run_python
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.script.*")
@@ -25,7 +26,12 @@ def sors(m, n, factor=None):
 
 def run_with_torch(cuda, code, **environment):
     """In a new interpreter, which has `cupy`, `torch` and `cuda` as the test has them."""
+    # On hardware it shows where it hangs, before the test's own time is up.
+    watch = (
+        f"import faulthandler; faulthandler.dump_traceback_later({MOST_SECONDS - 10}, exit=True)"
+    )
     lines = [
+        "" if cuda.is_virtual else watch,
         cuda.prelude,
         "torch = virtual_gpu.install_with_torch()" if cuda.is_virtual else "import torch",
         "import numpy as np, fastjl, fastjl.torch",
@@ -244,4 +250,6 @@ def test_reduce_overhead_replays_what_it_can_and_runs_the_rest(cuda, tmp_path):
                     assert_close(compiled(x.cuda()).cpu().numpy(), function(x.double().numpy()))
             assert spy.call_count == is_replayed
     """
-    run_with_torch(cuda, code, TORCHINDUCTOR_CACHE_DIR=str(tmp_path))
+    run_with_torch(
+        cuda, code, TORCHINDUCTOR_CACHE_DIR=str(tmp_path), TORCHINDUCTOR_COMPILE_THREADS="1"
+    )
