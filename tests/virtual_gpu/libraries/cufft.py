@@ -49,6 +49,10 @@ class Plan1d:
         self._given, self._result = _DTYPES[fft_type]
         self._queued = self._finished = 0
 
+    @classmethod
+    def _create(cls, *arguments, **options):  # how CuPy makes its own plans from 14.3
+        return cls(*arguments, **options)
+
     def __enter__(self):
         _current.plan = self
 
