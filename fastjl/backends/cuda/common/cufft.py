@@ -2,6 +2,7 @@
 
 import importlib
 import threading
+from contextlib import AbstractContextManager, nullcontext
 from functools import lru_cache
 from types import ModuleType
 from typing import Any
@@ -30,18 +31,21 @@ class Transforms(threading.local):
         self._plan = lru_cache(_PLANS_PER_THREAD)(self._new_plan)
 
     def __call__(self, name: str, x: Array, size: int, norm: str) -> Array:
-        cupy, transform = self._cupy, getattr(self._cupy.fft, name)
-        if libraries.version_of(cupy) >= (14, 3):
-            return transform(x, n=size, norm=norm)
-        plan_type = _PLAN_TYPES[name][x.dtype.char in "dD"]
-        plan, _ = self._plan(size, plan_type, x.shape[0], cupy.cuda.get_current_stream().ptr)
         callers_plan = self._cufft.get_current_plan()
         try:
-            with plan:  # cupyx's real transforms ignore their `plan` argument
-                return transform(x, n=size, norm=norm)
+            if callers_plan is not None:  # or CuPy would use it, whatever its size
+                callers_plan.__exit__(None, None, None)
+            with self._plan_for(name, x, size):  # cupyx's real transforms ignore a `plan` argument
+                return getattr(self._cupy.fft, name)(x, n=size, norm=norm)
         finally:
-            if callers_plan is not None:  # leaving a plan's block clears the outer one too
+            if callers_plan is not None:
                 callers_plan.__enter__()
+
+    def _plan_for(self, name: str, x: Array, size: int) -> AbstractContextManager[object]:
+        if libraries.version_of(self._cupy) >= (14, 3):
+            return nullcontext()
+        plan_type = _PLAN_TYPES[name][x.dtype.char in "dD"]
+        return self._plan(size, plan_type, x.shape[0], self._cupy.cuda.get_current_stream().ptr)[0]
 
     @property
     def _cufft(self) -> ModuleType:
