@@ -1,11 +1,5 @@
-"""distilgpt2 on real texts, and what `GradientSketch` adds to its forward and backward passes."""
+"""distilgpt2 on real texts."""
 
-import ctypes
-from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
-from functools import partial
-from multiprocessing import get_context
 from pydoc_data.topics import topics
 from typing import Any
 
@@ -13,12 +7,8 @@ import torch
 import transformers
 from torch import Tensor
 
-from benchmarks.memory import watch_peak
-from benchmarks.timing import SMOKE, Call, Effort, Record, ratios
-from examples.similar_texts import MODEL, summed_loss
-from fastjl.torch import GradientSketch
-
-_M_MMAP_THRESHOLD = -3  # of glibc's mallopt
+from benchmarks.timing import SMOKE, Effort
+from examples.similar_texts import MODEL, text_losses
 
 
 def model_and_tokens(effort: Effort, texts: int, length: int) -> tuple[Any, Tensor]:
@@ -40,45 +30,5 @@ def model_and_tokens(effort: Effort, texts: int, length: int) -> tuple[Any, Tens
 
 
 def backward(model: Any, tokens: Tensor) -> None:
-    summed_loss(model, tokens, torch.ones_like(tokens)).backward()
+    text_losses(model, tokens, torch.ones_like(tokens)).sum().backward()
     model.zero_grad()
-
-
-def _sketched(sketch: GradientSketch, tokens: Tensor) -> Tensor:
-    with sketch:
-        backward(sketch.model, tokens)
-        return sketch.take()
-
-
-def _calls(effort: Effort, shape: tuple[int, int]) -> dict[str, Call]:
-    model, tokens = model_and_tokens(effort, *shape)
-    calls: dict[str, Call] = {"the passes alone": partial(backward, model, tokens)}
-    for m in (2048, 8192, 32768):
-        calls[f"with GradientSketch, m = {m}"] = partial(
-            _sketched, GradientSketch(model, m), tokens
-        )
-    return calls
-
-
-def _peaks(effort: Effort, shape: tuple[int, int]) -> dict[str, int | None]:
-    """Of each first call, without the weights. Freed blocks go straight back to the system."""
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(_M_MMAP_THRESHOLD, 2**16)
-    calls, peaks = _calls(effort, shape), {}
-    calls["the passes alone"]()  # which reads the weights from their file
-    for name, call in calls.items():
-        peak = watch_peak()
-        call()
-        peaks[name] = peak()
-    return peaks
-
-
-def measure(effort: Effort) -> Iterator[Record]:
-    shapes = [(8, 128), (24, 128), (32, 16)]
-    for shape in effort.choose(shapes, shapes[:1], shapes[:1]):
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            peaks = pool.submit(_peaks, effort, shape).result()
-        case = "{} texts of {} tokens".format(*shape)
-        turns = replace(effort, turn_seconds=effort.choose(4, 0, 0))
-        for record in ratios(case, _calls(effort, shape), turns):
-            yield {**record, "peak_bytes": peaks[record["name"]]}

@@ -14,8 +14,8 @@ from benchmarks import (
     default_operator,
     failure_rates,
     figure3,
+    gradient_sketch,
     gradients,
-    language_model,
     layer_gradients,
     outer_cases,
     rotations,
@@ -47,7 +47,7 @@ TIMED: dict[str, Section] = {
     "rotations": rotations.measure,
     "gradients": gradients.measure,
     "layer-gradients": layer_gradients.measure,
-    "language-model": language_model.measure,
+    "gradient-sketch": gradient_sketch.measure,
     "tensors": tensors.measure,
     "figure3": _figure3,
 }

@@ -190,7 +190,7 @@ def _layer_gradients(records: list[Record]) -> Iterator[tuple[str, str]]:
     yield "Time over that of forming and sketching", times
 
 
-def _language_model(records: list[Record]) -> Iterator[tuple[str, str]]:
+def _gradient_sketch(records: list[Record]) -> Iterator[tuple[str, str]]:
     yield from _ratios(records)
     if measured := [record for record in records if record["peak_bytes"] is not None]:
         yield "Peak MB", pivot(measured, _case, _name, lambda r: f"{r['peak_bytes'] / 2**20:.0f}")
@@ -243,7 +243,7 @@ def markdown(section: str, records: list[Record]) -> str:
         "subspaces": _subspaces,
         "own-rows": _own_rows,
         "layer-gradients": _layer_gradients,
-        "language-model": _language_model,
+        "gradient-sketch": _gradient_sketch,
         "outer-cases": _outer_cases,
     }
     return "".join(

@@ -28,12 +28,13 @@ def headlines() -> list[str]:
     ]
 
 
-def summed_loss(model: Any, tokens: Tensor, mask: Tensor) -> Tensor:
-    """A sum over the texts, so that each has a gradient of its own. Padding adds nothing."""
+def text_losses(model: Any, tokens: Tensor, mask: Tensor) -> Tensor:
+    """One for each text: the sum over its tokens. Padding adds nothing."""
     logits = model(input_ids=tokens, attention_mask=mask, use_cache=False).logits
     targets = tokens.masked_fill(mask == 0, -100).roll(-1, 1)
     targets[:, -1] = -100
-    return functional.cross_entropy(logits.flatten(0, 1), targets.flatten(), reduction="sum")
+    losses = functional.cross_entropy(logits.flatten(0, 1), targets.flatten(), reduction="none")
+    return losses.view_as(targets).sum(1)
 
 
 def embedded_gradients(texts: Sequence[str], name: str, m: int, batch: int = 16) -> Tensor:
@@ -45,9 +46,7 @@ def embedded_gradients(texts: Sequence[str], name: str, m: int, batch: int = 16)
         for first in tqdm(range(0, len(texts), batch), unit="batch", disable=None):
             chosen = list(texts[first : first + batch])
             inputs = tokenizer(chosen, padding=True, truncation=True, return_tensors="pt")
-            summed_loss(model, inputs.input_ids, inputs.attention_mask).backward()
-            rows.append(sketch.take())
-            model.zero_grad()
+            rows.append(sketch.take(text_losses(model, inputs.input_ids, inputs.attention_mask)))
     return torch.cat(rows)
 
 

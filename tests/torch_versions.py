@@ -13,6 +13,7 @@ TOOLS = [
     "pytest-xdist",
     "hypothesis",
     "ml_dtypes",
+    "peft",
     "safetensors",
     "scikit-learn",
     "traker",

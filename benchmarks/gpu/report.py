@@ -18,6 +18,7 @@ def markdown(results: Results) -> str:
         "fastjl check": lambda results: _outputs(results, "main"),
         "Speed": _speed,
         "Figure 3": _figure3,
+        "GradientSketch": _gradients,
         "Tests": _tests,
         "Sanitizer": _sanitizer,
         "Profile": lambda results: _outputs(results, "profile"),
@@ -154,6 +155,17 @@ def _figure3(results: Results) -> Iterator[str]:
             yield "![The times of E = BC and of SORS against N](figure3.png)"
         yield "Speed over plain SORS with the library's transform:"
         yield tables.figure3_speed_ups(records)
+
+
+def _gradients(results: Results) -> Iterator[str]:
+    rows, names = [], []
+    for case, record in results.records("gradients"):
+        (_, plain), *others = ((name, t["median"]) for name, t in record["seconds"].items())
+        names, ratios = [name for name, _ in others], [f"{t / plain:.2f}" for _, t in others]
+        rows.append([case, short(1e3 * plain), *ratios, ", ".join(record["replayed"])])
+    if rows:
+        yield "Times over that of the plain passes. Only `places.weight` should be replayed."
+        yield grid(["Type", "Plain passes, ms", *names, "Replayed"], rows)
 
 
 def _tests(results: Results) -> Iterator[str]:

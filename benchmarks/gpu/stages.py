@@ -4,7 +4,16 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from benchmarks.gpu import figure3, hardware_tests, machine, main_job, speed, tools, workspace
+from benchmarks.gpu import (
+    figure3,
+    gradients,
+    hardware_tests,
+    machine,
+    main_job,
+    speed,
+    tools,
+    workspace,
+)
 from benchmarks.gpu.cases import Case, matching
 
 
@@ -22,6 +31,7 @@ CHOSEN_BY_USERS = {
     "main": Stage(partial(matching, main_job.CASES), 40, is_timed=True),
     "speed": Stage(partial(matching, speed.CASES), 130, is_timed=True),
     "figure3": Stage(partial(matching, figure3.CASES), 40, is_timed=True),
+    "gradients": Stage(partial(matching, gradients.CASES), 20, is_timed=True),
     "tests": Stage(hardware_tests.cases, 110),
     "sanitizer": Stage(partial(matching, tools.SANITIZER_CASES), 70),
     "profile": Stage(partial(matching, tools.PROFILE_CASES), 40),

@@ -24,7 +24,7 @@ def records_of(folder, section):
 def test_cpu_sections(section, tmp_path):
     main(["--smoke", "--only", section, "--out", str(tmp_path)])
     count = len(records_of(tmp_path, section))
-    assert count >= {"small-eps": 1, "default-wide": 4, "language-model": 4}.get(section, 11)
+    assert count >= {"small-eps": 1, "default-wide": 4}.get(section, 11)
     plots = {"figure3": 3, "peers": 2, "layer-gradients": 1}
     assert len(list(tmp_path.glob("*.png"))) == plots.get(section, 0)
 

@@ -47,7 +47,10 @@ def test_the_rehearsal_on_a_python_like_a_borrowed_machines(virtual, tmp_path):
             (packages / entry.name).symlink_to(entry)
     path = os.pathsep.join([str(python / "bin"), sysconfig.get_path("scripts"), os.environ["PATH"]])
     environment = {"PATH": path, "HOME": str(tmp_path)}  # and so no setting of pip's
-    folder, stages = tmp_path / "report", ["main", "speed", "figure3", "tests", "sanitizer"]
+    folder, stages = (
+        tmp_path / "report",
+        ["main", "speed", "figure3", "gradients", "tests", "sanitizer"],
+    )
     only = "--only", *stages, "profile:sketch, 2^16 to 1024, bfloat16"
     ran = subprocess.run(
         [ROOT / "benchmarks" / "gpu-report", "report", "--virtual", "--commit", "abc", *only],
@@ -73,6 +76,7 @@ def test_the_rehearsal_on_a_python_like_a_borrowed_machines(virtual, tmp_path):
     assert peers < set(jobs[0]["seconds"])
     timed = {record["name"] for record in records_of(folder, "figure3")}
     assert timed == {"library SORS", "library E = BC", "fastjl SORS", "fastjl E = BC"}
+    assert [each["replayed"] for each in records_of(folder, "gradients")] == [["places.weight"]] * 2
     passed = [each["test"] for each in records_of(folder, "tests") if each["outcome"] == "passed"]
     for name in ("every_kernel", "reduce_overhead", "thousands_of_tiny_parts", "test_cupy_input"):
         assert any(name in test for test in passed)

@@ -27,3 +27,8 @@ cuda = virtual = device
 @pytest.fixture
 def cupy():
     return sys.modules["cupy"]
+
+
+@pytest.fixture
+def seeded():
+    sys.modules["torch"].manual_seed(0)

@@ -1,346 +1,411 @@
-"""`GradientSketch` against one backward pass for each sample, and `apply_outer` on tensors."""
+"""`GradientSketch` layer by layer, its options, and what it refuses."""
 
 import copy
-import hashlib
+import math
+from functools import partial
 
 import pytest
 import torch
 from torch import nn
+from torch.multiprocessing.reductions import StorageWeakRef
 from torch.testing import assert_close
+from torch.utils import checkpoint as checkpoints
 from torch.utils.checkpoint import checkpoint
 
-import fastjl
-from fastjl.torch import GradientSketch, layer_gradients
+from fastjl.torch import GradientSketch
+from fastjl.torch.gradients import rules
 from tests import definitions
+from tests.pytorch import zoo
+from tests.pytorch.per_sample import (
+    FORMS,
+    M,
+    Model,
+    assert_rows,
+    check,
+    losses_of,
+    one_by_one,
+    seed_for,
+    sketched,
+)
 
-M = 64
-
-
-@pytest.fixture(autouse=True)
-def _seeded():
-    torch.manual_seed(0)
-
-
-def imported_transformers():
-    if torch.__version__ < "2.6":
-        pytest.skip("transformers needs torch 2.6")
-    import transformers.pytorch_utils
-
-    return transformers
-
-
-def matrix_for(name, parameter, seed=0):
-    own = int.from_bytes(hashlib.sha256(f"{seed}/{name}".encode()).digest()[:16], "little")
-    if parameter.ndim > 1:
-        return definitions.outer_sketch(M, (len(parameter), parameter[0].numel()), own)
-    return definitions.sketch(M, max(M, len(parameter)), own)[:, : len(parameter)]
+pytestmark = pytest.mark.usefixtures("seeded")
 
 
-def loss_of(model, *inputs):
-    output = model(*inputs)
-    return getattr(output, "logits", output).float().sin().sum()
+def small_model():
+    return nn.Sequential(nn.Linear(5, 4), nn.Tanh(), nn.Linear(4, 2))
 
 
-def one_by_one(model, inputs, loss=loss_of, skipped=()):
-    named = {n: p for n, p in model.named_parameters() if p.requires_grad and n not in skipped}
-    matrices = {name: torch.from_numpy(matrix_for(name, each)) for name, each in named.items()}
-    rows = []
-    for i in range(len(inputs[0])):
-        model.zero_grad()
-        loss(model, *(x[i : i + 1] for x in inputs)).backward()
-        used = {name: each.grad for name, each in named.items() if each.grad is not None}
-        rows.append(
-            sum(matrices[name] @ g.to_dense().double().flatten() for name, g in used.items())
-        )
-    model.zero_grad()
-    return torch.stack(rows)
+def test_each_parameter_has_the_documented_matrix():
+    model, x = nn.Sequential(nn.Conv1d(3, 20, 5)).double(), torch.randn(1, 3, 9).double()
+    rows = sketched(GradientSketch(model, M, seed=7), losses := losses_of(model, x))
+    losses().backward()
+    of_weight = definitions.outer_sketch(M, (20, 15), seed_for("0.weight", 7))
+    of_bias = definitions.sketch(M, M, seed_for("0.bias", 7))[:, :20]
+    weight, bias = (each.grad.flatten().numpy() for each in model.parameters())
+    assert_close(rows[0].numpy(), of_weight @ weight + of_bias @ bias)
 
 
-def check(model, *inputs, loss=loss_of, tolerance=2e-5, skipped=(), **options):
-    expected = one_by_one(model, inputs, loss, skipped)
-    loss(plain := copy.deepcopy(model), *inputs).backward()
-    with GradientSketch(model, M, **options) as sketch:
-        loss(model, *inputs).backward()
-        result = sketch.take()
-    assert sorted(sketch.skipped) == sorted(skipped)
-    assert (result - expected).norm() <= tolerance * expected.norm()
-    for ours, theirs in zip(model.parameters(), plain.parameters(), strict=True):
-        assert_close(ours.grad, theirs.grad)
-    return result
+LAYERS = {
+    "Linear on vectors": (partial(nn.Linear, 7, 5), (7,)),
+    "Linear on grids": (partial(nn.Linear, 7, 1, bias=False), (2, 4, 7)),
+    "Conv1d": (partial(nn.Conv1d, 2, 3, 3), (2, 7)),
+    "Conv2d": (partial(nn.Conv2d, 2, 3, (3, 2), (2, 1), (1, 2), (1, 2)), (2, 7, 6)),
+    "Conv2d, same": (partial(nn.Conv2d, 2, 3, 3, 1, "same", padding_mode="reflect"), (2, 5, 6)),
+    "Conv2d in groups": (partial(nn.Conv2d, 4, 6, 2, groups=2), (4, 5, 5)),
+    "Conv3d": (partial(nn.Conv3d, 2, 3, 2), (2, 4, 4, 4)),
+    "ConvTranspose2d": (partial(nn.ConvTranspose2d, 4, 6, 2, 2, 0, 1, groups=2), (4, 3, 3)),
+    "LayerNorm": (partial(nn.LayerNorm, (3, 7)), (2, 3, 7)),
+    "RMSNorm": (partial(nn.RMSNorm, 7), (4, 7)),
+    "GroupNorm": (partial(nn.GroupNorm, 2, 4), (4, 3, 3)),
+    "BatchNorm1d": (partial(nn.BatchNorm1d, 4), (4,)),
+    "BatchNorm2d": (partial(nn.BatchNorm2d, 4), (4, 3, 3)),
+    "InstanceNorm": (partial(nn.InstanceNorm1d, 4, affine=True), (4, 9)),
+}
 
 
-class Model(nn.Module):
-    def __init__(self, forward, **members):
-        super().__init__()
-        self.function = forward
-        for name, member in members.items():
-            setattr(self, name, member)
-
-    def forward(self, *inputs):
-        return self.function(self, *inputs)
-
-
-def randomised(model):
+@pytest.mark.parametrize("layout", ["plain", "in place", "two for each sample, shuffled"])
+@pytest.mark.parametrize("name", LAYERS)
+def test_each_layer(name, layout, monkeypatch):
+    monkeypatch.setattr(rules, "_MOST_FORMED_ENTRIES", 100)
+    make, shape = LAYERS[name]
+    model = nn.Sequential(make(), nn.LeakyReLU(0.3, inplace=layout == "in place")).eval()
     for each in model.parameters():
         nn.init.normal_(each, 0.5, 0.5)
     for each in model.buffers():
         each.copy_(torch.rand(each.shape) + 0.5)
-    return model.eval()
+    losses, order = losses_of(model, torch.randn(6, *shape)), torch.tensor([[4, 1], [0, 5], [3, 2]])
+    if "shuffled" in layout:
+        replayed = check(model, lambda: losses()[order].sum(1), FORMS[:1])
+    else:
+        replayed = check(model, losses)
+    assert not replayed or name == "InstanceNorm"
 
 
-LAYERS = {
-    "Linear on vectors": (lambda: nn.Linear(7, 5), (7,)),
-    "Linear on grids": (lambda: nn.Linear(7, 1, bias=False), (2, 4, 7)),
-    "Conv1D": (lambda: imported_transformers().pytorch_utils.Conv1D(5, 7), (4, 7)),
-    "Conv2d": (lambda: nn.Conv2d(2, 3, (3, 2), (2, 1), (1, 2), (1, 2)), (2, 7, 6)),
-    "Conv2d, same": (lambda: nn.Conv2d(2, 3, 3, 1, "same", padding_mode="reflect"), (2, 5, 6)),
-    "Conv2d in groups": (lambda: nn.Conv2d(4, 6, 2, groups=2), (4, 5, 5)),
-    "LayerNorm": (lambda: nn.LayerNorm((3, 7)), (2, 3, 7)),
-    "RMSNorm": (lambda: nn.RMSNorm(7), (4, 7)),
-    "GroupNorm": (lambda: nn.GroupNorm(2, 4), (4, 3, 3)),
-    "BatchNorm1d": (lambda: nn.BatchNorm1d(4), (4,)),
-    "BatchNorm2d": (lambda: nn.BatchNorm2d(4), (4, 3, 3)),
-    "InstanceNorm": (lambda: nn.InstanceNorm1d(4, affine=True), (4, 9)),
-}
+@pytest.mark.parametrize(
+    "shape", [(), (1,), (5,), (4, 1), (1, 4, 5), (3, 4, 5), (3, 1, 1)], ids=str
+)
+def test_a_bare_parameter_of_any_shape(shape):
+    def forward(self, x):
+        return (x * self.scale + self.shift).add(self.scale.expand_as(x), alpha=3) - self.shift / 2
+
+    members = {name: nn.Parameter(torch.randn(shape)) for name in ("scale", "shift")}
+    check(model := Model(forward, **members), losses_of(model, torch.randn(3, 4, 5)))
 
 
-@pytest.mark.parametrize("in_place", [False, True])
-@pytest.mark.parametrize("name", LAYERS)
-def test_each_layer(name, in_place, monkeypatch):
-    monkeypatch.setattr(layer_gradients, "_MOST_UNFOLDED_ENTRIES", 600)
-    make, shape = LAYERS[name]
-    model = randomised(nn.Sequential(make(), nn.LeakyReLU(0.3, inplace=in_place)))
-    check(model, torch.randn(3, *shape))
-
-
-@pytest.mark.parametrize("options", [{}, {"padding_idx": 2}, {"sparse": True}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"padding_idx": 2}, {"sparse": True}, {"scale_grad_by_freq": True}], ids=str
+)
 @pytest.mark.parametrize("shape", [(4,), (4, 6), (4, 2, 3)], ids=str)
 @pytest.mark.parametrize("rows", [3, 90])
 def test_embeddings(rows, shape, options):
-    check(nn.Sequential(nn.Embedding(rows, 5, **options), nn.Linear(5, 3)), torch.randint(3, shape))
-
-
-@pytest.mark.parametrize("positions", [torch.arange(4), torch.arange(4)[None]])
-@pytest.mark.parametrize("batch", [1, 3, 4])
-def test_positions_that_all_samples_share(positions, batch):
-    def forward(self, x):
-        return self.words(x) + self.places(positions).to(x.device)
-
-    model = Model(forward, words=nn.Embedding(9, 5), places=nn.Embedding(4, 5))
-    check(model, torch.randint(9, (batch, 4)))
-
-
-def test_tied_weights_and_a_layer_that_is_called_twice():
-    def forward(self, x):
-        return self.head(self.inner(self.inner(self.words(x)).tanh()))
-
-    model = Model(forward, words=nn.Embedding(9, 5), inner=nn.Linear(5, 5), head=nn.Linear(5, 9))
-    model.head.weight = model.words.weight
-    check(model, x := torch.randint(9, (3, 4)))
-    check(model, x, modules="head", skipped=["inner.weight", "inner.bias"])
-
-
-def test_lora_on_frozen_layers():
-    def forward(self, x):
-        return self.last(self.base(x) + 2 * self.up(self.down(x)))
-
-    layers = {"base": (30, 20), "down": (30, 2), "up": (2, 20), "last": (20, 3)}
-    model = Model(forward, **{name: nn.Linear(*sides) for name, sides in layers.items()})
-    model.base.requires_grad_(False)
-    model.last.weight.requires_grad_(False)
-    check(model, torch.randn(3, 4, 30))
-
-
-def language_model(kind):
-    transformers = imported_transformers()
-    sizes = {"vocab_size": 50, "bos_token_id": 0, "eos_token_id": 0, "use_cache": False}
-    if kind == "GPT-2":
-        config = transformers.GPT2Config(n_embd=8, n_layer=2, n_head=2, n_positions=16, **sizes)
-    else:
-        layers = {"hidden_size": 8, "intermediate_size": 12, "num_hidden_layers": 2}
-        config = transformers.LlamaConfig(num_attention_heads=2, **layers, **sizes)
-    return transformers.AutoModelForCausalLM.from_config(config).eval()
-
-
-def masked_loss(model, ids, mask):
-    logits = model(input_ids=ids, attention_mask=mask).logits[:, :-1].float()
-    return (
-        nn.functional.cross_entropy(logits.mT, ids[:, 1:], reduction="none") * mask[:, 1:]
-    ).sum()
-
-
-def padded_texts():
-    return torch.randint(50, (3, 7)), (torch.arange(7) < torch.tensor([[7], [3], [5]])).long()
-
-
-@pytest.mark.parametrize("kind", ["GPT-2", "Llama"])
-def test_language_models_on_padded_texts(kind):
-    model, (ids, mask) = language_model(kind), padded_texts()
-    result = check(model, ids, mask, loss=masked_loss)
-    unpadded = one_by_one(model, (ids[1:2, :3], mask[1:2, :3]), masked_loss)
-    assert_close(result[1:2], unpadded.float(), rtol=1e-4, atol=1e-4)
-
-
-@pytest.mark.parametrize("kind", ["GPT-2", "Llama"])
-def test_autocast_and_16_bit_models(kind):
-    def loss(*arguments):
-        with torch.autocast("cpu", torch.bfloat16):
-            return masked_loss(*arguments)
-
-    assert (
-        check(language_model(kind), *padded_texts(), loss=loss, tolerance=0.02).dtype == torch.float
-    )
-    check(language_model(kind).bfloat16(), *padded_texts(), loss=masked_loss, tolerance=0.02)
-
-
-@pytest.mark.parametrize("is_reentrant", [False, True])
-def test_checkpointing_stays_in_force(is_reentrant):
-    alive = []
-
-    def block(layers, x):
-        hidden = layers[0](x).tanh()
-        alive.append(torch.multiprocessing.reductions.StorageWeakRef(hidden.untyped_storage()))
-        return layers[1](hidden)
-
-    def forward(self, x):
-        result = checkpoint(block, self.layers, self.first(x), use_reentrant=is_reentrant)
-        assert alive[-1].expired()
-        return result
-
-    layers = nn.ModuleList([nn.Linear(6, 9), nn.Linear(9, 2)])
-    check(Model(forward, first=nn.Linear(5, 6), layers=layers), torch.randn(3, 4, 5))
-
-
-def test_batches_in_turn_and_two_losses_for_one():
-    model, x = (
-        nn.Sequential(nn.Linear(5, 4), nn.Tanh(), nn.Linear(4, 2)).double(),
-        torch.randn(5, 5).double(),
-    )
-    expected, sketch = one_by_one(model, [x]), GradientSketch(model, M)
-    with sketch:
-        with torch.no_grad():
-            model(x)
-        (loss := loss_of(model, x[:2])).backward(retain_graph=True)
-        loss.backward()
-        assert_close(sketch.take(), 2 * expected[:2])
-    loss_of(model, x).backward()  # which it no longer sees
-    with sketch:
-        with pytest.raises(RuntimeError, match="inside the with block"):
-            sketch.take()
-        loss_of(model, x[2:]).backward()
-        with pytest.raises(RuntimeError, match=r"take\(\) after each batch"):
-            loss_of(model, x).backward()
-    assert_close(sketch.take(), expected[2:])
-
-
-class Doubled(nn.Linear):
-    def forward(self, x):
-        return 2 * super().forward(x)
-
-
-@pytest.mark.parametrize(
-    ("forward", "other", "skipped", "reason"),
-    [
-        (lambda s, x: s.other(x), nn.PReLU(), ["other.weight"], "does not know"),
-        (
-            lambda s, x: s.other(x.flatten(0, 1)),
-            nn.Linear(5, 2, False),
-            ["other.weight"],
-            "not the batch of 3",
-        ),
-        (
-            lambda s, x: s.other(x.transpose(0, 1)),
-            nn.LayerNorm(5, bias=False),
-            ["other.weight"],
-            "not the batch",
-        ),
-        (
-            lambda s, x: x @ s.other.weight,
-            nn.Linear(5, 5, False),
-            ["other.weight"],
-            "used elsewhere",
-        ),
-        (
-            lambda s, x: x * s.other(torch.arange(4)),
-            nn.Embedding(4, 5),
-            ["other.weight"],
-            "used elsewhere",
-        ),
-    ],
-)
-def test_what_it_cannot_cover_is_named(forward, other, skipped, reason):
-    model = Model(lambda s, x: forward(s, s.first(x)), first=nn.Linear(5, 5), other=other)
-    with pytest.warns(RuntimeWarning, match=f"other.weight: .*{reason}"):
-        check(model, torch.randn(3, 4, 5), skipped=skipped)
-
-
-@pytest.mark.parametrize(
-    ("model", "name"),
-    [
-        (nn.Sequential(Doubled(5, 5, False)), "0.weight"),
-        (Model(lambda s, x: s.one(x) @ s.one.weight, one=nn.Linear(5, 5)), "one.weight"),
-        (nn.Sequential(nn.Linear(5, 4), nn.TransformerEncoderLayer(4, 1, 4)), "1.linear1.weight"),
-    ],
-)
-def test_what_would_be_wrong_is_named(model, name):
-    with pytest.warns(RuntimeWarning) as caught, GradientSketch(model, M) as sketch:
-        loss_of(model, torch.randn(3, 3, 5)).backward()
-        sketch.take()
-    assert name in sketch.skipped and any(name in str(each.message) for each in caught)
-
-
-def test_errors():
-    model = nn.Sequential(nn.Linear(5, 4), nn.BatchNorm1d(4, affine=False))
-    with pytest.raises(RuntimeError, match=r"model\.eval"), GradientSketch(model, M):
-        model(torch.randn(3, 5))
-    with pytest.raises(ValueError, match="named_modules"):
-        GradientSketch(model, M, modules=["2"])
-    with pytest.raises(ValueError, match="no trainable parameter"):
-        GradientSketch(model.requires_grad_(False), M)
+    model = nn.Sequential(nn.Embedding(rows, 5, **options), nn.Linear(5, 3))
+    check(model, losses_of(model, torch.randint(3, shape)))
 
 
 def test_an_embedding_tables_gradient_is_never_formed():
     """It would take 80 GB for each sample."""
     table = nn.Embedding(10**9, 20, sparse=True, _weight=torch.ones(1, 20).expand(10**9, 20))
-    with GradientSketch(table, 4096) as sketch:
-        torch.autograd.grad(table(torch.tensor([[5, 10**9 - 1], [7, 7]])).sum(), table.weight)
-        assert_close(sketch.take().square().sum(1), torch.tensor([40.0, 80.0]), rtol=0.2, atol=0)
+    losses = table(torch.tensor([[5, 10**9 - 1], [7, 7]])).flatten(1).sum(1)
+    squares = GradientSketch(table, 4096).take(losses).square().sum(1)
+    assert_close(squares, torch.tensor([40.0, 80.0]), rtol=0.2, atol=0)
 
 
-A, MATRIX = (lib.outer_sketch(100, (20, 15), seed=0) for lib in (fastjl, definitions))
+@pytest.mark.parametrize("sparse", [False, True])
+def test_embedding_bags(sparse):
+    model = nn.EmbeddingBag(90, 5, sparse=sparse)
+    assert check(model, losses_of(model, torch.randint(9, (4, 6)))) == ["weight"]
 
 
-def by_forming(left, right):
-    return (left.mT @ right).flatten(-2) @ torch.from_numpy(MATRIX).to(left.dtype).T
+@pytest.mark.parametrize(
+    ("change", "is_fast"),
+    [
+        *((change, True) for change in (torch.t, lambda w: w.T, lambda w: w.mT.double().float())),
+        (lambda w: w.permute(-2, -1), False),
+        (lambda w: 1 + w.T.T, True),
+        (lambda w: w.T.reshape(2, 8).view(4, 4), False),
+        (lambda w: w.view(2, 8).T.reshape(4, 4), False),
+    ],
+)
+def test_a_weight_on_its_way_to_a_product(change, is_fast):
+    model = Model(lambda s, x: x @ change(s.weight), weight=nn.Parameter(torch.randn(4, 4)))
+    assert check(model, losses_of(model, torch.randn(3, 2, 4))) == ["weight"] * (not is_fast)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-def test_apply_outer_on_tensors(dtype, device):
-    left, right = torch.randn(3, 4, 20).to(dtype), torch.randn(3, 4, 15).to(dtype)
-    factors = [factor.to(device.place) for factor in (left, right)]
-    out = A.apply_outer(*factors).zero_()
-    assert A.apply_outer(*factors, out=out) is out
-    assert_close(out.cpu(), by_forming(left.float(), right.float()))
+def test_sparse_input():
+    model = small_model()
+    check(model, losses_of(model, torch.randn(3, 5).relu().to_sparse()))
 
 
-@pytest.mark.filterwarnings("ignore:.*torch.jit.script.*")  # inside torch's forward mode
-@pytest.mark.parametrize("sides", [(20, 15), (2, 150)])
-def test_apply_outer_is_differentiable(sides):
-    B = fastjl.outer_sketch(100, sides, width=32, seed=0)
-    factors = [torch.randn(2, 3, side, dtype=torch.double, requires_grad=True) for side in sides]
-    assert_close(B.apply_outer(*factors), B.apply_outer(*(each.detach() for each in factors)))
-    assert torch.autograd.gradcheck(B.apply_outer, factors, check_forward_ad=True, fast_mode=True)
-    assert torch.autograd.gradgradcheck(B.apply_outer, factors, fast_mode=True)
+def test_tied_weights_a_layer_that_is_called_twice_and_modules():
+    def forward(self, x):
+        return self.head(self.inner(self.inner(self.words(x)).tanh()))
+
+    model = Model(forward, words=nn.Embedding(9, 5), inner=nn.Linear(5, 5), head=nn.Linear(5, 9))
+    model.head.weight = model.words.weight
+    check(model, losses := losses_of(model, torch.randint(9, (3, 4))))
+    check(model, losses, modules="head", skipped=["inner.weight", "inner.bias"])
 
 
-def test_apply_outer_is_traced_and_ignores_autocast():
-    left, right = torch.randn(3, 4, 20), torch.randn(3, 4, 15)
-    compiled = torch.compile(
-        lambda a, b: A.apply_outer(a, b), fullgraph=torch.__version__ >= "2.8", backend="aot_eager"
+def test_a_parameter_that_is_thawed_or_made_later_is_covered():
+    model = nn.Sequential(nn.Linear(5, 4).requires_grad_(False), nn.LazyLinear(2))
+    sketch, losses = GradientSketch(model, M), losses_of(model, torch.randn(3, 5))
+    model[0].requires_grad_()
+    assert_rows(sketched(sketch, losses), one_by_one(model, losses))
+
+
+def test_a_loss_on_one_sample_of_a_square_time_major_batch():
+    model, x = nn.Linear(8, 8), torch.randn(4, 4, 8)
+
+    def losses():
+        return model(x.transpose(0, 1)).square().sum((0, 2)) * torch.tensor([1, 0, 0, 0])
+
+    check(model, losses, FORMS[:1])
+    assert not sketched(GradientSketch(model, M), losses)[1:].any()
+
+
+def test_one_graph_with_other_owners_in_each_batch():
+    model, _ = zoo.custom(zoo.sorting)
+    sketch, x = GradientSketch(model, M), torch.randn(5, 3, 16)
+    x[:, 0, 0] = torch.arange(5.0)
+    for batch in (x, x.flip(0), x, x[:3], x[:1], x[[3, 0, 1, 2]]):
+        losses = losses_of(model, batch)
+        assert_rows(sketched(sketch, losses), one_by_one(model, losses))
+
+
+def test_samples_that_the_model_or_the_loss_mixes():
+    model = nn.Sequential(nn.Linear(5, 4, False), nn.BatchNorm1d(4), nn.Linear(4, 3))
+    x = torch.randn(3, 5)
+    assert check(model, losses_of(model, x), FORMS[:1]) == ["1.weight", "0.weight"]
+    model.eval()
+    check(model, lambda: -(model(x) @ model(x + 1).T).log_softmax(1).diag(), FORMS[:1])
+    check(model, lambda: model(x).sum(1) + model[0].weight.square().sum(), FORMS[:1])
+    check(model, lambda: (y := model(x).sum(1)) - y.roll(1), FORMS[:1])
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("fixed_layout", [False, True])
+@pytest.mark.parametrize("spoilt", [[1], [0, 1, 2]])
+def test_an_overflow_spoils_neither_other_samples_nor_later_batches(spoilt, fixed_layout, form):
+    model, losses = zoo.custom(
+        lambda s, x: s.last(s.first(x) + s.other(x[0] * 0)), nn.PReLU, (3, 6, 16)
     )
-    for function in (compiled, torch.vmap(A.apply_outer)):
-        with torch.autocast("cpu", torch.bfloat16):
-            result = function(left, right)
-        assert_close(result, by_forming(left, right))
-    with pytest.raises(TypeError, match="two dense tensors"):
-        A.apply_outer(left, right.numpy())
+    sketch, expected = (
+        GradientSketch(model, M, fixed_layout=fixed_layout),
+        one_by_one(model, losses),
+    )
+    scales = torch.ones(3).index_fill(0, torch.tensor(spoilt), math.inf)
+    rows = sketched(sketch, lambda: losses() * scales, form)
+    assert not rows[spoilt].isfinite().any()
+    assert_rows(rows[scales == 1], expected[scales == 1])
+    assert_rows(sketched(sketch, losses, form), expected)
+    assert sketch.replayed == ["other.weight"]
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_an_empty_batch(form):
+    model = small_model()
+    assert sketched(GradientSketch(model, M), losses_of(model, torch.ones(0, 5)), form).shape == (
+        0,
+        M,
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "forms"), [(lambda g: -2 * g, FORMS), (lambda g: g.clamp(-0.1, 0.1), FORMS[:1])]
+)
+def test_hooks_that_change_a_gradient_act_once(change, forms):
+    def forward(self, x):
+        hidden = self.other(self.first(x))
+        hidden.register_hook(change)
+        return self.last(hidden)
+
+    check(*zoo.custom(forward, nn.PReLU), forms)
+
+
+def test_take_changes_no_grad_and_frees_the_graph():
+    model, x = small_model(), torch.randn(3, 5)
+    with GradientSketch(model, M) as sketch:
+        hidden = model[:2](x)
+        memory, losses = StorageWeakRef(hidden.untyped_storage()), model[2](hidden).sum(1)
+        del hidden
+        rows = sketch.take(losses, retain_graph=True)
+        assert not memory.expired() and all(each.grad is None for each in model.parameters())
+        losses.mean().backward(retain_graph=True)
+        assert model[0].weight.grad.any()
+        with torch.no_grad():
+            assert torch.equal(sketch.take(losses), rows) and not rows.requires_grad
+        assert memory.expired()
+        with pytest.raises(RuntimeError, match="retain_graph=True"):
+            sketch.take(losses)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_checkpointing_stays_in_force(form):
+    """The first layer's rule runs outside a pass, and the slope's replay stops early."""
+    alive, counts = [], []
+
+    def block(self, x):
+        counts.append(sum(not each.expired() for each in alive))
+        hidden = self.other(self.first(x))
+        alive.append(StorageWeakRef(hidden.untyped_storage()))
+        return self.last(hidden)
+
+    model, losses = zoo.custom(partial(checkpoint, block, use_reentrant=False), nn.PReLU, (6, 16))
+    expected = one_by_one(model, losses)
+    assert_rows(sketched(GradientSketch(model, M), losses, form), expected)
+    assert len(counts) > 12 and not any(counts)
+
+
+def counting_passes(model, x):
+    passes = []
+
+    def losses():
+        y = model(x)
+        y.register_hook(lambda _: passes.append(1))
+        return y.sin().flatten(1).sum(1)
+
+    return losses, passes
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_fixed_layout_is_probed_once_for_each_shape(form):
+    model = small_model()
+    usual, fixed = (GradientSketch(model, M, fixed_layout=each) for each in (False, True))
+    for shape, count in [((3, 5), 2), ((3, 5), 1), ((3, 2, 5), 2), ((4, 5), 2), ((3, 5), 1)]:
+        losses, passes = counting_passes(model, torch.randn(shape))
+        expected = one_by_one(model, losses)
+        for sketch, wanted in ((usual, 2), (fixed, count)):
+            passes.clear()
+            assert_rows(sketched(sketch, losses, form), expected)
+            assert len(passes) == wanted
+
+
+@pytest.mark.parametrize("name", ["gpt2, padded", "t5, square", "weight norm", "resnet"])
+def test_a_fixed_layout_may_have_shared_rows(name):
+    check(*zoo.CASES[name](), fixed_layout=True)
+
+
+@pytest.mark.parametrize("name", ["sorted", "time-major", "routed experts"])
+def test_a_fixed_layout_must_be_plain(name):
+    model, losses = zoo.CASES[name]()
+    sketch = GradientSketch(model, M, fixed_layout=True)
+    assert not sketched(sketch, lambda: 0 * losses()).any()  # which shows no order
+    with pytest.raises(ValueError, match=r"fixed_layout.*(weight|bias) in another order"):
+        sketched(sketch, losses)
+
+
+@pytest.mark.parametrize("kinds", ["mm", "vv", "mv", "vm", "-m", "m-", "v-"])
+def test_preconditioning(kinds):
+    def forward(self, ids):
+        x = self.convolution(self.words(ids).mT).mT
+        return self.last(self.first(x).tanh() @ self.square) @ self.replayed.tril()
+
+    layers = {"words": nn.Embedding(9, 5), "convolution": nn.Conv1d(5, 4, 2)}
+    layers |= {"first": nn.Linear(4, 6), "last": nn.Linear(3, 7)}
+    bare = {"square": torch.randn(6, 3), "replayed": torch.randn(7, 2)}
+    model = Model(forward, **layers, **{name: nn.Parameter(x) for name, x in bare.items()})
+    pairs = {}
+    for name, each in model.named_parameters():
+        sides = len(each), each[0].numel()
+        pair = [
+            {"m": torch.randn(n, n), "v": torch.randn(n), "-": None}[kind]
+            for kind, n in zip(kinds, sides, strict=True)
+        ]
+        pairs[name] = pair if each.ndim > 1 else (pair[0], None)
+
+    def changed(name, gradient):
+        P, Q = (x if x is None or x.ndim == 2 else x.diag() for x in pairs[name])
+        G = gradient.reshape(len(gradient), -1)
+        G = G if P is None else P.double() @ G
+        return G if Q is None else G @ Q.double()
+
+    losses = losses_of(model, torch.randint(9, (3, 4)))
+    P = pairs["last.bias"][0]
+    sketch = GradientSketch(
+        model, M, precondition=pairs | {"last.bias": P if P is None else P.numpy()}
+    )
+    assert_rows(sketched(sketch, losses), one_by_one(model, losses, changed=changed))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"modules": ["3"]}, "named_modules"),
+        ({"modules": "1"}, "no trainable parameter"),
+        ({"fixed_layout": "yes"}, "True or False"),
+        ({"precondition": [1]}, "must map names"),
+        ({"precondition": {"0": (None, None)}}, "named_parameters.*'0'"),
+        ({"precondition": {"0.weight": torch.eye(4)}}, "must be a pair"),
+        ({"precondition": {"0.weight": (torch.eye(5), None)}}, r"P of.*expected \(4, 4\)"),
+        ({"precondition": {"0.weight": (None, torch.ones(5) / 0)}}, "Q of.*finite"),
+        ({"precondition": {"0.weight": ("P", None)}}, "must be a tensor"),
+        ({"precondition": {"0.bias": (None, torch.ones(1))}}, "P alone"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        GradientSketch(small_model(), M, **options)
+
+
+def test_bad_losses():
+    model, x = small_model(), torch.randn(3, 5)
+    for losses, message in [
+        (model(x).sum(), "one real loss for each sample"),
+        (model(x), r"shape \(3, 2\)"),
+        ([model(x).sum()], "must be a plain tensor"),
+        (model(x).sum(1).detach(), "no gradient"),
+        (copy.deepcopy(model)(x).sum(1), "none of the parameters"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            GradientSketch(model, M).take(losses)
+
+
+class _Reversible(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x, layer):
+        ctx.x, ctx.layer = x.detach().requires_grad_(), layer
+        return layer(x)
+
+    @staticmethod
+    @torch.enable_grad()
+    def backward(ctx, gradient):
+        ctx.layer(ctx.x).backward(gradient)
+        return ctx.x.grad, None
+
+
+def _selectively(layer, x):
+    contexts = partial(
+        checkpoints.create_selective_checkpoint_contexts, [torch.ops.aten.addmm.default]
+    )
+    return checkpoint(lambda x: layer(x).tanh(), x, use_reentrant=False, context_fn=contexts)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(
+    ("run", "message"),
+    [
+        (partial(checkpoint, use_reentrant=True), "use_reentrant=False"),
+        (_selectively, "leave out its context_fn"),
+        (
+            lambda layer, x: _Reversible.apply(x, layer),
+            r"other\.(weight|bias) gets its gradient from",
+        ),
+    ],
+)
+def test_hidden_graphs_are_refused(run, message, form):
+    def forward(self, x):
+        return self.last(run(self.other, x.clone().requires_grad_()))
+
+    model, losses = zoo.custom(forward, partial(nn.Linear, 16, 16), (3, 16))
+    with pytest.raises(RuntimeError, match=message):
+        sketched(GradientSketch(model, M), losses, form)
+
+
+def test_complex_parameters_are_refused_unless_left_out():
+    def forward(self, x):
+        return self.last(self.other(self.first(x).cfloat()).abs())
+
+    model, losses = zoo.custom(forward, partial(nn.Linear, 16, 16, dtype=torch.cfloat))
+    with pytest.raises(TypeError, match=r"other\.weight is complex.*modules="):
+        sketched(GradientSketch(model, M), losses)
+    check(model, losses, modules=["first", "last"], skipped=["other.weight", "other.bias"])

@@ -11,11 +11,13 @@ from functools import cache
 
 import torch
 import torch.utils._triton
-from torch.utils._pytree import tree_map_only
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from tests.virtual_gpu import log, memory, streams
 
 _ON_CPU = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
+_NATIVE = "_to_copy", "copy_", "empty", "_unsafe_view", "record_stream"
 _OF_PEERS = (
     *("normal_", "random_.from", "mm", "bmm", "index_add_", "index_select"),
     *("cat", "neg", "sub.Tensor"),
@@ -86,6 +88,27 @@ def _through_the_host(name):
 
 def _sparse_product(matrix, dense):
     return (matrix.cpu().to_dense() @ dense.cpu()).cuda()  # the CPU's own takes no bfloat16
+
+
+class AllThroughTheHost(TorchDispatchMode):
+    """Runs whole models. As on a GPU, an operation takes no CPU tensors but scalars and indices."""
+
+    def __torch_dispatch__(self, operation, types, arguments=(), options=None):
+        options, name = options or {}, operation.overloadpacket.__name__
+        tensors = [x for x in tree_leaves((arguments, options)) if isinstance(x, torch.Tensor)]
+        device = options.get("device") or next((x.device for x in tensors if x.is_cuda), None)
+        is_native = operation.is_view or operation.namespace != "aten" or name in _NATIVE
+        if is_native or device is None or device.type != "cuda":
+            return operation(*arguments, **options)
+        if name != "index" and any(x.is_cpu and x.ndim for x in tensors):
+            raise RuntimeError(f"{operation} got tensors on both the CPU and the GPU")
+        given, options = tree_map_only(torch.Tensor, torch.Tensor.cpu, (arguments, options))
+        result = operation(
+            *given, **{**options, **({"device": "cpu"} if "device" in options else {})}
+        )
+        if name.endswith("_"):
+            return arguments[0].copy_(result)
+        return tree_map_only(torch.Tensor, lambda x: x.to(device), result)
 
 
 @cache
