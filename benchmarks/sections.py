@@ -14,6 +14,7 @@ from benchmarks import (
     default_operator,
     failure_rates,
     figure3,
+    files,
     gradient_sketch,
     gradients,
     layer_gradients,
@@ -48,6 +49,7 @@ TIMED: dict[str, Section] = {
     "gradients": gradients.measure,
     "layer-gradients": layer_gradients.measure,
     "gradient-sketch": gradient_sketch.measure,
+    "files": files.measure,
     "tensors": tensors.measure,
     "figure3": _figure3,
 }

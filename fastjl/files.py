@@ -23,11 +23,16 @@ def replaced_atomically(path: "str | os.PathLike[str]") -> Iterator[BinaryIO]:
     target = os.path.realpath(path)
     if os.path.exists(target) and not os.path.isfile(target):
         raise OSError(f"cannot write {os.fspath(path)}: it exists and is not a regular file")
-    name = f"{_prefix_for_this_host()}{secrets.token_hex(8)}.partial"
-    temporary = os.path.join(os.path.dirname(target), name)
+    folder, temporary = os.path.dirname(target), ""
     try:
-        with open(temporary, "xb") as file:
+        while True:
+            name = f"{_prefix_for_this_host()}{secrets.token_hex(8)}.partial"
+            file = open(temporary := os.path.join(folder, name), "xb")  # noqa: SIM115
             is_locked = _lock(file)  # tells `abandoned_files` that its writer is alive
+            if is_locked is not False and os.path.exists(temporary):
+                break
+            file.close()  # another run took it for abandoned, in the moment before the lock
+        with file:
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -53,8 +58,7 @@ def abandoned_files(beside: str) -> Iterator[tuple[str, bool]]:
     folder = glob.escape(os.path.dirname(os.path.realpath(beside)))
     for path in sorted(glob.glob(os.path.join(folder, ".fastjl-*.partial"))):
         with suppress(OSError), open(path, "r+b") as file:
-            # An empty one may have been made a moment ago, and be about to be locked.
-            if os.path.getsize(path) and (is_locked := _lock(file)) is not False:
+            if (is_locked := _lock(file)) is not False:
                 is_ours = os.path.basename(path).startswith(_prefix_for_this_host())
                 yield path, is_ours and bool(is_locked)
 

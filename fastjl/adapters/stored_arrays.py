@@ -20,8 +20,8 @@ _MOST_SUMS = 2**24  # for one block of points
 
 
 def apply(operator: Operator, X: Stored, axis: int | None, out: Any, dtype: Any) -> NDArray[Any]:
-    if isinstance(X, StoredArray) and X.is_transposed and axis == -1:
-        X = _matlabs_rows(X, operator.shape[1])
+    if isinstance(X, StoredArray) and X.transposed_by and axis == -1:
+        X = _rows_as_written(X, operator.shape[1])
     axis = axis_to_map(operator._map, X.shape, axis)
     rounded, working = working_dtype(X.dtype, operator._map.is_complex, wanted_dtype(dtype), out)
     shape = result_shape(operator._map, X.shape, axis)
@@ -37,11 +37,11 @@ def apply(operator: Operator, X: Stored, axis: int | None, out: Any, dtype: Any)
     return _delivered(sums, rounded, out)
 
 
-def _matlabs_rows(X: StoredArray, n: int) -> StoredArray:
+def _rows_as_written(X: StoredArray, n: int) -> StoredArray:
     if X.shape[0] != n:
         raise ValueError(
-            f"got a MATLAB array of size {X.shape[::-1]}, which h5py shows transposed; expected "
-            f"rows of length {n}. If its columns are the points, pass axis=1"
+            f"got a {X.transposed_by} array of size {X.shape[::-1]}, which h5py shows transposed; "
+            f"expected rows of length {n}. If its columns are the points, pass axis=1"
         )
     return X.as_written()
 
@@ -72,8 +72,7 @@ def embedded_blocks(
             yield (slice(first, first + batch.shape[0]), *rest), embedded(slice(0, n), batch)
             first += batch.shape[0]
     else:
-        splits_vectors = operator._map.has_cheap_columns and not X.is_mapped
-        block = X.block_shape(whole_axis=None if splits_vectors else axis)
+        block = X.block_shape(whole_axis=None if operator._map.has_cheap_columns else axis)
         ranges = blocks.slices(n, block[axis])
         block = blocks.shrunk([*block[:axis], m, *block[axis + 1 :]], axis, _MOST_SUMS)
         for index in blocks.indices(shape, block):
@@ -88,10 +87,10 @@ def embedded_blocks(
 def apply_parts(operator: Operator, given: GivenParts, out: Any, dtype: Any) -> NDArray[Any]:
     """Some of the parts may be in memory."""
     parts = checked_parts(given, operator.shape[1])
-    if any(isinstance(part, StoredRows) or getattr(part, "is_transposed", False) for part in parts):
+    if any(isinstance(part, StoredRows) or getattr(part, "transposed_by", None) for part in parts):
         raise TypeError(
-            "a part is a MATLAB array, which h5py shows transposed, or a sparse group; load it "
-            "first, with the batch along its first axis"
+            "a part is a MATLAB or Loom array, which h5py shows transposed, or a sparse group; "
+            "load it first, with the batch along its first axis"
         )
     batch, m = parts[0].shape[0], operator.shape[0]
     none_of_them = [np.empty((0, *part.shape[1:]), part.dtype) for part in parts]

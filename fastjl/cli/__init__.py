@@ -30,8 +30,9 @@ def _parser() -> argparse.ArgumentParser:
     commands.add_parser("info", help="show the kernel, threads and GPUs in use")
     checking = commands.add_parser("check", help="test the kernels against NumPy, and time them")
     checking.add_argument("--device", default="cpu", help=_DEVICES)
-    add = commands.add_parser("embed", help="embed the rows of a file").add_argument
-    add("source", metavar="IN", help=f"{FORMATS}, dense or sparse")
+    embedding = commands.add_parser("embed", help="embed the rows of a file")
+    add = embedding.add_argument
+    add("source", metavar="IN", help=f"{FORMATS}; or a folder of shards")
     add("target", metavar="OUT", help="the .npy to write; the operator goes to OUT.operator.json")
     add("--dim", type=int, metavar="M", help="the embedding's length")
     add("--method", choices=METHODS, metavar="NAME", help=f"{', '.join(METHODS)} (default: auto)")
@@ -47,14 +48,14 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--operator", metavar="FILE", help="use this saved operator, so that results are comparable"
     )
-    add(
-        "--key",
-        metavar="NAME",
-        help="which array or Parquet columns to read, where IN holds several",
-    )
-    add(
-        "--flatten", action="store_true", help="embed each item of a stack, such as an image, whole"
-    )
+    add("--key", metavar="NAME", help="the array to read, or a table's columns, as in A,B or 'f*'")
+    add("--exclude", action="append", default=[], metavar="A,B", help="columns to leave out")
+    add("--transpose", action="store_true", help="embed the columns instead of the rows")
+    for_stacks = embedding.add_mutually_exclusive_group().add_argument
+    for_stacks("--flatten", action="store_true", help="embed each item of a stack whole")
+    for_stacks("--last-axis", action="store_true", help="embed each row of each item apart")
+    add("--header", choices=["yes", "no"], help="whether a text file's first row names its columns")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="a text file's decimal mark: . or ,")
     add("--device", default="cpu", help=_DEVICES)
     add("--dtype", choices=["float32", "float64"], help="the precision (default: the input's)")
     return parser

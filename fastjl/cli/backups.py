@@ -9,18 +9,22 @@ from itertools import count
 from fastjl.cli.readers.numpy_files import npy_header
 from fastjl.cli.readers.source import explained
 from fastjl.operators.operator import Operator
-from fastjl.operators.storage import load
+from fastjl.operators.storage import Saved, load_with_columns
 
 
-def worth_keeping(target: str, operator_path: str, operator: Operator) -> dict[str, str]:
+def worth_keeping(target: str, operator_path: str, new: Saved) -> dict[str, str]:
     """The files that must not be lost, each with the reason."""
     earlier = None
     with suppress(OSError, ValueError):
-        earlier = load(operator_path) if os.path.isfile(operator_path) else None
+        earlier = load_with_columns(operator_path) if os.path.isfile(operator_path) else None
     reasons = {}
-    if _has_content(target) and not (earlier and _was_embedded(target, operator_path, earlier)):
+    is_ours = earlier and _was_embedded(target, operator_path, earlier.operator)
+    if _has_content(target) and not is_ours:
         reasons[target] = "fastjl did not write it"
-    if _has_content(operator_path) and repr(earlier) != repr(operator):
+    is_same = earlier and repr(earlier.operator) == repr(new.operator)
+    if _has_content(operator_path) and not (
+        earlier and is_same and earlier.columns in (None, new.columns)
+    ):
         reasons[operator_path] = "earlier embeddings may depend on it"
     return reasons
 

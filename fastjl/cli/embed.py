@@ -6,7 +6,7 @@ import os
 import re
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from typing import Any, BinaryIO
 
@@ -17,20 +17,22 @@ from tqdm import tqdm
 
 from fastjl.adapters.stored_arrays import embedded_blocks
 from fastjl.backends import is_sparse
-from fastjl.backends.common.dtypes import Array, is_bfloat16, result_dtype
+from fastjl.backends.common.dtypes import Array, DType, is_bfloat16, result_dtype
 from fastjl.backends.cuda.common import libraries
 from fastjl.backends.cuda.status import device_index
 from fastjl.cli import stopping
 from fastjl.cli.backups import backed_up, worth_keeping
 from fastjl.cli.readers import open_source
-from fastjl.cli.readers.source import Source
+from fastjl.cli.readers.points import Source
+from fastjl.cli.readers.source import Request
 from fastjl.families.kinds import AUTO, construct
 from fastjl.families.rotation import first_outputs
 from fastjl.files import abandoned_files, replaced_atomically
 from fastjl.maps.transforms import MAX_WHOLE
+from fastjl.operators import file_format
 from fastjl.operators.operator import Operator
-from fastjl.operators.storage import load
-from fastjl.stored.blocks import Index, Shape, first_place
+from fastjl.operators.storage import Saved, load_with_columns
+from fastjl.stored.blocks import UNCOUNTED, Index, Shape, StoredRows, first_place, shown
 
 _OTHER_SUFFIXES = re.compile(
     r"\.(npz|safetensors|h5|hdf5?|nc|mat|zarr|zip|gz|[ct]sv|txt|jsonl?|parquet|feather|arrow|xlsx"
@@ -40,49 +42,66 @@ _OTHER_SUFFIXES = re.compile(
 
 def embed(options: Namespace) -> str:
     """Writes OUT and its operator, or neither. Returns a line for the user."""
-    with open_source(options.source, options.key, options.flatten) as source:
-        return _embed(options, source)
+    saved = load_with_columns(options.operator) if options.operator is not None else None
+    request = Request(
+        options.source,
+        options.key,
+        options.exclude,
+        saved.columns if saved else None,
+        None if options.header is None else options.header == "yes",
+        options.decimal,
+        options.transpose,
+        options.flatten,
+        options.last_axis,
+    )
+    with open_source(request) as source:
+        return _embed(
+            options, source, _operator(options, source, saved.operator if saved else None)
+        )
 
 
-def _embed(options: Namespace, source: Source) -> str:
+def _embed(options: Namespace, source: Source, operator: Operator) -> str:
     operator_path, points = f"{options.target}.operator.json", source.points
     for kept in filter(None, (options.source, options.operator)):
         if os.path.realpath(kept) == os.path.realpath(options.target):
             raise ValueError(f"OUT is {kept}, which would be lost; expected another path")
-    operator = _operator(options, source)
+    columns = None if source.columns is None else list(source.columns)
+    file_format.encoded(operator._recipe, columns)  # which refuses too many names before any work
     to_device = _uploader(options.device)
     wanted = np.dtype(options.dtype) if options.dtype else None
     dtype = result_dtype(points.dtype, operator.dtype.kind == "c", wanted)
     shape = (*points.shape[:-1], operator.shape[0])
-    for note in _notes(options, source):
-        _note(note)
+    total = None if shape[0] == UNCOUNTED else math.prod(shape[:-1])
     _clear_abandoned_files(options.target)
 
     with (
         ExitStack() as committing,
         replaced_atomically(options.target) as file,
         # Only on a terminal, and erased at the end so that a failure takes one line.
-        tqdm(total=math.prod(shape[:-1]), unit=" rows", leave=False, disable=None) as progress,
+        tqdm(total=total, unit=" rows", leave=False, disable=None) as progress,
     ):
-        header = {"descr": npy.dtype_to_descr(dtype), "fortran_order": False, "shape": shape}
-        npy.write_array_header_1_0(file, header)
-        start = file.tell()
+        start, written = _write_header(file, shape, dtype), 0
         for index, block in embedded_blocks(operator, points, len(shape) - 1, dtype, to_device):
             if not (finite := np.isfinite(block)).all():  # NaN and infinity reach their own row
-                row = np.ravel_multi_index(first_place(~finite, index), shape) // shape[-1]
+                row = _offset(first_place(~finite, index), shape) // shape[-1]
                 raise ValueError(
                     f"row {row} of {options.source} holds non-finite values "
                     f"(NaN or infinity), or values too large for {dtype}"
                 )
             _write_block(file, start, shape, index, block)
+            written = max(written, index[0].stop)
             progress.update(block.size // shape[-1])
             stopping.check()
+        if isinstance(points, StoredRows):  # the rows that came count, whatever the file said
+            _write_header(file, shape := (written, *shape[1:]), dtype)
         file.flush()
         os.fsync(file.fileno())  # a full disk must show before the old operator is replaced
         committing.enter_context(stopping.uninterrupted())  # the two files must change together
-        reasons = worth_keeping(options.target, operator_path, operator)
+        reasons = worth_keeping(options.target, operator_path, Saved(operator, columns))
         backups = committing.enter_context(backed_up(list(reasons)))
-        operator.save(operator_path)
+        file_format.save(operator._recipe, operator_path, columns)
+    for note in _notes(options, source):
+        _note(note)
     for path, reason in reasons.items():
         _note(f"kept the earlier {path} as {backups[path]}, because {reason}")
     return (
@@ -107,15 +126,26 @@ def _described(operator: Operator) -> str:
     return repr(operator)
 
 
+def _write_header(file: BinaryIO, shape: Shape, dtype: DType) -> int:
+    """Returns its length, which NumPy pads so that the first axis does not change it."""
+    file.seek(0)
+    header = {"descr": npy.dtype_to_descr(dtype), "fortran_order": False, "shape": shape}
+    npy.write_array_header_1_0(file, header)
+    return file.tell()
+
+
+def _offset(place: Sequence[int], shape: Shape) -> int:
+    return sum(at * math.prod(shape[axis + 1 :]) for axis, at in enumerate(place))
+
+
 def _write_block(
     file: BinaryIO, start: int, shape: Shape, index: Index, block: NDArray[Any]
 ) -> None:
     """Into an array in C order from byte `start` on, a contiguous stretch at a time."""
     last_cut = max((axis for axis, n in enumerate(shape) if block.shape[axis] < n), default=0)
-    corner = [part.start for part in index]
+    corner = _offset([part.start for part in index], shape)
     for outer in np.ndindex(*block.shape[:last_cut]):
-        place = np.add(corner, [*outer, *[0] * (len(shape) - last_cut)])
-        file.seek(start + int(np.ravel_multi_index(tuple(place), shape)) * block.itemsize)
+        file.seek(start + (corner + _offset(outer, shape)) * block.itemsize)
         file.write(np.ascontiguousarray(block[outer]).data)
 
 
@@ -129,9 +159,9 @@ def _clear_abandoned_files(target: str) -> None:
             _note(f"removed {path}, which was left by a run that was killed")
 
 
-def _operator(options: Namespace, source: Source) -> Operator:
-    n, shape = source.points.shape[-1], _shape_of(options.source, source)
-    if options.operator is None:
+def _operator(options: Namespace, source: Source, operator: Operator | None) -> Operator:
+    n, shape = source.points.shape[-1], f"{options.source} has shape {shown(source.stored_shape)}"
+    if operator is None:
         if options.dim is None:
             raise ValueError("expected --dim, or a saved --operator")
         if options.dim > n:
@@ -144,7 +174,6 @@ def _operator(options: Namespace, source: Source) -> Operator:
                 "--method sors to get the matrix of fastjl 0.1"
             )
         return construct(method, options.dim, n, options.seed, dict(options.option))
-    operator = load(options.operator)
     given = {
         "m": options.dim,
         "seed": options.seed,
@@ -182,20 +211,9 @@ def _uploader(device: str) -> Callable[[Array], Array]:
 
 def _notes(options: Namespace, source: Source) -> Iterator[str]:
     yield from source.notes
-    if len(shape := source.points.shape) > 2:
-        yield (
-            f"{options.source} has shape {shape}, so each of its rows of {shape[-1]} numbers, "
-            "such as a row of pixels, is embedded apart. --flatten embeds each of its "
-            f"{shape[0]} items whole"
-        )
     if _OTHER_SUFFIXES.fullmatch(suffix := os.path.splitext(options.target)[1].lower()):
         yield f"{options.target} holds the .npy format, despite its {suffix}; np.load reads it"
 
 
 def _note(text: str) -> None:
     print(f"fastjl: note: {text}", file=sys.stderr)
-
-
-def _shape_of(path: str, source: Source) -> str:
-    hint = ", and --flatten would join its last axes" if len(source.points.shape) > 2 else ""
-    return f"{path} has shape {source.stored_shape}{hint}"

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from collections.abc import Sequence
 from typing import Any
 
 from fastjl.files import replaced_atomically
@@ -10,30 +11,38 @@ from fastjl.operators import recipes
 from fastjl.operators.recipes import Recipe
 
 FORMAT = "fastjl-operator"
-MAX_BYTES = 2**20
+VERSION_WITH_COLUMNS = 2  # version 1, and the names of a table's columns
+MAX_BYTES, MAX_BYTES_WITH_COLUMNS = 2**20, 2**26
 MAX_DEPTH = 64
 MAX_PARTS = 512
 
 
-def save(recipe: Recipe, path: "str | os.PathLike[str]") -> None:
-    content = encoded(recipe)
+def save(
+    recipe: Recipe, path: "str | os.PathLike[str]", columns: Sequence[str] | None = None
+) -> None:
+    content = encoded(recipe, columns)
     with replaced_atomically(path) as file:
         file.write(content)
 
 
-def encoded(recipe: Recipe) -> bytes:
+def encoded(recipe: Recipe, columns: Sequence[str] | None = None) -> bytes:
     description = describe(recipe, 0, [])
     document = {
         "format": FORMAT,
-        "version": recipes.FORMAT_VERSION,
+        "version": recipes.FORMAT_VERSION if columns is None else VERSION_WITH_COLUMNS,
         "operator": description,
-        "sha256": checksum(description),
+        **({} if columns is None else {"columns": columns}),
+        "sha256": checksum(description, columns),
     }
-    return json.dumps(document, indent=2).encode("ascii") + b"\n"
+    content = json.dumps(document, indent=2).encode("ascii") + b"\n"
+    if len(content) > MAX_BYTES_WITH_COLUMNS:
+        raise ValueError(f"the columns' names take over {MAX_BYTES_WITH_COLUMNS} bytes")
+    return content
 
 
-def checksum(description: dict[str, Any]) -> str:
-    canonical = json.dumps(description, sort_keys=True, separators=(",", ":"))
+def checksum(description: dict[str, Any], columns: Sequence[str] | None) -> str:
+    content = description if columns is None else [description, columns]
+    canonical = json.dumps(content, sort_keys=True, separators=(",", ":"))
     return hashlib.sha256(canonical.encode("ascii")).hexdigest()
 
 

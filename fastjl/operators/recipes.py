@@ -64,9 +64,8 @@ def restore(version: int, kind: str, parameters: dict[str, Any]) -> Any:
     return _kinds()[checks.choice("kind", kind, _kinds())](**parameters)
 
 
-def check_version(version: object) -> None:
-    if checks.integer("the format version", version) > FORMAT_VERSION:
+def check_version(version: object, newest: int = FORMAT_VERSION) -> None:
+    if checks.integer("the format version", version) > newest:
         raise ValueError(
-            f"it has format version {version}, and this fastjl reads up to {FORMAT_VERSION}: "
-            "upgrade fastjl"
+            f"it has format version {version}, and this fastjl reads up to {newest}: upgrade fastjl"
         )

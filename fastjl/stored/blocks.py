@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from fastjl.backends.common.dtypes import Array, DType
 
 BLOCK_BYTES = 2**26
+UNCOUNTED = -1  # the rows of a file that does not say how many it has
 _INTERLEAVED_ROWS = 1024  # in Fortran order, fewer would read each page of the file many times
 
 Shape: TypeAlias = tuple[int, ...]
@@ -26,8 +27,7 @@ class StoredArray:
     dtype: DType
     read: Callable[[Index], NDArray[Any]]
     chunks: Shape | None = None  # what is best read in one go. None for plain C order
-    is_mapped: bool = False  # a block is a view of the file, and takes no memory
-    is_transposed: bool = False  # its author's axes are the reverse of these
+    transposed_by: str | None = None  # a program that stores the reverse of the points' axes
     lazy: Any = None  # the Dask array that it stands for
 
     def whole(self) -> NDArray[Any]:
@@ -36,19 +36,26 @@ class StoredArray:
     def converted(self, dtype: DType, convert: Callable[[Any, Index], Any]) -> "StoredArray":
         """With convert(block, index) in place of each block."""
         read = self.read
-        return replace(
-            self, dtype=dtype, read=lambda index: convert(read(index), index), is_mapped=False
-        )
+        return replace(self, dtype=dtype, read=lambda index: convert(read(index), index))
 
     def as_written(self) -> "StoredArray":
-        """With the axes in its author's order."""
-        if not self.is_transposed:
-            return self
+        """With the points along its first axis."""
+        return self.transposed() if self.transposed_by else self
+
+    def transposed(self) -> "StoredArray":
         shape, read = self.shape[::-1], self.read
-        chunks = self.chunks[::-1] if self.chunks else fortran_chunks(shape)
-        return StoredArray(
-            shape, self.dtype, lambda index: read(index[::-1]).T, chunks, self.is_mapped
-        )
+        chunks = self.chunks[::-1] if self.chunks else _fortran_chunks(shape)
+        return StoredArray(shape, self.dtype, lambda index: read(index[::-1]).T, chunks)
+
+    def as_rows(self) -> "StoredRows":
+        rest = [slice(0, length) for length in self.shape[1:]]
+        fitting = max(1, BLOCK_BYTES // max(1, math.prod(self.shape[1:]) * self.dtype.itemsize))
+
+        def batches(most_rows: int) -> Iterator[Array]:
+            for some in slices(self.shape[0], min(most_rows, fitting)):
+                yield self.read((some, *rest))
+
+        return StoredRows(self.shape, self.dtype, batches)
 
     def flattened(self) -> "StoredArray":
         """A matrix with the first axis as its rows."""
@@ -70,8 +77,7 @@ class StoredArray:
         block = list(map(min, self.chunks or [1] * len(lengths), lengths))
         if whole_axis is not None:
             block[whole_axis] = lengths[whole_axis]
-            if not self.is_mapped:  # a chunk may then be read several times
-                block = shrunk(block, whole_axis, room)
+            block = shrunk(block, whole_axis, room)  # a chunk may then be read several times
         for axis in reversed(range(len(lengths))):
             block[axis] = min(lengths[axis], block[axis] * max(1, room // math.prod(block)))
         return block
@@ -81,17 +87,24 @@ class StoredArray:
 class StoredRows:
     """An array that can only be read from its first row to its last."""
 
-    shape: Shape
+    shape: Shape  # whose first length may be UNCOUNTED
     dtype: DType
     # Takes the most items of the first axis to give at a time, as a NumPy or a CSR array.
     batches: Callable[[int], Iterator[Array]]
     transposed: "Callable[[], StoredRows] | None" = None
 
+    def as_rows(self) -> "StoredRows":
+        return self
+
 
 Stored: TypeAlias = StoredArray | StoredRows
 
 
-def fortran_chunks(shape: Shape) -> Shape:
+def shown(shape: Shape) -> str:
+    return str(shape).replace(str(UNCOUNTED), "rows")
+
+
+def _fortran_chunks(shape: Shape) -> Shape:
     return (_INTERLEAVED_ROWS, *[1] * (len(shape) - 1))[: len(shape)]
 
 

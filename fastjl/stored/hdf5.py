@@ -1,4 +1,4 @@
-"""Datasets of h5py, with what MATLAB and netCDF say about them."""
+"""Datasets of h5py, with what MATLAB, Loom and netCDF say about them."""
 
 import importlib
 import sys
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from fastjl.stored import netcdf
 from fastjl.stored.blocks import Index, StoredArray
 
-_MATLAB_NUMBERS = {"double", "single", "logical"} | {
+MATLAB_NUMBERS = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
 _MARKS_OF_NETCDF = "_Netcdf4Coordinates", "_Netcdf4Dimid"
@@ -28,14 +28,22 @@ def from_dataset(dataset: Any) -> StoredArray:
 
     attributes = dataset.attrs
     raw = _joined_if_complex(StoredArray(dataset.shape or (), dataset.dtype, read, dataset.chunks))
+    if _is_loom_matrix(dataset):
+        return replace(raw, transposed_by="Loom")
     if "MATLAB_class" not in attributes:
         is_netcdf = any(mark in attributes for mark in _MARKS_OF_NETCDF)
         return netcdf.unpacked(raw, attributes, is_netcdf or "_NCProperties" in dataset.file.attrs)
-    if (kind := netcdf.text_of(attributes["MATLAB_class"])) not in _MATLAB_NUMBERS:
+    if (kind := netcdf.text_of(attributes["MATLAB_class"])) not in MATLAB_NUMBERS:
         raise ValueError(f"{dataset.name} has MATLAB's class {kind}; expected numbers")
     if attributes.get("MATLAB_empty"):  # what it holds is its shape
         raise ValueError(f"{dataset.name} is an empty MATLAB array")
-    return replace(raw, is_transposed=True)
+    return replace(raw, transposed_by="MATLAB")
+
+
+def _is_loom_matrix(dataset: Any) -> bool:
+    """Its rows are genes, and its columns cells."""
+    is_named_so = dataset.name == "/matrix" or str(dataset.name).startswith("/layers/")
+    return is_named_so and "row_attrs" in dataset.file and "col_attrs" in dataset.file
 
 
 def _joined_if_complex(raw: StoredArray) -> StoredArray:

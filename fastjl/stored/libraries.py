@@ -88,6 +88,7 @@ def _from_group(group: Any) -> StoredRows | None:
 _OPENERS: dict[str, Callable[[Any], Stored | None]] = {
     "h5py.Dataset": hdf5.from_dataset,
     "h5py.Group": _from_group,
+    "anndata.BaseCompressedSparseDataset": lambda backed: _from_group(backed.group),
     "zarr.Array": from_zarr,
     "zarr.Group": _from_group,
     "netCDF4.Variable": _from_netcdf4,

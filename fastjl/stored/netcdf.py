@@ -79,7 +79,8 @@ def _tests_for_missing(
             tests[f"holds the {name}, {', '.join(map(str, values))}"] = among(values)
     default = _DEFAULT_FILLS.get(raw.str[1:])
     if is_netcdf and "_FillValue" not in attributes and default:
-        tests["was never written"] = among(np.array([default], raw).view(stored))
+        is_marked = among(np.array([default], raw).view(stored))
+        tests["was never written"] = lambda block: _unwritten(is_marked(block), raw.kind)
     if "valid_range" in attributes:
         low, high = limits("valid_range", 2)
         tests["lies outside the valid_range"] = lambda block: (block < low) | (block > high)
@@ -88,6 +89,25 @@ def _tests_for_missing(
     if "valid_max" in attributes:
         tests["is above the valid_max"] = lambda block: block > limits("valid_max", 1)[0]
     return tests
+
+
+def _unwritten(marked: NDArray[np.bool_], kind: str) -> NDArray[np.bool_]:
+    """An integer may hold the mark as a value, as a saturated pixel does.
+
+    So there it counts only where it fills a whole item of the block, or the end of another axis.
+    """
+    if kind == "f" or not marked.any():
+        return marked
+    found = np.zeros_like(marked)
+    if marked.ndim < 2:
+        found[-2:] = marked.size > 1 and marked[-2:].all()
+        return found
+    if marked[0].size > 1:
+        found[marked.reshape(len(marked), -1).all(1)] = True
+    for axis in range(1, marked.ndim):
+        if (end := np.moveaxis(marked, axis, 0)[-1]).size > 1 and end.all():
+            np.moveaxis(found, axis, 0)[-1] = True
+    return found
 
 
 def _numbers(attributes: Mapping[str, Any], name: str, count: int | None) -> NDArray[Any]:

@@ -1,7 +1,7 @@
 """Sparse matrices that are stored as several vectors, as by SciPy, AnnData, 10x and MATLAB."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, TypeAlias
 
@@ -18,19 +18,24 @@ from fastjl.stored.netcdf import text_of
 Integers: TypeAlias = NDArray[np.int64]
 
 _BYTES_PER_ENTRY = 64  # while entries are being sorted
-_LAYOUTS = ("data", "indices", "indptr"), ("data", "ir", "jc"), ("data", "row", "col")
+BARCODES = "barcodes"  # 10x Genomics names its columns, the cells, in this member
+# MATLAB stores only the pointers of a matrix of zeros.
+_LAYOUTS = ("data", "indices", "indptr"), ("data", "ir", "jc"), ("data", "row", "col"), ("jc",)
+_NO_ENTRIES = StoredArray((0,), np.dtype(float), lambda _: np.empty(0))
 
 
 def members_of_matrix(names: Collection[str]) -> tuple[str, ...]:
     """Those of the names that make up a sparse matrix, if any do."""
     for layout in _LAYOUTS:
         if all(name in names for name in layout) and ("row" not in layout or "shape" in names):
-            return (*layout, *(name for name in ("shape", "format") if name in names))
+            return (*layout, *(name for name in ("shape", "format", BARCODES) if name in names))
     return ()
 
 
 def from_members(members: Mapping[str, StoredArray], attributes: Mapping[str, Any]) -> StoredRows:
     """`members` are those of `members_of_matrix`, and `attributes` those of their group."""
+    if "data" not in members:
+        members = {**members, "data": _NO_ENTRIES, "ir": _NO_ENTRIES}
     values, first, second = (members[name] for name in members_of_matrix(members)[:3])
     shape = shape_of(members, attributes)
     if any(len(each.shape) != 1 for each in (values, first, second)):
@@ -52,9 +57,17 @@ def shape_of(members: Mapping[str, StoredArray], attributes: Mapping[str, Any]) 
         return int(attributes["MATLAB_sparse"]), members["jc"].shape[0] - 1
     stated = attributes.get("shape", attributes.get("h5sparse_shape"))
     shape = np.ravel(members["shape"].whole() if "shape" in members else stated)
+    shape = shape[::-1] if _is_10x(members, shape) else shape
     if len(shape) != 2 or shape.dtype.kind not in "iuf" or shape.min() < 0:
         raise ValueError(f"its sparse matrix needs a shape of two numbers, got {shape.tolist()}")
     return int(shape[0]), int(shape[1])
+
+
+def _is_10x(members: Mapping[str, StoredArray], shape: Any) -> bool:
+    """Its genes by cells in CSC are cells by genes in CSR."""
+    if BARCODES not in members or "indptr" not in members or "format" in members:
+        return False
+    return members[BARCODES].shape == (members["indptr"].shape[0] - 1,) == tuple(shape[1:])
 
 
 def _is_csr(
@@ -63,6 +76,8 @@ def _is_csr(
     shape: tuple[int, int],
     pointers: int,
 ) -> bool:
+    if "shape" in members and _is_10x(members, np.ravel(members["shape"].whole())):
+        return True
     stated = attributes.get("encoding-type", attributes.get("h5sparse_format"))
     stated = members["format"].whole().item() if "format" in members else stated
     if (layout := "csc" if "jc" in members else text_of(stated)[:3]) in ("csr", "csc"):
@@ -119,13 +134,19 @@ class _Entries:
             yield scipy.sparse.csr_array(contents, shape=(last - first, self.shape[1]))
 
     def _sorted_batches(self, most_rows: int) -> Iterator[SparseArray]:
-        """One pass counts each row's entries. Another deals them to their batches, in a file."""
+        """One pass counts each row's entries. If need be, another deals them to their batches."""
         count = self.columns[-1] if isinstance(self.columns, np.ndarray) else self.values.shape[0]
         stretches = blocks.slices(int(count), _most_entries())
-        starts = np.zeros(self.shape[0] + 1, np.int64)
+        starts, is_in_order, latest = np.zeros(self.shape[0] + 1, np.int64), True, 0
         for entries in stretches:
-            starts[1:] += np.bincount(self._read_indices(0, entries), minlength=self.shape[0])
+            rows = self._read_indices(0, entries)
+            starts[1:] += np.bincount(rows, minlength=self.shape[0])
+            is_in_order = is_in_order and latest <= rows[0] and bool((rows[:-1] <= rows[1:]).all())
+            latest = rows[-1]
         edges = _batch_edges(np.cumsum(starts, out=starts), most_rows)
+        if is_in_order and isinstance(self.columns, StoredArray):
+            yield from replace(self, rows=starts)._csr_batches(most_rows)
+            return
         record = np.dtype([("row", "i8"), ("column", "i8"), ("value", self.as_rows().dtype)])
         with scratch_file(in_memory=len(stretches) <= 1) as file:
             self._deal(stretches, edges, starts[edges[:-1]], record, file.write_at)

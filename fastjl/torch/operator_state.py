@@ -72,7 +72,9 @@ class Reading(NamedTuple):
             with _untraced():
                 values = _one_state(state.detach().cpu().float())
                 content, number = _content(np.array(values.tolist())), int(fingerprint(values))
-            operator = self.operator if content == self.content else storage.decoded(content)
+            operator = (
+                self.operator if content == self.content else storage.decoded(content).operator
+            )
         except (ValueError, TypeError, OverflowError) as error:
             raise RuntimeError(f"cannot load a Projection's operator: {error}") from error
         if operator.shape != self.operator.shape:

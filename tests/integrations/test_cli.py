@@ -14,7 +14,7 @@ import pytest
 import scipy.sparse
 
 import fastjl
-from fastjl import cli
+from fastjl import cli, files
 from tests import definitions
 from tests.support import assert_close, normal, run_python
 
@@ -44,7 +44,9 @@ def test_any_numeric_file(dtype, order):
     for shape in [(11, 50), (50,), (2, 5, 50), (0, 50)]:
         values = X.ravel()[: np.prod(shape)].reshape(shape).astype(dtype, order=order)
         np.save("in.npy", values)
-        assert_close(embed("in.npy"), values.astype(complex) @ A.to_dense().T)
+        assert_close(
+            embed("in.npy", *OPTIONS, "--last-axis"), values.astype(complex) @ A.to_dense().T
+        )
 
 
 @pytest.mark.parametrize("layout", ["csr", "csc", "coo", "bsr"])
@@ -117,8 +119,10 @@ FAILURES = [
     (saved(np.savez, format="csc", indptr=[0] + [1] * 50, **BAD_INDEX), [], "must be < 2"),
     (saved(np.savez, X, X), [], "pick one with --key"),
     (GOOD, ["--key", "x"], "leave out --key"),
-    (b"1,2,3\n", [], "expected a .npy"),
-    (b"", [], "expected a .npy"),
+    (bytes(range(99)), [], "save the array with numpy.save"),
+    (b"", [], "it is empty"),
+    (GOOD, ["--exclude", "id"], "leave out --exclude"),
+    (GOOD, ["--header", "no"], "leave out --header"),
     (saved(np.save, np.array([print])), [], "dtype object"),
     (saved(np.save, np.where(X[9, 4] == X, np.nan, X)[9:]), [], "row 0 of in holds non-finite"),
     (saved(np.save, np.vstack([X, X[0] + np.inf])), [], "row 11 of in holds non-finite"),
@@ -200,6 +204,34 @@ def test_a_killed_runs_file_is_removed_and_a_live_ones_is_not(capsys):
     assert f"removed {os.path.realpath(partial)}" in said
 
 
+def test_an_empty_file_of_a_killed_run_is_removed():
+    np.save("in.npy", X)
+    code = """
+        import os, fastjl.files
+        with fastjl.files.replaced_atomically("out.npy"):
+            os._exit(0)
+    """
+    run_python(code, cwd=".")
+    assert [*map(os.path.getsize, glob(".*.partial"))] == [0]
+    embed("in.npy")
+    assert not glob(".*.partial")
+
+
+def test_a_writer_whose_new_file_is_taken_for_abandoned_makes_another(monkeypatch):
+    lock = files._lock
+
+    def late(file):
+        monkeypatch.setattr(files, "_lock", lock)
+        for path, _ in files.abandoned_files("out"):
+            os.unlink(path)
+        return lock(file)
+
+    monkeypatch.setattr(files, "_lock", late)
+    with files.replaced_atomically("out") as file:
+        file.write(b"whole")
+    assert os.listdir() == ["out"] and Path("out").read_bytes() == b"whole"
+
+
 def test_a_full_temporary_folder_is_named(tmp_path):
     np.savez_compressed("in.npz", np.zeros((50, 4000), order="F"))
     os.mkdir("scratch")
@@ -271,15 +303,19 @@ def test_a_swallowed_signal_stops_a_command_that_never_looks_for_it(monkeypatch,
 
 
 @pytest.mark.slow
-def test_four_gigabytes_in_500_megabytes_of_private_memory(tmp_path):
-    hollow_file((2**14, 2**16))
-    code = """
+@pytest.mark.parametrize(
+    ("shape", "options"), [((2**14, 2**16), []), ((2**30,), []), ((2**6, 2**24), ["--transpose"])]
+)
+def test_four_gigabytes_in_two_of_address_space(shape, options, tmp_path):
+    hollow_file(shape)
+    code = f"""
         import resource, sys, fastjl.cli
+        resource.setrlimit(resource.RLIMIT_AS, (2 * 10**9,) * 2)
         resource.setrlimit(resource.RLIMIT_DATA, (500 * 10**6,) * 2)
-        sys.exit(fastjl.cli.main(["embed", "in.npy", "out.npy", "--dim", "256"]))
+        sys.exit(fastjl.cli.main(["embed", "in.npy", "out.npy", "--dim", "16", *{options}]))
     """
-    run_python(code, cwd=tmp_path, OMP_NUM_THREADS="2")
-    assert np.load("out.npy").shape == (2**14, 256)
+    run_python(code, cwd=tmp_path, OMP_NUM_THREADS="2", OPENBLAS_NUM_THREADS="1")
+    assert np.load("out.npy", "r").shape == (*(shape[::-1] if options else shape)[:-1], 16)
 
 
 def test_progress_shows_on_a_terminal(capsys, monkeypatch):

@@ -61,22 +61,29 @@ def test_any_shape_whole_or_by_rows(write, dtype):
     for values in (STACK, STACK.reshape(7, 50), STACK.ravel(), STACK[:0]):
         write({"x": values.astype(dtype), "count": np.array(7)})
         flat = values.reshape(len(values), 50) if values.ndim == 3 else values
-        for options, points in [((), values), (("--flatten",), flat)]:
+        for options, points in [(("--last-axis",), values), (("--flatten",), flat)]:
             assert run("--seed", "3", *options) == 0
             matrix = fastjl.sors(8, points.shape[-1], seed=3).to_dense()
             assert_close(np.load("out.npy"), points @ matrix.T)
 
 
 @pytest.mark.parametrize("order", "CF")
-def test_flatten_and_the_note_without_it(order, capsys):
+def test_a_stack_is_refused_until_the_user_says_what_a_point_is(order, capsys):
     np.save("in.npy", np.array(STACK, order=order))
+    assert run(given="in.npy") == 1
+    assert (
+        "(7, 5, 10). Add --flatten" in (said := capsys.readouterr().err) and "--last-axis" in said
+    )
     assert run("--flatten", "--seed", "3", given="in.npy") == 0
     assert_close(np.load("out.npy"), fastjl.sors(8, 50, seed=3).apply(STACK.reshape(7, 50)))
     assert capsys.readouterr().err == ""
-    assert run(given="in.npy", target="rows.npy") == 0
-    assert "(7, 5, 10), so each of its rows of 10 numbers" in capsys.readouterr().err
-    assert run("--dim", "11", given="in.npy") == 1
-    assert "in.npy has shape (7, 5, 10), and --flatten" in capsys.readouterr().err
+
+
+@every_format
+def test_transpose(write):
+    write({"x": STACK.reshape(7, 50).T.copy()})
+    assert run("--transpose", "--seed", "3") == 0
+    assert_close(np.load("out.npy"), STACK.reshape(7, 50) @ definitions.sors(8, 50, 3).T)
 
 
 def test_bfloat16():
@@ -109,7 +116,7 @@ def test_a_truncated_file(write, capsys):
 def test_what_it_cannot_read_is_named(capsys, monkeypatch):
     header = b'{"x":{"dtype":"F8_E4M3","shape":[1,8],"data_offsets":[0,8]}}'
     for content, message in [
-        (b"PKID,price\n1,2\n", "expected a .npy, .npz"),
+        (b"PKID,price\n1,2\n", "has shape (rows, 2)"),
         (struct.pack("<Q", len(header)) + header + bytes(8), "F8_E4M3"),
     ]:
         Path("in").write_bytes(content)
@@ -131,7 +138,7 @@ def test_it_streams(name):
 
 
 @pytest.mark.parametrize("chunks", [(7, 1, 2), (2, 5, 3), (3, 2, 10), None])
-@pytest.mark.parametrize("options", [(), ("--flatten",)])
+@pytest.mark.parametrize("options", [("--last-axis",), ("--flatten",)])
 def test_each_chunk_is_read_once_and_long_rows_in_pieces(chunks, options, monkeypatch):
     with h5py.File("in", "w") as file:
         file.create_dataset("x", data=STACK, chunks=chunks)
@@ -144,7 +151,7 @@ def test_each_chunk_is_read_once_and_long_rows_in_pieces(chunks, options, monkey
     monkeypatch.setattr(h5py.Dataset, "__getitem__", watched)
     monkeypatch.setattr(blocks, "BLOCK_BYTES", 80)
     assert run("--seed", "3", *options) == 0
-    points = STACK.reshape(7, 50) if options else STACK
+    points = STACK.reshape(7, 50) if "--flatten" in options else STACK
     assert_close(np.load("out.npy"), points @ definitions.sors(8, points.shape[-1], 3).T)
     assert sum(STACK[index].size for index in blocks_read) == STACK.size
     for index in blocks_read:

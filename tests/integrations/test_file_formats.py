@@ -1,12 +1,15 @@
-"""`fastjl embed` reads Parquet, Zarr and torch's files through their own libraries."""
+"""`fastjl embed` reads Zarr, torch's files and .fvecs, and says how to convert other formats."""
 
-import decimal
+import gzip
+import io
 import os
+import pickle
 import shutil
+import struct
 import sys
+import zipfile
+from pathlib import Path
 
-import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -15,75 +18,11 @@ import zarr
 from tests import definitions
 from tests.integrations.embedding import embedded, refusal, run
 from tests.integrations.zarr_versions import HAS_ZARR_3, ZARR_FORMATS
-from tests.support import assert_close, normal, peak_growth
+from tests.support import assert_close, normal
 
 pytestmark = pytest.mark.usefixtures("small_blocks_in_an_empty_folder")
 X, MATRIX = normal((40, 20), "f"), definitions.sors(8, 20, 3)
 EXPECTED = X @ MATRIX.T
-
-
-def save(**columns):
-    pq.write_table(pa.table(columns), "in", row_group_size=17)
-
-
-@pytest.mark.parametrize(
-    "kind", [pa.list_(pa.float32()), pa.large_list(pa.float64()), pa.list_(pa.float32(), 20)]
-)
-def test_a_column_of_lists(kind, capsys):
-    save(id=np.arange(40), text=["a"] * 40, vector=pa.array(X.tolist(), kind))
-    assert_close(result := embedded(), EXPECTED)
-    assert result.dtype == kind.value_type.to_pandas_dtype()
-    assert "reading the column vector" in capsys.readouterr().err
-
-
-def test_lists_of_lists_and_tensors():
-    stack = normal((40, 2, 10))
-    for column in (stack.tolist(), pa.FixedShapeTensorArray.from_numpy_ndarray(stack)):
-        save(x=column)
-        assert_close(embedded("--flatten"), stack.reshape(40, 20) @ MATRIX.T)
-        assert_close(embedded(), stack @ definitions.sors(8, 10, 3).T)
-
-
-def test_columns_of_numbers(capsys):
-    frame = pd.DataFrame(X.astype(float), index=np.arange(40) ** 2).add_prefix("c")
-    frame["c1"], frame["c2"] = np.arange(40), X[:, 2] > 0
-    expected = frame.to_numpy(float)
-    frame.assign(name="a", c1=[*map(decimal.Decimal, range(40))]).to_parquet("in")
-    assert_close(embedded(), expected @ MATRIX.T)
-    assert "the 20 columns c0, c1, c2, ..., c17, c18, c19 " in capsys.readouterr().err
-    picked = embedded("--key", ",".join(f"c{i}" for i in range(12, 2, -1)))
-    assert_close(picked, expected[:, 12:2:-1] @ definitions.sors(8, 10, 3).T)
-
-
-def with_row_33(value):
-    return [*X[:33].tolist(), value, *X[34:].tolist()]
-
-
-@pytest.mark.parametrize(
-    ("columns", "options", "cause"),
-    [
-        ({"x": with_row_33(None)}, [], "row 33 of column 'x' holds a null"),
-        ({"x": with_row_33([1.0] * 19 + [None])}, [], "row 33 of column 'x' holds a null"),
-        ({"x": with_row_33([1.0] * 19)}, [], "row 33 of column 'x' holds a list whose length"),
-        ({"x": [None, [1.0] * 9]}, [], "row 0 of column 'x' is null"),
-        ({c: [1, None] for c in "abcdefgh"}, ["--key", "a,b,c,d,e,f,g,h"], "row 1 of column 'a'"),
-        ({"x": list(X), "y": list(X)}, [], "pick one with --key: x, y"),
-        ({"x": list(X), "y": ["a"] * 40}, ["--key", "y"], "no column of numbers 'y', only x"),
-        ({"y": ["a"] * 40}, [], "no column of numbers"),
-    ],
-)
-def test_what_a_table_lacks_is_named(columns, options, cause, capsys):
-    save(**columns)
-    assert cause in refusal(capsys, *options)
-
-
-def test_one_large_row_group_is_streamed():
-    values = pa.array(np.random.default_rng(0).random(2**25, "f"))
-    table = pa.table({"x": pa.FixedSizeListArray.from_arrays(values, 2**10)})
-    pq.write_table(table, "in", compression="none", use_dictionary=False)
-    arguments = ["embed", os.path.abspath("in"), os.path.abspath("out.npy"), "--dim", "8"]
-    setup = "import pyarrow.parquet, pandas, fastjl.cli; fastjl.stored.blocks.BLOCK_BYTES = 2**22"
-    assert peak_growth(setup, f"assert fastjl.cli.main({arguments}) == 0") < values.nbytes / 2
 
 
 @pytest.mark.parametrize("zarr_format", ZARR_FORMATS)
@@ -99,7 +38,7 @@ def test_zarr_arrays_groups_and_archives(zarr_format, capsys):
 
 
 def test_damage_and_missing_libraries_are_named(capsys, monkeypatch):
-    save(x=list(X))
+    pq.write_table(pa.table({"x": list(X)}), "in")
     os.truncate("in", 500)
     zarr.array(X, store="store", chunks=(7, 6))
     os.truncate("store/c/1/1" if HAS_ZARR_3 else "store/1.1", 9)
@@ -139,3 +78,43 @@ def test_torchs_files(is_archive, capsys):
 class MakesAFolder:
     def __reduce__(self):
         return os.mkdir, ("made",)
+
+
+@pytest.mark.parametrize(("suffix", "dtype"), [("fvecs", "<f4"), ("ivecs", "<i4"), ("bvecs", "u1")])
+def test_vectors_behind_their_lengths(suffix, dtype, capsys):
+    values, path = abs(20 * X).astype(dtype), Path(f"in.{suffix}")
+    rows = [struct.pack("<i", 20) + row.tobytes() for row in values]
+    path.write_bytes(b"".join(rows))
+    assert_close(embedded(given=path.name), values @ MATRIX.T)
+    path.write_bytes(b"".join(rows)[:-4])
+    assert "no whole number of vectors" in refusal(capsys, given=path.name)
+    rows[33] = struct.pack("<i", 19) + rows[33][4:]
+    path.write_bytes(b"".join(rows))
+    assert "row 33 has not row 0's length" in refusal(capsys, given=path.name)
+
+
+def zipped(name):
+    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
+        archive.writestr(name, "1,2")
+    return content.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cure"),
+    [
+        ("in.xlsx", zipped("xl/workbook.xml"), "save the sheet as CSV"),
+        ("in.zip", zipped("a.csv"), "unpack it"),
+        ("in.npy.gz", gzip.compress(b"\x93NUMPY\1\0"), "unpack it"),
+        ("in.jsonl", b'{"x": [1, 2, 3]}\n', "read_json"),
+        ("in", pickle.dumps(X), "if you trust it"),
+        ("in", b"CDF\1\0\0", "nccopy"),
+        ("in", b"\x89PNG\r\n", "stack the images"),
+        ("in.txt", "1\t2\n".encode("utf-16"), "save it as UTF-8"),
+        ("in.bin", X.tobytes(), "numpy.fromfile"),
+        ("in.txt", b"Dear reader,\nthere are no numbers here.\n", "Save the points as CSV"),
+    ],
+    ids=lambda each: each if isinstance(each, str) else "",
+)
+def test_any_other_format_gets_its_conversion(name, content, cure, capsys):
+    Path(name).write_bytes(content)
+    assert cure in refusal(capsys, given=name)

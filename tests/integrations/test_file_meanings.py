@@ -38,7 +38,7 @@ def save_matlab(values, kind="double", **options):
 @pytest.mark.parametrize("shape", [(40, 100), (100, 100), (3, 5, 100)])
 def test_matlabs_rows_are_the_points(shape, chunks):
     save_matlab(values := normal(shape), chunks=chunks)
-    assert_close(embedded(), values @ MATRIX.T)
+    assert_close(embedded("--last-axis"), values @ MATRIX.T)
     with h5py.File("in") as file:
         assert_close(A.apply(file["X"]), values @ MATRIX.T)
         assert_close(A.apply(file["X"], axis=0), (values @ MATRIX.T).T)  # as h5py shows it
@@ -53,15 +53,34 @@ def test_a_file_that_matlab_itself_wrote():
     assert_close(result, angles @ definitions.sors(8, 9, 3).T)
 
 
-def test_matlabs_complex_numbers_text_and_older_files(capsys):
+def test_matlabs_complex_numbers_and_text(capsys):
     values = normal((4, 100), complex)
     save_matlab(values.view([("real", "d"), ("imag", "d")]))
     assert_close(embedded(), values @ MATRIX.T)
     assert "MATLAB array of size (4, 100)" in capsys.readouterr().err
     save_matlab(np.full((4, 100), 65, np.uint16), "char")
     assert "MATLAB's class char" in refusal(capsys)
-    scipy.io.savemat("in", {"X": X}, appendmat=False)
-    assert "-v7.3" in refusal(capsys)
+
+
+@pytest.mark.parametrize("options", [{}, {"do_compression": True}, {"format": "4"}], ids=str)
+def test_matlab_before_7_3(options, capsys):
+    for values in (X, normal((40, 100), complex), scipy.sparse.csc_array(COUNTS)):
+        scipy.io.savemat("in.mat", {"X": values, "n": 3.0, "name": "text"}, **options)
+        assert_close(embedded(given="in.mat"), values @ MATRIX.T)
+    assert_close(embedded("--transpose", given="in.mat"), COUNTS.T @ definitions.sors(8, 40, 3).T)
+    assert "class char" in refusal(capsys, "--key", "name", given="in.mat")
+    os.truncate("in.mat", 300)
+    assert "cannot read in.mat" in refusal(capsys, given="in.mat")
+
+
+def test_matlabs_sparse_matrix_of_zeros():
+    with h5py.File("in", "w") as file:
+        file["X/jc"] = np.zeros(101, np.uint64)
+        file["X"].attrs.update(MATLAB_sparse=40, MATLAB_class=np.bytes_("double"))
+        assert np.array_equal(A.apply(file["X"]), np.zeros((40, 8)))
+    scipy.io.savemat("old.mat", {"X": scipy.sparse.csc_array((40, 100))})
+    for given in ("in", "old.mat"):
+        assert np.array_equal(embedded(given=given), np.zeros((40, 8)))
 
 
 def save_netcdf(values, dtype="i2", fill=None, **attributes):
@@ -120,6 +139,22 @@ def test_missing_numbers_are_refused(options, cause, capsys):
         assert_close(A.apply(list(file["X"][:37])), values[:37] @ MATRIX.T)
 
 
+@pytest.mark.parametrize(("dtype", "value"), [("u2", 65535), ("i2", -32767), ("u4", 2**32 - 1)])
+@pytest.mark.parametrize("place", [(3, 5), (-1, -1), (slice(None), 7)])
+def test_a_pixel_that_equals_netcdfs_mark_is_a_number(dtype, value, place):
+    image = np.round(20 * abs(X)).astype(dtype)
+    image[place] = value
+    xarray.DataArray(image, name="X").to_netcdf("in")
+    assert_close(embedded(), image @ MATRIX.T)
+
+
+def test_columns_that_were_never_written(capsys):
+    with netCDF4.Dataset("in", "w") as file:
+        axes = [file.createDimension(name, n) for name, n in (("a", 4), ("b", 10))]
+        file.createVariable("X", "u2", axes)[:, :7] = 1
+    assert "never written" in refusal(capsys)
+
+
 def test_a_plain_datasets_fill_value_is_a_number():
     with h5py.File("in", "w") as file:
         file.create_dataset("X", (2, 100), "d", fillvalue=7)
@@ -148,10 +183,10 @@ def arrays_of(layout):
 
 
 def sparse_group(kind, layout):
-    """As AnnData, 10x Genomics and MATLAB lay them out."""
+    """As AnnData and MATLAB lay them out, or with a shape beside the vectors."""
     file = zarr.open_group("in", mode="w") if kind == "anndata in zarr" else h5py.File("in", "w")
     arrays, attributes = arrays_of(layout), {}
-    if kind == "10x":
+    if kind == "plain":
         arrays["shape"] = np.array(COUNTS.shape)
     elif kind == "matlab":
         arrays = dict(zip(["data", "ir", "jc"], arrays.values(), strict=True))
@@ -172,7 +207,7 @@ def sparse_group(kind, layout):
         ("anndata", "csr"),
         ("anndata", "csc"),
         ("anndata in zarr", "csr"),
-        ("10x", "csc"),
+        ("plain", "csc"),
         ("matlab", "csc"),
     ],
 )

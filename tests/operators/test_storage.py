@@ -35,7 +35,7 @@ def test_files_resaved_by_an_editor_load_the_same(path, encoding):
         (lambda text: "", "not valid JSON"),
         (lambda text: text[:-20], "not valid JSON"),
         (lambda text: "[1]", "expected a JSON object"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2.*upgrade fastjl"),
+        (lambda text: text.replace('"version": 1', '"version": 3'), "version 3.*upgrade fastjl"),
         (lambda text: text.replace("12345", "12346"), "checksum"),
         (lambda text: text.replace("12345", "null"), "lacks parameters"),
         (lambda text: text.replace('"rounds": 1,', ""), "lacks parameters"),

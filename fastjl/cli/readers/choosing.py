@@ -1,5 +1,6 @@
 """Picks one array from a file that holds several by name."""
 
+import re
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,21 +22,29 @@ def chosen(
     arrays: Mapping[str, Candidate],
     key: str | None,
     attributes_of: Callable[[str], Mapping[str, Any]] = lambda group: {},
-) -> Stored:
-    """The vectors that make up a sparse matrix count as one array, named by their prefix."""
+) -> tuple[str, Stored]:
+    """Its name too. The vectors of a sparse matrix count as one array, named by their prefix."""
     candidates = dict(arrays)
-    for prefix in [name.removesuffix("data") for name in arrays if name.endswith("data")]:
+    prefixes = {match[1] for name in arrays if (match := re.fullmatch("(.*)(data|jc)", name))}
+    for prefix in sorted(prefixes):
         names = {name.removeprefix(prefix) for name in arrays if name.startswith(prefix)}
         members = {name: arrays[prefix + name] for name in sparse.members_of_matrix(names)}
-        if not members or len(members["data"].shape) != 1:
+        if not members or len(next(iter(members.values())).shape) != 1:
             continue
-        name = prefix.rstrip(_SEPARATORS)
+        attributes = attributes_of(prefix[:-1]) if prefix[-1:] in ("", "/") else {}
+        if "data" not in members and "MATLAB_sparse" not in attributes:
+            continue
+        name = (
+            prefix[:-1] if prefix[-1:] in _SEPARATORS and prefix[:-1] not in candidates else prefix
+        )
         if key in [prefix + member for member in members]:
             cure = f"use --key {name}" if name else "leave out --key"
             raise ValueError(f"{key} is only a piece of a sparse matrix; {cure} to read that")
-        candidates = {k: v for k, v in candidates.items() if k not in map(prefix.__add__, members)}
-        candidates[name] = _sparse_candidate(members, attributes_of(name))
-    return candidates[_chosen_name(candidates, key)].open()
+        for member in members:
+            candidates.pop(prefix + member, None)
+        candidates[name] = _sparse_candidate(members, attributes)
+    name = _chosen_name(candidates, key)
+    return name, candidates[name].open()
 
 
 def _sparse_candidate(members: Mapping[str, Candidate], attributes: Mapping[str, Any]) -> Candidate:

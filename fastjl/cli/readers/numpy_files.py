@@ -1,10 +1,11 @@
-"""Reads .npy and .npz files, also the sparse ones of SciPy."""
+"""Reads .npy and .npz files, also the sparse ones of SciPy, and .fvecs files."""
 
 import math
 import os
 import zipfile
+from collections.abc import Iterator
 from contextlib import ExitStack
-from functools import cache, partial
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -14,11 +15,14 @@ from numpy.typing import NDArray
 
 from fastjl.backends.common.dtypes import DType
 from fastjl.cli.readers.choosing import Candidate, chosen
-from fastjl.cli.readers.source import Found, holds_numbers, narrowed, refuse_key
+from fastjl.cli.readers.conversions import suffix_of
+from fastjl.cli.readers.source import Found, Request, holds_numbers, narrowed, refuse_key
 from fastjl.files import scratch_file
-from fastjl.stored.blocks import Index, Shape, StoredArray, StoredRows, fortran_chunks
+from fastjl.stored.blocks import Index, Shape, StoredArray, StoredRows, slices
+from fastjl.stored.mapped import mapped
 from fastjl.stored.netcdf import text_of
 
+VECTOR_TYPES = {".fvecs": "<f4", ".ivecs": "<i4", ".bvecs": "u1"}
 _COPIED_BYTES = 2**20
 
 
@@ -37,23 +41,39 @@ def _check_length(shape: Shape, dtype: DType, found: int) -> None:
         raise ValueError(f"it {fault}: shape {shape} takes {expected} bytes, and it has {found}")
 
 
-def _mapped(file: Any, start: int, shape: Shape, in_fortran: bool, dtype: DType) -> StoredArray:
-    mapping = partial(np.memmap, file, dtype, "r", start, shape, "F" if in_fortran else "C")
-    # A new mapping lets go of the pages that are done with, but in Fortran order none ever is.
-    mapped = cache(mapping) if in_fortran else mapping
-    chunks = fortran_chunks(shape) if in_fortran else None
-    return StoredArray(shape, dtype, lambda at: np.asarray(mapped()[at]), chunks, is_mapped=True)
-
-
-def from_npy(path: str, key: str | None, opened: ExitStack) -> Found:
-    refuse_key(key)
-    file = opened.enter_context(open(path, "rb"))  # noqa: SIM115
+def from_npy(request: Request, opened: ExitStack) -> Found:
+    refuse_key(request.key)
+    file = opened.enter_context(open(request.path, "rb"))  # noqa: SIM115
     shape, in_fortran, dtype = npy_header(file)
-    _check_length(shape, dtype, os.path.getsize(path) - file.tell())
-    return _mapped(file, file.tell(), shape, in_fortran, dtype), []
+    _check_length(shape, dtype, os.path.getsize(request.path) - file.tell())
+    return Found(mapped(file, file.tell(), shape, dtype, in_fortran))
 
 
-def from_npz(path: str, key: str | None, opened: ExitStack) -> Found:
+def from_vectors(request: Request, opened: ExitStack) -> Found:
+    """Each vector follows its own length, a little-endian int32."""
+    refuse_key(request.key)
+    file = opened.enter_context(open(request.path, "rb"))  # noqa: SIM115
+    dtype, size = np.dtype(VECTOR_TYPES[suffix_of(request.path)]), os.path.getsize(request.path)
+    length, skipped = int.from_bytes(file.read(4), "little"), 4 // dtype.itemsize
+    count, rest = divmod(size, 4 + length * dtype.itemsize)
+    if rest or not length:
+        raise ValueError(f"its {size} bytes are no whole number of vectors of length {length}")
+    records = mapped(file, 0, (count, skipped + length), dtype)
+
+    def read(index: Index) -> NDArray[Any]:
+        rows, columns = index
+        block = records.read((rows, slice(0, skipped + columns.stop)))
+        if (differs := block[:, :skipped].copy().view("<i4")[:, 0] != length).any():
+            raise ValueError(
+                f"row {rows.start + differs.argmax()} has not row 0's length, {length}"
+            )
+        return block[:, skipped + columns.start :]
+
+    return Found(StoredArray((count, length), dtype, read))
+
+
+def from_npz(request: Request, opened: ExitStack) -> Found:
+    path, key = request.path, request.key
     archive, arrays = opened.enter_context(zipfile.ZipFile(path)), {}
     for member in (name for name in archive.namelist() if name.endswith(".npy")):
         with archive.open(member) as file:
@@ -68,8 +88,8 @@ def from_npz(path: str, key: str | None, opened: ExitStack) -> Found:
             or arrays["shape"].shape != (2,)
             or "coords" in arrays
         ):
-            return _loaded_by_scipy(path), []
-    return chosen(arrays, key), []
+            return Found(in_memory(scipy.sparse.load_npz(path)))
+    return Found(chosen(arrays, key)[1])
 
 
 def _from_member(archive: zipfile.ZipFile, member: str, opened: ExitStack) -> StoredArray:
@@ -82,7 +102,7 @@ def _from_member(archive: zipfile.ZipFile, member: str, opened: ExitStack) -> St
         while content := file.read(_COPIED_BYTES):
             copy.write_at(offset, content)
             offset += len(content)
-        return _mapped(copy.file, 0, shape, True, dtype)
+        return mapped(copy.file, 0, shape, dtype, in_fortran=True)
 
     def read(index: Index) -> NDArray[Any]:
         """With no chunks to follow, each block is one stretch, which follows the one before."""
@@ -94,22 +114,14 @@ def _from_member(archive: zipfile.ZipFile, member: str, opened: ExitStack) -> St
     return StoredArray(shape, dtype, read)
 
 
-def _loaded_by_scipy(path: str) -> StoredRows | StoredArray:
-    """Its other sparse formats, which are held in memory."""
-    whole = scipy.sparse.load_npz(path)
-    if hasattr(whole, "check_format"):
-        whole.check_format(full_check=True)  # SciPy trusts the indices from here on
-    return in_memory(whole)
-
-
 def in_memory(matrix: Any) -> StoredRows | StoredArray:
     """Of a sparse array of SciPy, of any rank."""
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)  # SciPy trusts the indices from here on
     shape = matrix.shape
-    rows = matrix.reshape(shape[0] if shape[1:] else 1, -1).tocsr() if math.prod(shape) else matrix
     if len(shape) == 2:
-        return StoredRows(
-            shape, rows.dtype, lambda most: (rows[i : i + most] for i in range(0, shape[0], most))
-        )
+        return _rows_of(matrix)
+    rows = matrix.reshape(shape[0] if shape[1:] else 1, -1).tocsr() if math.prod(shape) else matrix
 
     def read(index: Index) -> NDArray[Any]:
         if len(shape) == 1:
@@ -117,3 +129,11 @@ def in_memory(matrix: Any) -> StoredRows | StoredArray:
         return rows[index[0]].toarray().reshape(-1, *shape[1:])[(slice(None), *index[1:])]
 
     return StoredArray(shape, rows.dtype, read, (1, *shape[1:]))
+
+
+def _rows_of(matrix: Any) -> StoredRows:
+    def batches(most_rows: int) -> Iterator[Any]:
+        rows = matrix.tocsr()
+        return (rows[some] for some in slices(rows.shape[0], most_rows))
+
+    return StoredRows(matrix.shape, matrix.dtype, batches, lambda: _rows_of(matrix.T))

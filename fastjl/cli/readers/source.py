@@ -1,68 +1,46 @@
-"""What every reader of an input file gives, and what `fastjl embed` makes of it."""
+"""What every reader of an input file is asked, and what it gives."""
 
 import importlib
-import math
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from types import ModuleType
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from fastjl.backends.common.dtypes import Array, DType, is_bfloat16
-from fastjl.stored.blocks import Index, Shape, Stored, StoredArray, StoredRows
+from fastjl.backends.common.dtypes import DType, is_bfloat16
+from fastjl.stored.blocks import Stored
 
-# An array, and notes for the user on how it was read.
-Found: TypeAlias = tuple[Stored, list[str]]
-# Takes the path, --key, and a stack that keeps files open until all is embedded.
-Reader: TypeAlias = Callable[[str, str | None, ExitStack], Found]
+_MOST_LISTED = 6
 
 
 @dataclass(frozen=True)
-class Source:
-    points: Stored  # along its last axis
-    stored_shape: Shape  # before --flatten
-    notes: list[str]
+class Request:
+    """The options of `fastjl embed` that say what to read."""
+
+    path: str
+    key: str | None = None
+    exclude: Sequence[str] = ()
+    columns: Sequence[str] | None = None  # the names that were saved with the operator
+    header: bool | None = None
+    decimal: str | None = None
+    transpose: bool = False
+    flatten: bool = False
+    last_axis: bool = False
 
 
-def source_of(path: str, array: Stored, notes: list[str], flatten: bool) -> Source:
-    if isinstance(array, StoredArray) and array.is_transposed:
-        array = array.as_written()
-        notes = [*notes, f"{path} holds a MATLAB array of size {array.shape}; its rows are read"]
-    if not array.shape or min(array.shape) < 0:
-        raise ValueError(f"it has shape {array.shape}; expected one point per row")
-    flatten = flatten and len(array.shape) > 2
-    if isinstance(array, StoredArray):
-        return Source(_dense_points(path, array, flatten), array.shape, notes)
-    return Source(_row_points(path, array, flatten), array.shape, notes)
+class Found(NamedTuple):
+    array: Stored
+    notes: Sequence[str] = ()  # for the user, on how it was read
+    columns: Sequence[str] | None = None  # the names along its last axis
 
 
-def _dense_points(path: str, array: StoredArray, flatten: bool) -> StoredArray:
-    points, dtype = array.flattened() if flatten else array, narrowed(array.dtype)
-
-    def read(index: Index) -> Array:
-        with explained(path), np.errstate(over="ignore"):
-            return points.read(index).astype(dtype, copy=False)
-
-    is_mapped = points.is_mapped and dtype == points.dtype
-    return replace(points, dtype=dtype, read=read, is_mapped=is_mapped)
-
-
-def _row_points(path: str, array: StoredRows, flatten: bool) -> StoredRows:
-    shape = (array.shape[0], math.prod(array.shape[1:])) if flatten else array.shape
-    dtype = narrowed(array.dtype)
-
-    def batches(most_rows: int) -> Iterator[Array]:
-        with explained(path):
-            for batch in array.batches(most_rows):
-                batch = batch.astype(dtype) if dtype != array.dtype else batch
-                yield batch.reshape(-1, shape[1]) if flatten else batch
-
-    return StoredRows(shape, dtype, batches)
+# The stack keeps files open until all is embedded.
+Reader: TypeAlias = Callable[[Request, ExitStack], Found]
 
 
 @contextmanager
@@ -70,8 +48,8 @@ def explained(path: str) -> Iterator[None]:
     """Makes errors name the file, so that none is blamed on OUT."""
     try:
         yield
-    except (ValueError, OSError) as error:
-        if getattr(error, "filename", None):
+    except (ValueError, OSError, NotImplementedError) as error:
+        if getattr(error, "filename", None) or str(error).startswith("cannot read "):
             raise
         raise ValueError(f"cannot read {path}: {error}") from error
     except (
@@ -109,3 +87,9 @@ def library(name: str, extra: str, path: str) -> ModuleType:
 def refuse_key(key: str | None) -> None:
     if key is not None:
         raise ValueError("it holds one array without a name; leave out --key")
+
+
+def listed(names: Sequence[str]) -> str:
+    if len(names) > _MOST_LISTED:
+        names = [*names[: _MOST_LISTED // 2], "...", *names[-_MOST_LISTED // 2 :]]
+    return ", ".join(name or '""' for name in names)

@@ -1,5 +1,8 @@
 """Reads .safetensors files, and the tensors in those of torch.save."""
 
+import json
+import math
+import os
 import pickle
 import struct
 import warnings
@@ -13,9 +16,10 @@ import numpy as np
 
 from fastjl.cli.readers.choosing import Candidate, chosen
 from fastjl.cli.readers.numpy_files import in_memory
-from fastjl.cli.readers.source import Found, library, refuse_key
+from fastjl.cli.readers.source import Found, Request, library, refuse_key
 from fastjl.operators.inputs import on_host
 from fastjl.stored.blocks import Stored, StoredArray
+from fastjl.stored.mapped import mapped
 
 _SAFETENSORS_TYPES = {
     "BOOL": "bool",
@@ -27,32 +31,35 @@ _SAFETENSORS_TYPES = {
 }
 
 
-def from_safetensors(path: str, key: str | None, opened: ExitStack) -> Found:
-    safetensors = library("safetensors", "safetensors", path)
-    try:
-        file = opened.enter_context(safetensors.safe_open(path, "numpy"))
-    except safetensors.SafetensorError as error:
-        raise ValueError(f"it is truncated or damaged ({error})") from error
+def from_safetensors(request: Request, opened: ExitStack) -> Found:
+    """Its library would map the whole file, and all that it adds is to parse this header."""
+    file = opened.enter_context(open(request.path, "rb"))  # noqa: SIM115
+    start, size = 8 + int.from_bytes(file.read(8), "little"), os.path.getsize(request.path)
+    header = json.loads(file.read(min(start, size) - 8))
+    header.pop("__metadata__", None)
 
-    def as_stored(tensor: Any) -> StoredArray:
-        if (code := tensor.get_dtype()) not in _SAFETENSORS_TYPES:
+    def as_stored(entry: Any) -> StoredArray:
+        if (code := entry["dtype"]) not in _SAFETENSORS_TYPES:
             raise ValueError(
                 f"it holds values of type {code}; expected one that NumPy has, or BF16"
             )
         if code == "BF16":
-            library("ml_dtypes", "safetensors", path)  # teaches NumPy the type's name
-        dtype = np.dtype(_SAFETENSORS_TYPES[code])
-        return StoredArray(tuple(tensor.get_shape()), dtype, tensor.__getitem__)
+            library("ml_dtypes", "safetensors", request.path)  # teaches NumPy the type's name
+        dtype, shape = np.dtype(_SAFETENSORS_TYPES[code]), tuple(entry["shape"])
+        first, last = entry["data_offsets"]
+        if first < 0 or last - first != math.prod(shape) * dtype.itemsize or start + last > size:
+            raise ValueError("it is truncated or damaged")
+        return mapped(file, start + first, shape, dtype)
 
-    tensors = {name: file.get_slice(name) for name in file.keys()}  # noqa: SIM118  It is no dict.
-    arrays = {
-        name: Candidate(tuple(tensor.get_shape()), partial(as_stored, tensor))
-        for name, tensor in tensors.items()
-    }
-    return chosen(arrays, key), []
+    try:
+        arrays = {n: Candidate(tuple(e["shape"]), partial(as_stored, e)) for n, e in header.items()}
+        return Found(chosen(arrays, request.key)[1])
+    except TypeError as error:
+        raise ValueError(f"its header is damaged ({error})") from error
 
 
-def from_torch(path: str, key: str | None, opened: ExitStack) -> Found:
+def from_torch(request: Request, opened: ExitStack) -> Found:
+    path, key = request.path, request.key
     torch = library("torch", "torch", path)
     if torch.__version__ < "2.6":
         raise ImportError(f"reading {path} needs torch 2.6: before that, a file could run code")
@@ -71,13 +78,13 @@ def from_torch(path: str, key: str | None, opened: ExitStack) -> Found:
         raise ValueError(f"it is truncated or damaged ({error})") from error
     if isinstance(content, torch.Tensor):
         refuse_key(key)
-        return _as_stored(content), []
+        return Found(_as_stored(content))
     arrays = {
         name: Candidate(tuple(tensor.shape), partial(_as_stored, tensor))
         for name, tensor in _leaves(content, "", set())
         if isinstance(tensor, torch.Tensor) and not tensor.is_nested
     }
-    return chosen(arrays, key), []
+    return Found(chosen(arrays, key)[1])
 
 
 def _leaves(content: object, name: str, seen: set[int]) -> Iterator[tuple[str, Any]]:
