@@ -15,6 +15,7 @@ import fastjl
 from fastjl.sklearn import FastRandomProjection
 from tests import definitions
 from tests.operators.test_seeds import FIXTURES
+from tests.operators.test_seeds import FIXTURES
 from tests.support import assert_close, normal, run_python
 
 
@@ -91,6 +92,20 @@ def test_a_skops_round_trip(m, method):
     loaded = skops.io.loads(content, trusted=trusted)
     assert np.array_equal(loaded.transform(X), model.transform(X))
     assert np.array_equal(loaded.inverse_components_, model.inverse_components_)
+
+
+def test_a_skops_file_of_release_0_1_opens():
+    import skops.io
+
+    path, X = FIXTURES / "estimators.skops", normal((5, 40))
+    models = skops.io.load(path, trusted=skops.io.get_untrusted_types(file=path))
+    operators = (
+        fastjl.sors(8, 40, seed=3),
+        fastjl.block_sors(8, 40, m1=16, seed=3),
+        fastjl.sketch(8, 40, seed=3),
+    )
+    for model, operator in zip(models, operators, strict=True):
+        assert np.array_equal(model.transform(X), operator.apply(X))
 
 
 def test_follows_the_gaussian_projection():
