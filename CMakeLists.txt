@@ -56,7 +56,7 @@ else()
     # nanobind 3.1 uses stderr without this header, which Python.h then leaves out.
     add_compile_options("$<$<NOT:$<BOOL:${MSVC}>>:-includestdio.h>")
   endif()
-  nanobind_add_module(_native NOMINSIZE ${abi} kernels/cpu/bindings/module.cpp ${shared_sources})
+  nanobind_add_module(_native NOMINSIZE FREE_THREADED ${abi} kernels/cpu/bindings/module.cpp ${shared_sources})
   install(TARGETS _native LIBRARY DESTINATION fastjl)
 endif()
 target_link_libraries(${product} PRIVATE Threads::Threads)

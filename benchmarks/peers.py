@@ -16,6 +16,7 @@ from threadpoolctl import ThreadpoolController
 import fastjl
 from benchmarks.timing import Call, check_close, fastest
 from fastjl.backends import cpu
+from fastjl.diagnostics.read_limit import read_all
 
 Transform = Callable[[NDArray[Any], int], NDArray[Any]]
 Embed = Callable[[NDArray[Any]], NDArray[Any]]
@@ -129,6 +130,6 @@ class _ThenDense:
 def read_limit(x: NDArray[Any]) -> Call:
     """One threaded SIMD sum over the bytes of `x`, on the widest instruction set."""
     backend = cpu.named(cpu.usable_kernels()[0])
-    if backend.read_all(np.ones(1000003, np.float32)).sum() != 1000003:
+    if read_all(backend, np.ones(1000003, np.float32)).sum() != 1000003:
         raise AssertionError("the read limit does not read everything")
-    return partial(backend.read_all, x.ravel("K").view(np.float32))
+    return partial(read_all, backend, x.ravel("K").view(np.float32))

@@ -15,7 +15,7 @@ import fastjl
 from benchmarks.timing import Call, Effort, Record, check_close, ratios
 from fastjl.backends import cpu
 from fastjl.backends.cpu import native_sparse_input
-from fastjl.maps.base import Map
+from fastjl.maps.base import DenseMap
 from fastjl.sklearn import FastRandomProjection
 
 DOCUMENTS, WORDS, VOCABULARY, M = 10000, 79, 37575, 256
@@ -97,9 +97,11 @@ def routes(A: fastjl.Operator, x: Any) -> dict[str, Call]:
     out = np.empty((x.shape[0], A.shape[0]), x.dtype)
     native = backend.engines[x.dtype], linear.table, backend.dense_entries
     return {
-        "chosen": partial(linear.forward_sparse, backend, x, out),
+        "chosen": partial(backend.for_arrays(partial(linear.plan, backend, adjoint=False)), x, out),
         "by entries": partial(native_sparse_input.multiply, *native, x, out),
-        "made dense": partial(Map.forward_sparse, linear, backend, x, out),
+        "made dense": partial(
+            backend.for_arrays(partial(DenseMap.plan, linear, backend, adjoint=False)), x, out
+        ),
     }
 
 

@@ -1,7 +1,6 @@
 """Settings for Sphinx. `make docs` builds the site into build/docs."""
 
 import importlib.util
-from pathlib import Path
 from typing import Any
 
 from docutils import nodes
@@ -18,9 +17,8 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 
 if importlib.util.find_spec("torch") is None:  # a mock spares a download of gigabytes
-    # The adapters have no page, and register operations with torch as they are imported.
-    _adapters = (Path(fastjl.__file__).parent / "adapters").glob("torch_*.py")
-    autodoc_mock_imports = ["torch", *(f"fastjl.adapters.{path.stem}" for path in _adapters)]
+    # Its calls have no page, and register operations with torch as they are imported.
+    autodoc_mock_imports = ["torch", "fastjl.torch.calls", "fastjl.torch.private"]
 default_role = "code"  # as `this` reads in a docstring
 autodoc_default_options = {"members": True, "member-order": "bysource"}
 autodoc_typehints = "none"  # the docstrings give the types in words

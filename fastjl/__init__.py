@@ -95,6 +95,7 @@ __all__ = [
 
 adapters.register()
 former_names.register()
+former_names.publish(globals(), __all__)
 
 if TYPE_CHECKING:  # a visible __getattr__ would make every misspelt name pass
     from fastjl import sklearn as sklearn

@@ -1,20 +1,35 @@
-"""A pickle that holds a function such as `fastjl.fwht` names its module, and these have moved."""
+"""Names for what users store. A pickle of a function or a class holds the name of its module."""
 
 import importlib
+import inspect
 import sys
+from collections.abc import Iterable
+from functools import partial
+from types import ModuleType
+from typing import Any
 
-_MOVED_TO_FAMILIES = (
-    "block_sors",
-    "combinators",
-    "convolution",
-    "deterministic",
-    "orthonormal_system",
-    "sors",
-    "unstructured",
-    "walsh_hadamard",
-)
+_FAMILIES = "block_sors combinators convolution deterministic orthonormal_system sors unstructured walsh_hadamard"
+# What release 0.1 wrote, and where that is now.
+_MOVED = {
+    **{f"fastjl.operators.{name}": f"fastjl.families.{name}" for name in _FAMILIES.split()},
+    "fastjl.adapters.torch_names": "fastjl.torch.calls.names",
+}
+
+
+def publish(namespace: dict[str, Any], names: Iterable[str]) -> None:
+    """Gives functions and classes the module under which the docs show them, so that they can move."""
+    for each in map(namespace.__getitem__, names):
+        if inspect.isfunction(each) or inspect.isclass(each):
+            each.__module__ = namespace["__name__"]
 
 
 def register() -> None:
-    for name in _MOVED_TO_FAMILIES:
-        sys.modules[f"fastjl.operators.{name}"] = importlib.import_module(f"fastjl.families.{name}")
+    for former, present in _MOVED.items():
+        module = sys.modules.setdefault(former, ModuleType(former))
+        vars(module)["__getattr__"] = partial(_moved, present)
+
+
+def _moved(module: str, name: str) -> Any:
+    if name.startswith("__"):  # tools look through all modules, which must not import torch
+        raise AttributeError(name)
+    return getattr(importlib.import_module(module), name)

@@ -14,7 +14,8 @@ from sklearn.utils import Tags, assert_all_finite, check_array, check_random_sta
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fastjl import checks
-from fastjl.backends import backend_for, is_on_gpu, is_sparse
+from fastjl.array_kinds import is_on_gpu, is_sparse
+from fastjl.backends import backend_for
 from fastjl.backends.common.dtypes import Array
 from fastjl.families.kinds import AUTO, construct
 from fastjl.families.sors import sors

@@ -12,7 +12,7 @@ from tests.support import ROOT, run_python
 
 REPORT = """
 from fastjl.backends.cuda.common import kernels
-for name in kernels.KERNELS:
+for name in kernels.kernel_files():
     assert f"KERNEL {name}(" in kernels.source(kernels.variant(name, np.dtype("f")))
 assert "site-packages" in str(kernels.source_folder())
 assert (kernels.source_folder().parents[2] / "py.typed").exists()

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from benchmarks import tables
 from benchmarks.gpu.results import LEAST_SPEED_UP, MOST_OVER_COPY, OURS, STATES, Results, Speed
 from benchmarks.tables import grid, short
-from fastjl.backends.cuda.common.kernels import KERNELS
+from fastjl.backends.cuda.common.kernels import kernel_files
 
 _MOST_PROBLEMS, _QUOTED_LINES = 40, 15  # results.jsonl has them all, and whole
 
@@ -183,7 +183,7 @@ def _sanitizer(results: Results) -> Iterator[str]:
     if clean and results.is_virtual:
         yield "No tool ran. The virtual GPU made its own checks of the same programs."
     for tool, kernels in clean.items():
-        rest = ", ".join(sorted(set(KERNELS) - kernels))
-        yield f"{tool}: {len(kernels)} of {len(KERNELS)} kernels ran in clean cases." + (
+        rest = ", ".join(sorted(set(kernel_files()) - kernels))
+        yield f"{tool}: {len(kernels)} of {len(kernel_files())} kernels ran in clean cases." + (
             f" The others are {rest}." if rest else ""
         )

@@ -61,7 +61,9 @@ def _exercise(group: str, precisions: str) -> None:
         for precision in precisions:
             _groups()[group](cupy, precision)
     cupy.cuda.Device().synchronize()
-    print(_LAUNCHED, *sorted({each.kernel for each in record.launches} & set(kernels.KERNELS)))
+    print(
+        _LAUNCHED, *sorted({each.kernel for each in record.launches} & set(kernels.kernel_files()))
+    )
 
 
 def profiler_command() -> list[str]:

@@ -1,61 +1,58 @@
-"""Describes CuPy arrays to prepared calls, and allocates their results."""
+"""Describes and allocates CuPy arrays."""
 
-from functools import reduce
+from collections.abc import Callable, Hashable
+from functools import partial, reduce
 from operator import attrgetter, or_
 from typing import Any
 
 import cupy
 
-from fastjl.adapters import other_arrays
+from fastjl.adapters.library_arrays import LibraryRunner
+from fastjl.backends.base import Backend
 from fastjl.backends.common.dtypes import Array
-from fastjl.maps.base import Map
-from fastjl.operators.calls import Call, checked_for_array, checked_for_parts
-from fastjl.operators.operator import Operator
-from fastjl.operators.parts import GivenParts, checked_parts, values_of
+from fastjl.backends.common.forms import ArrayForm
+from fastjl.backends.cuda.common import capture
+from fastjl.operators.calls import Call
 
 _form_of = attrgetter("shape", "strides", "dtype", "data.device_id")
-_address_of = attrgetter("data.ptr")
 _current_device, _current_stream = cupy.cuda.runtime.getDevice, cupy.cuda.get_current_stream
 
 
-def apply(operator: Operator, X: Array, axis: int | None, out: Array, dtype: Any) -> Array:
-    linear, address = operator._map, X.data.ptr
-    key = _form_of(X), address % 16, axis, dtype, out if out is None else _described(out)
-    call = linear.calls.get(key) or linear.remember(
-        key, checked_for_array(linear, X, axis, out, dtype)
-    )
-    return _run(call, linear, X, address, out)
+class CupyRunner(LibraryRunner):
+    xp = cupy
+
+    def __init__(self) -> None:
+        self.key_of = lambda x: (_form_of(x), x.data.ptr % 16)
+        self.address_of = self.target_of = attrgetter("data.ptr")
+
+    def key_of_out(self, out: Any) -> Hashable:
+        return (_form_of(out), out.data.ptr % 16) if isinstance(out, cupy.ndarray) else type(out)
+
+    def key_of_several(self, arrays: list[Any], addresses: list[Any]) -> Hashable:
+        return tuple(map(_form_of, arrays)), reduce(or_, addresses) % 16
+
+    def allocator(self, backend: Backend, form: ArrayForm) -> Callable[[], Array]:
+        return self.in_order_of(form, partial(cupy.ndarray, dtype=form.dtype))
+
+    def work_array(self, call: Call) -> tuple[int, object]:
+        return (work := cupy.cuda.alloc(call.work_bytes)).ptr, work
+
+    def stream_for(self, call: Call) -> object:
+        stream = _current_stream(device := _current_device())
+        is_ready = device == call.backend.device and not (stream.ptr and stream.is_capturing())
+        return is_ready and stream
+
+    def lasting_result(self, call: Call) -> Array:
+        with cupy.cuda.Device(call.backend.device):
+            if not capture.is_active(cupy):
+                return call.new_result()
+            try:
+                capture.hold_for_good(result := call.new_result())
+            except cupy.cuda.runtime.CUDARuntimeError as error:
+                raise capture.refusal(
+                    "this capture mode forbids a new result; pass out="
+                ) from error
+            return result
 
 
-def apply_parts(operator: Operator, parts: GivenParts, out: Array, dtype: Any) -> Array:
-    linear, arrays = operator._map, values_of(parts)
-    if set(map(type, arrays)) != {cupy.ndarray}:
-        return other_arrays.apply_parts(operator, parts, out, dtype)
-    addresses = list(map(_address_of, arrays))
-    forms = tuple(map(_form_of, arrays)), reduce(or_, addresses) % 16
-    key = forms, dtype, out if out is None else _described(out)
-    if not (call := linear.calls.get(key)):
-        checked = checked_for_parts(linear, checked_parts(parts, linear.n), out, dtype)
-        call = linear.remember(key, checked)
-    return _run(call, linear, arrays, addresses, out)
-
-
-def _described(out: Array) -> object:
-    """What is no array gets a key that no call has, and so is refused."""
-    return (_form_of(out), out.data.ptr % 16) if isinstance(out, cupy.ndarray) else type(out)
-
-
-def _run(call: Call, linear: Map, given: Array, addresses: int | list[int], out: Array) -> Array:
-    if call.run is None or (out is not None and call.overlaps(addresses, out.data.ptr)):
-        return call.on_arrays(linear, given, out)
-    device = _current_device()
-    stream = _current_stream(device)
-    if device != call.backend.device or (stream.ptr and stream.is_capturing()):
-        return call.on_addresses(linear, addresses, out)
-    if out is None:
-        out = cupy.ndarray(call.new_shape, call.dtype)
-        if call.new_axes:
-            out = out.transpose(call.new_axes)
-    work = cupy.cuda.alloc(call.work_bytes) if call.work_bytes else None
-    call.run(addresses, out.data.ptr, 0 if work is None else work.ptr, stream)
-    return out
+ADAPTER = CupyRunner()

@@ -9,9 +9,9 @@ import numpy as np
 from dask.delayed import delayed
 from numpy.typing import DTypeLike
 
-from fastjl.backends import is_cupy
+from fastjl.array_kinds import is_cupy
 from fastjl.backends.common.dtypes import Array, DType, wanted_dtype
-from fastjl.operators.batching import axis_to_map, checked_axis, working_dtype
+from fastjl.operators.batching import Axis, axis_to_map, checked_axis, working_dtype
 from fastjl.operators.inputs import on_host
 from fastjl.operators.operator import Operator
 from fastjl.operators.parts import GivenParts, checked_parts, values_of
@@ -20,9 +20,10 @@ _CURE = "call compute_chunk_sizes() first"
 
 
 def apply(
-    operator: Operator, X: da.Array, axis: int | None, out: object, dtype: "DTypeLike | None"
+    operator: Operator, X: da.Array, axis: Axis, out: object, dtype: "DTypeLike | None"
 ) -> da.Array:
-    if math.isnan(X.shape[checked_axis(-1 if axis is None else axis, X.shape)]):
+    likely = axis if isinstance(axis, int) else -1 if axis == "matvec" or X.ndim < 2 else -2
+    if math.isnan(X.shape[checked_axis(likely, X.shape)]):
         raise ValueError(f"got shape {X.shape}, so the vectors' length is unknown; {_CURE}")
     axis = axis_to_map(operator._map, X.shape, axis)
     _refuse_out(out)

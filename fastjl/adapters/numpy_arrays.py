@@ -1,53 +1,37 @@
-"""Describes NumPy arrays to prepared calls, and allocates their results."""
+"""Describes and allocates NumPy arrays."""
 
+from collections.abc import Callable, Hashable
+from functools import partial
 from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
-from fastjl.adapters import other_arrays
-from fastjl.backends import cpu
+from fastjl.adapters.library_arrays import LibraryRunner
+from fastjl.backends.base import Backend
 from fastjl.backends.common.dtypes import Array
-from fastjl.operators.calls import checked_for_array, checked_for_parts
-from fastjl.operators.operator import Operator
-from fastjl.operators.parts import GivenParts, checked_parts, values_of
+from fastjl.backends.common.forms import ArrayForm, host_address
+from fastjl.backends.cpu.numpy_backend import work_array
+from fastjl.operators.calls import Call
 
-_form_of = attrgetter("shape", "strides", "dtype")
-
-
-def apply(operator: Operator, X: Array, axis: int | None, out: Array, dtype: Any) -> Array:
-    linear = operator._map
-    target = out if out is None else X.flags.num if out is X else _described(out)
-    key = X.shape, X.strides, X.dtype, axis, dtype, target, cpu.chosen
-    call = linear.calls.get(key) or linear.remember(
-        key, checked_for_array(linear, X, axis, out, dtype)
-    )
-    if (run := call.run) is None:
-        return call.on_arrays(linear, X, out)
-    if out is None:
-        out = np.empty(call.new_shape, call.dtype)
-        if call.new_axes:
-            out = out.transpose(call.new_axes)
-    elif not call.works_in_place if out is X else np.may_share_memory(X, out):
-        return call.on_arrays(linear, X, out)
-    work = np.empty(call.work_bytes, np.uint8) if call.work_bytes else None
-    run(X, out, 0 if work is None else work.ctypes.data, None)
-    return out
+_key_of_out = attrgetter("shape", "strides", "dtype", "flags.num", "__class__")
 
 
-def apply_parts(operator: Operator, parts: GivenParts, out: Array, dtype: Any) -> Array:
-    linear, arrays = operator._map, values_of(parts)
-    if set(map(type, arrays)) != {np.ndarray}:
-        return other_arrays.apply_parts(operator, parts, out, dtype)
-    key = tuple(map(_form_of, arrays)), dtype, out if out is None else _described(out), cpu.chosen
-    if not (call := linear.calls.get(key)):
-        checked = checked_for_parts(linear, checked_parts(parts, linear.n), out, dtype)
-        call = linear.remember(key, checked)
-    return call.on_arrays(linear, arrays, out)
+class NumpyRunner(LibraryRunner):
+    xp = np
+
+    def __init__(self) -> None:
+        self.key_of = attrgetter("shape", "strides", "dtype")
+        self.address_of = self.target_of = host_address
+
+    def key_of_out(self, out: Any) -> Hashable:
+        return _key_of_out(out) if isinstance(out, np.ndarray) else type(out)
+
+    def allocator(self, backend: Backend, form: ArrayForm) -> Callable[[], Array]:
+        return self.in_order_of(form, partial(np.empty, dtype=form.dtype))
+
+    def work_array(self, call: Call) -> tuple[int, object]:
+        return work_array(call.work_bytes)
 
 
-def _described(out: Array) -> object:
-    """What is no array gets a key that no call has, and so is refused."""
-    if not isinstance(out, np.ndarray):
-        return type(out)
-    return type(out), _form_of(out), out.flags.num
+ADAPTER = NumpyRunner()

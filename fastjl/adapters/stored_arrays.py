@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from fastjl.backends import cpu
 from fastjl.backends.common.dtypes import Array, DType, wanted_dtype
-from fastjl.operators.batching import axis_to_map, check_out, result_shape, working_dtype
+from fastjl.operators.batching import Axis, axis_to_map, result_shape, working_dtype
+from fastjl.operators.calls import check_out
 from fastjl.operators.inputs import on_host
 from fastjl.operators.operator import Operator
 from fastjl.operators.parts import GivenParts, checked_parts
@@ -19,7 +20,7 @@ from fastjl.stored.blocks import Index, Stored, StoredArray, StoredRows
 _MOST_SUMS = 2**24  # for one block of points
 
 
-def apply(operator: Operator, X: Stored, axis: int | None, out: Any, dtype: Any) -> NDArray[Any]:
+def apply(operator: Operator, X: Stored, axis: Axis, out: Any, dtype: Any) -> NDArray[Any]:
     if isinstance(X, StoredArray) and X.transposed_by and axis == -1:
         X = _rows_as_written(X, operator.shape[1])
     axis = axis_to_map(operator._map, X.shape, axis)
@@ -72,7 +73,7 @@ def embedded_blocks(
             yield (slice(first, first + batch.shape[0]), *rest), embedded(slice(0, n), batch)
             first += batch.shape[0]
     else:
-        block = X.block_shape(whole_axis=None if operator._map.has_cheap_columns else axis)
+        block = X.block_shape(whole_axis=None if operator._map.columns_at_once == 1 else axis)
         ranges = blocks.slices(n, block[axis])
         block = blocks.shrunk([*block[:axis], m, *block[axis + 1 :]], axis, _MOST_SUMS)
         for index in blocks.indices(shape, block):

@@ -1,10 +1,8 @@
 """Picks a back end from the array. Back ends know no operator."""
 
-import sys
 from typing import TypedDict
 
-import numpy as np
-
+from fastjl.array_kinds import is_cupy, is_on_gpu
 from fastjl.backends import cpu
 from fastjl.backends.base import Backend
 from fastjl.backends.common.dtypes import Array
@@ -12,29 +10,12 @@ from fastjl.backends.cpu import threads
 from fastjl.backends.cuda.status import CudaInfo, status
 
 
-def is_cupy(x: object) -> bool:
-    # Whoever holds a CuPy array has imported CuPy, so nobody else pays for that import.
-    cupy = sys.modules.get("cupy")
-    return cupy is not None and isinstance(x, cupy.ndarray)
-
-
-def is_sparse(x: object) -> bool:
-    if type(x) is np.ndarray:
-        return False
-    modules = (sys.modules.get(name) for name in ("scipy.sparse", "cupyx.scipy.sparse"))
-    return any(module is not None and module.issparse(x) for module in modules)
-
-
-def is_on_gpu(x: object) -> bool:
-    return is_cupy(x) or (is_sparse(x) and is_cupy(getattr(x, "data", None)))
-
-
 def backend_for(x: Array) -> Backend:
-    if isinstance(x, np.ndarray) or not is_on_gpu(x):
+    if not is_on_gpu(x):
         return cpu.backend()
     from fastjl.backends.cuda.backend import on_device
 
-    return on_device(sys.modules["cupy"], (x if is_cupy(x) else x.data).device.id)
+    return on_device((x if is_cupy(x) else x.data).device.id)
 
 
 class Info(TypedDict):

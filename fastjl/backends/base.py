@@ -1,31 +1,26 @@
-"""The interface between operators and hardware: `Backend`, and the `Kernel`s that it makes."""
+"""The interface between maps and hardware: `Backend`, and the `Kernel`s that it makes."""
 
+import importlib
 import math
+import pkgutil
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
+from functools import cache, partial
 from types import ModuleType
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fastjl.array_kinds import is_sparse
 from fastjl.backends.common.dtypes import Array, DType, ForeignOperator, SparseArray, is_bfloat16
-from fastjl.backends.common.forms import ArrayForm, flattened
-from fastjl.backends.common.tables import Columns, Table
+from fastjl.backends.common.forms import ArrayForm, Form, Parts, address_of, form_of
+from fastjl.backends.common.tables import Columns, Constant, Table
+from fastjl.backends.steps import Step
 
 Result = TypeVar("Result")
-
-
-class Prepared(NamedTuple):
-    """A product for arrays of fixed forms, with nothing left to check, plan or compile.
-
-    `run(x, out, work, stream)` takes three addresses, or for parts a list of them as `x`. On the
-    host a NumPy array may stand for its address. On a GPU the device must be current, and `stream`
-    has a `ptr`, or is None for CuPy's current one.
-    """
-
-    run: Callable[[Any, Any, int, Any], None]
-    work_bytes: int = 0
+Planner: TypeAlias = Callable[[Any, ArrayForm], Step]  # takes the forms of the input and result
+OnArrays: TypeAlias = Callable[[Any, Array], None]  # takes the input and the result themselves
 
 
 class Kernel(ABC):
@@ -35,29 +30,13 @@ class Kernel(ABC):
     overlap the input, and may be strided.
     """
 
-    can_round = False  # whether `prepare` also takes an `out` of 16 bits
+    can_round = False  # whether `out` may have 16 bits instead
 
     @abstractmethod
-    def forward(self, x: Array, out: Array) -> None: ...
+    def plan(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Step: ...
 
-    def adjoint(self, y: Array, out: Array) -> None:
-        """The kernels of extra SORS rounds have none. Their map applies its factors one by one."""
-        raise NotImplementedError
-
-    def prepare(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Prepared | None:
-        """None if the product needs a library, and so arrays instead of addresses."""
-        return None
-
-    def reads_part(self, part: Array) -> bool:
-        """Whether `forward_parts` can take it."""
-        return False
-
-    def forward_parts(self, parts: list[tuple[int, Array]], out: Array) -> None:
-        """Each array comes with its first column, in order. Columns that none holds are zero."""
-        raise NotImplementedError
-
-    def prepare_parts(self, parts: tuple[ArrayForm, ...], out: ArrayForm) -> Prepared | None:
-        """`prepare` for matrices with contiguous rows, which side by side are the input."""
+    def plan_parts(self, parts: list[ArrayForm], out: ArrayForm) -> Step | None:
+        """For matrices with contiguous rows, which side by side are the input, if it can."""
         return None
 
     def followed_by(self, second: "Kernel") -> "Kernel | None":
@@ -65,30 +44,70 @@ class Kernel(ABC):
         return None
 
 
+class ArrayKernel(Kernel):
+    """One that is written on arrays."""
+
+    backend: "Backend"
+
+    @abstractmethod
+    def forward(self, x: Array, out: Array) -> None: ...
+
+    @abstractmethod
+    def adjoint(self, y: Array, out: Array) -> None: ...
+
+    def plan(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Step:
+        return self.backend.on_arrays(self.adjoint if adjoint else self.forward, given, out)
+
+
+Builder = TypeVar("Builder", bound=Callable[[Any, Any, DType], Kernel | None])
+_builders: dict[tuple[str, type], Callable[[Any, Any, DType], Kernel | None]] = {}
+
+
+def kernel_for(tier: str, *kinds: type[Table]) -> Callable[[Builder], Builder]:
+    """Registers build(backend, table, dtype). It returns None to leave a table to the next tier."""
+
+    def register(build: Builder) -> Builder:
+        _builders.update({(tier, kind): build for kind in kinds})
+        return build
+
+    return register
+
+
+def import_kernels(package: str, prefix: str = "") -> None:
+    """The package's modules with that prefix, which register their kernels as they load."""
+    folders = importlib.import_module(package).__path__
+    for module in pkgutil.walk_packages(folders, f"{package}."):
+        if module.name.startswith(f"{package}.{prefix}"):
+            importlib.import_module(module.name)
+
+
 class Backend(ABC):
     """A handful of primitives on two-dimensional arrays that hold one point per row."""
 
     xp: ModuleType  # numpy or cupy
+    tiers: tuple[str, ...]  # whose kernels it uses, the best first
     device = -1  # CUDA's number for it, if it is a GPU
     chunk_elements: int  # the most elements that a work array should have
 
     @abstractmethod
     def run(
-        self, function: Callable[..., Result], *arguments: object, reading: Sequence[object] = ()
+        self, function: Callable[..., Result], *arguments: object, reading: object = None
     ) -> Result:
         """Calls `function` in the context that the other methods need, such as their device.
 
-        `reading` are the objects that own the tables it uses, which a CUDA graph has to keep alive.
-        During capture, arrays made inside belong to the graph. So allocate the caller's result with
-        `new_result`.
+        `reading` owns the tables that it uses, which a CUDA graph has to keep alive. During
+        capture, arrays that are made inside belong to the graph.
         """
 
     @abstractmethod
-    def new_result(self, shape: tuple[int, ...], dtype: DType) -> Array:
-        """An empty array for the caller to keep. Call this outside `run`."""
+    def execute(self, step: Step, x: Any, out: int) -> None:
+        """Runs the step with a new work array, within `run`."""
 
     @abstractmethod
-    def require_library(self, name: str) -> None:
+    def _viewer(self, form: ArrayForm) -> Callable[[int], Array]:
+        """A function from an address to an array of that form, which is not empty."""
+
+    def require_library(self, name: str) -> None:  # noqa: B027  The host needs none.
         """Raises if this back end would need that CUDA library, and cannot use it now."""
 
     def multiply_sparse(self, table: Table, x: SparseArray, out: Array) -> bool:
@@ -113,10 +132,6 @@ class Backend(ABC):
         """The mean time of that many calls in a row, until their work is done."""
 
     @abstractmethod
-    def read_all(self, x: Array) -> Array:
-        """Partial sums of a contiguous float32 array: one plain read, the yardstick for speed."""
-
-    @abstractmethod
     def fft(self, name: str, x: Array, size: int, norm: str = "backward") -> Array:
         """fft, ifft, rfft or irfft of each row of `x`, which has the working precision."""
 
@@ -126,6 +141,68 @@ class Backend(ABC):
 
         All have one real type. The last axis of `out` is contiguous, and no axis is empty.
         """
+
+    def on_arrays(self, function: OnArrays, given: Form, out: ArrayForm) -> Step:
+        """A step that wraps its addresses as arrays, for a library."""
+        read, write = self.viewer(given), self.viewer(out)
+        return Step(lambda x, out, _work, _stream: function(read(x), write(out)), 0, True)
+
+    def viewer(self, form: Form) -> Callable[[Any], Any]:
+        if isinstance(form, Parts):
+            viewers = [self.viewer(each) for each in form.forms]
+            return lambda parts: [view(x) for view, x in zip(viewers, parts, strict=True)]
+        if not isinstance(form, ArrayForm):
+            return lambda sparse: sparse
+        if 0 in form.shape:
+            return lambda _: self.xp.empty(
+                form.shape, "f" if is_bfloat16(form.dtype) else form.dtype
+            )
+        return self._viewer(form)
+
+    def for_arrays(self, plan: Planner) -> OnArrays:
+        """The reverse of `on_arrays`: a function that runs the step for its arrays' forms.
+
+        It keeps those steps. So make it while planning, and it goes when its call does.
+        """
+        plan = cache(plan)
+
+        def run(x: Array, out: Array) -> None:
+            self.execute(plan(form_of(x), form_of(out)), address_of(x), address_of(out))
+
+        return run
+
+    def plan_multiple(
+        self, given: ArrayForm, out: ArrayForm, factor: complex | Constant = 1, adds: bool = False
+    ) -> Step:
+        """out = factor * x, or += with `adds`. A `Constant` has a factor for each column."""
+        multiply, cast = self.xp.multiply, partial(self.cast, dtype=out.dtype)
+        by = factor.uploaded(self.upload, out.dtype) if isinstance(factor, Constant) else factor
+
+        def write(x: Array, target: Array) -> None:
+            if adds:
+                target += x if factor == 1 else x * out.dtype.type(by)
+            elif factor == 1:
+                target[...] = x if given.dtype == out.dtype or not is_bfloat16(x.dtype) else cast(x)
+            else:
+                multiply(cast(x), by if by is not factor else out.dtype.type(by), out=target)
+
+        return self.on_arrays(write, given, out)
+
+    def plan_joining(self, given: Form, out: ArrayForm) -> Step:
+        """Writes a sparse matrix, or parts side by side, each flattened behind its first axis."""
+
+        def write(parts: Any, target: Array) -> None:
+            stop = 0
+            for part in parts if isinstance(parts, list) else [parts]:
+                start, stop = stop, stop + math.prod(part.shape[1:])
+                dense = part.toarray() if is_sparse(part) else part.reshape(len(part), -1)
+                target[:, start:stop] = self.cast(dense, out.dtype)
+
+        return self.on_arrays(write, given, out)
+
+    def on_contiguous_points(self, plan: Planner, given: ArrayForm, out: ArrayForm) -> Step:
+        """For a kernel that reads one point at a time. A back end may first copy them to rows."""
+        return plan(given, out)
 
     def kernel(self, table: Table, dtype: DType) -> Kernel:
         """The kernel for the table's matrix in that precision. It is cached on the table."""
@@ -141,27 +218,14 @@ class Backend(ABC):
                 "and add up the results"
             ) from error
 
-    @abstractmethod
-    def _new_kernel(self, table: Table, dtype: DType) -> Kernel: ...
+    def _new_kernel(self, table: Table, dtype: DType) -> Kernel:
+        keys = ((tier, kind) for tier in self.tiers for kind in type(table).__mro__)
+        built = (_builders[key](self, table, dtype) for key in keys if key in _builders)
+        return next(filter(None, built))
 
     def keeps(self, table: Columns) -> bool:
         """Whether the table's entries are stored, and not generated again in each call."""
         return table.stored
-
-    def contiguous_points(self, x: Array, like: DType) -> Iterator[tuple[slice, Array]]:
-        """Yields x in slices of rows, for a kernel that reads one point at a time.
-
-        A back end may copy points that lie in columns into contiguous rows, in the precision of
-        `like`. Such a copy is valid until the next is yielded.
-        """
-        yield slice(None), x
-
-    def gather(self, parts: list[Array], out: Array) -> None:
-        """Writes the parts side by side, each flattened behind its first axis."""
-        stop = 0
-        for part in parts:
-            start, stop = stop, stop + math.prod(part.shape[1:])
-            out[:, start:stop] = self.cast(flattened(part), out.dtype)
 
     def cast(self, x: Array, dtype: DType) -> Array:
         """`x` in that type, copied only if it has another."""
@@ -171,25 +235,4 @@ class Backend(ABC):
 
     def row_chunks(self, rows: int, elements_per_row: int) -> list[slice]:
         step = self.chunk_elements // elements_per_row or 1
-        if 0 < rows <= step:
-            return [slice(0, rows)]
         return [slice(first, min(rows, first + step)) for first in range(0, rows, step)]
-
-
-AnyBackend = TypeVar("AnyBackend", bound=Backend)
-
-
-class StoredProduct(Kernel, Generic[AnyBackend]):
-    """A kernel that holds its matrix, transposed."""
-
-    def __init__(self, backend: AnyBackend, transposed: Array) -> None:
-        self.backend, self.transposed = backend, transposed
-
-    def forward(self, x: Array, out: Array) -> None:
-        self._multiply(x, self.transposed, out)
-
-    def adjoint(self, y: Array, out: Array) -> None:
-        self._multiply(y, self.transposed.T, out)
-
-    @abstractmethod
-    def _multiply(self, x: Array, matrix: Array, out: Array) -> None: ...

@@ -1,14 +1,17 @@
 """Multiplies by a matrix of explicit entries, a range of its columns at a time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from fastjl.backends.base import Backend, Kernel
+from fastjl.backends.base import Backend, Kernel, OnArrays
 from fastjl.backends.common.dtypes import Array, DType
+from fastjl.backends.common.forms import ArrayForm
 from fastjl.backends.common.tables import Columns
+from fastjl.backends.steps import Step
 
 Build = Callable[[Any, range, DType], Kernel]  # makes the kernel for some of a table's columns
 
@@ -31,29 +34,31 @@ class _ColumnTiles(Kernel):
         self.table = replace(table)
         self.starts = range(0, len(table.columns), step)
 
-    def _tiles(self) -> Iterator[slice]:
-        return (slice(first, first + self.starts.step) for first in self.starts)
+    def plan(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Step:
+        backend, table, dtype = self.backend, self.table, out.dtype
+        tiles = [slice(first, first + self.starts.step) for first in self.starts]
 
-    def _kernel(self, held: slice, dtype: DType) -> Kernel:
-        columns = self.table.columns[held]
-        if self.table.stored:
-            return self.table.derived(columns, self.build, columns, dtype)
-        return self.build(self.table, columns, dtype)
+        def product_of(columns: range) -> OnArrays:
+            built = table.derived if table.stored else lambda _, build, *rest: build(table, *rest)
+            kernel: Kernel = built(columns, self.build, columns, dtype)
+            return backend.for_arrays(partial(kernel.plan, adjoint=adjoint))
 
-    def forward(self, x: Array, out: Array) -> None:
-        xp, total, partial = self.backend.xp, out, None
-        if len(self.starts) > _MOST_TILES_PER_SUM:
-            total = xp.zeros(out.shape, np.float64)
-        for held in self._tiles():
-            if held.start == 0 and total is out:
-                self._kernel(held, out.dtype).forward(x[:, held], out)
-            else:
-                partial = xp.empty(out.shape, out.dtype) if partial is None else partial
-                self._kernel(held, out.dtype).forward(x[:, held], partial)
-                total += partial
-        if total is not out:
-            out[...] = total
+        product = cache(product_of) if table.stored else product_of
 
-    def adjoint(self, y: Array, out: Array) -> None:
-        for held in self._tiles():
-            self._kernel(held, out.dtype).adjoint(y, out[:, held])
+        def forward(x: Array, out: Array) -> None:
+            is_long = len(tiles) > _MOST_TILES_PER_SUM
+            total = backend.xp.zeros(out.shape, np.float64) if is_long else out
+            term = backend.xp.empty(out.shape, dtype)
+            for held in tiles:
+                is_first = held.start == 0 and not is_long
+                product(table.columns[held])(x[:, held], out if is_first else term)
+                if not is_first:
+                    total += term
+            if is_long:
+                out[...] = total
+
+        def backward(y: Array, out: Array) -> None:
+            for held in tiles:
+                product(table.columns[held])(y, out[:, held])
+
+        return backend.on_arrays(backward if adjoint else forward, given, out)

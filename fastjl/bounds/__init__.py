@@ -4,6 +4,7 @@ Functions that end in `_rows` rest on constants that the papers leave unspecifie
 constants as arguments and return an `Estimate`, which is a growth rate and never a guarantee.
 """
 
+from fastjl import former_names
 from fastjl.bounds.concentration import (
     concentration_failure,
     jl_dim,
@@ -61,3 +62,5 @@ __all__ = [
     "yap_rip",
     "yap_rows",
 ]
+
+former_names.publish(globals(), __all__)

@@ -18,6 +18,7 @@ from fastjl.backends.cuda.backend import CudaBackend, on_device
 from fastjl.backends.cuda.status import device_index, status
 from fastjl.cli import stopping
 from fastjl.cli.check_cases import Case, accuracy_cases, timed_operators
+from fastjl.diagnostics.read_limit import read_all
 from fastjl.families.rotation import rotation
 from fastjl.families.sketch import sketch
 from fastjl.families.sors import sors
@@ -74,7 +75,7 @@ def _cuda_backend(device: str) -> dict[str, Backend]:
         f"driver {cupy.cuda.runtime.driverGetVersion()}, "
         f"NVRTC {'.'.join(map(str, cupy.cuda.nvrtc.getVersion()))}"
     )
-    return {device: on_device(cupy, index)}
+    return {device: on_device(index)}
 
 
 def _report_accuracy(name: str, comparisons: Iterator[tuple[str, Comparison]]) -> int:
@@ -127,8 +128,8 @@ def _points(count: int, n: int, dtype: str) -> NDArray[Any]:
 def _apply(backend: Backend, operator: Operator, x: Array, wanted: "DType | None" = None) -> Array:
     """On a chosen back end, where `Operator.apply` would let the array choose."""
     dtype = result_dtype(x.dtype, operator.dtype.kind == "c", wanted)
-    out = backend.new_result((x.shape[0], operator.shape[0]), dtype)
-    backend.run(operator._map.forward, backend, x, out)
+    out = backend.run(backend.xp.empty, (x.shape[0], operator.shape[0]), dtype)
+    backend.run(backend.for_arrays(partial(operator._map.plan, backend, adjoint=False)), x, out)
     return out
 
 
@@ -183,7 +184,7 @@ def _compare_replay(backend: Backend) -> tuple[NDArray[Any], NDArray[Any]]:
 def _report_speed(name: str, backend: Backend) -> None:
     host = np.random.default_rng(0).random(TIMED_SHAPE, np.float32)
     x = backend.run(backend.upload, host)
-    calls: dict[str, Callable[[], Array]] = {"read": partial(backend.run, backend.read_all, x)}
+    calls: dict[str, Callable[[], Array]] = {"read": partial(backend.run, read_all, backend, x)}
     for label, operator in timed_operators(TIMED_SHAPE[1]).items():
         calls[label] = partial(operator.apply, x)
     samples: dict[str, list[float]] = {label: [] for label in calls}

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from tqdm import tqdm
 
 from fastjl.adapters.stored_arrays import embedded_blocks
-from fastjl.backends import is_sparse
+from fastjl.array_kinds import is_sparse
 from fastjl.backends.common.dtypes import Array, DType, is_bfloat16, result_dtype
 from fastjl.backends.cuda.common import libraries
 from fastjl.backends.cuda.status import device_index

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from fastjl import checks
-from fastjl.backends import is_cupy
+from fastjl.array_kinds import is_cupy
 from fastjl.backends.common.dtypes import FLOAT64, Array, DType, precision_of, wanted_dtype
 from fastjl.diagnostics.pairs import BlockPair, Points, Rows
 from fastjl.files import scratch_file

@@ -9,7 +9,8 @@ import scipy.linalg
 import scipy.sparse
 from numpy.typing import NDArray
 
-from fastjl.backends import backend_for, cpu, is_sparse
+from fastjl.array_kinds import is_sparse
+from fastjl.backends import backend_for, cpu
 from fastjl.backends.common.dtypes import FLOAT64, Array, DType, precision_of, result_dtype
 from fastjl.operators.batching import working_dtype
 from fastjl.operators.inputs import on_host

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from fastjl import checks
 from fastjl.backends.common import tables
 from fastjl.maps.algebra import Padding, Repeated, chain
-from fastjl.maps.matrices import Matrix, Signs
+from fastjl.maps.leaf import Leaf
+from fastjl.maps.matrices import random_signs
 from fastjl.operators.operator import Operator
 from fastjl.operators.recipes import Recipe
 from fastjl.operators.user_matrix import MatrixLike, as_operator
@@ -48,7 +49,7 @@ def with_random_signs(
     n = Phi.shape[1]
     seed = resolve_seed(seed)
     # Its own stream: with the same seed, "signs" would cancel those inside Phi.
-    factors = [Phi._map, Signs(Stream(seed, "flips", _nesting(Phi, "with_random_signs")), n)]
+    factors = [Phi._map, random_signs(Stream(seed, "flips", _nesting(Phi, "with_random_signs")), n)]
     if psi is not None:
         psi = as_operator("psi", psi)
         if psi.shape != (n, n):
@@ -94,7 +95,7 @@ def hashed(Phi: MatrixLike, m: int, *, seed: Seed = None) -> Operator:
     def build(columns: Indices) -> tuple[NDArray[Any], NDArray[Any]]:
         return as_array(columns) * m // rows, signs.signs(columns).astype(np.float64)
 
-    buckets = Matrix(tables.Sparse(m, range(rows), 1, build))
+    buckets = Leaf(tables.Sparse(m, range(rows), 1, build))
     return Operator(Recipe.of(hashed, locals()), chain(buckets, Phi._map))
 
 

@@ -6,7 +6,7 @@ from fastjl.maps import transforms
 from fastjl.maps.algebra import Adjoint, chain
 from fastjl.maps.base import Map
 from fastjl.maps.convolution import CirculantRows, GaussianBlocks
-from fastjl.maps.matrices import Signs
+from fastjl.maps.matrices import random_signs
 from fastjl.operators.operator import Operator
 from fastjl.operators.recipes import Recipe
 from fastjl.streams import Seed, Stream, resolve_seed
@@ -49,7 +49,9 @@ def partial_circulant(m: int, n: int, *, seed: Seed = None) -> Operator:
     """
     m, n = checks.shape(m, n, transforms.MAX_WHOLE)
     seed = resolve_seed(seed)
-    linear = chain(CirculantRows(m, n, Stream(seed, "probe")), Signs(Stream(seed, "signs"), n))
+    linear = chain(
+        CirculantRows(m, n, Stream(seed, "probe")), random_signs(Stream(seed, "signs"), n)
+    )
     return Operator(Recipe.of(partial_circulant, locals()), linear)
 
 
@@ -123,6 +125,10 @@ def block_diagonal(m: int, n: int, *, blocks: int, seed: Seed = None) -> Operato
     m, n = checks.shape(m, n, transforms.MAX_WHOLE)
     blocks = checks.integer("blocks", blocks, 1, min(m, MAX_BLOCKS))
     seed = resolve_seed(seed)
-    convolution = transforms.whole("dft", n), Signs(Stream(seed, "signs"), n), _inverse_dft(n)
+    convolution = (
+        transforms.whole("dft", n),
+        random_signs(Stream(seed, "signs"), n),
+        _inverse_dft(n),
+    )
     linear = chain(GaussianBlocks(m, n, blocks, seed), *convolution)
     return Operator(Recipe.of(block_diagonal, locals()), linear)

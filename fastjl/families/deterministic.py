@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from fastjl import checks
 from fastjl.backends.common import tables
-from fastjl.maps.matrices import Matrix
+from fastjl.maps.leaf import Leaf
 from fastjl.operators.operator import Operator
 from fastjl.operators.recipes import Recipe
 from fastjl.streams import Indices, Seed, Stream, as_array, resolve_seed
@@ -28,7 +28,7 @@ def _primes(limit: int) -> NDArray[np.int64]:
 
 def _signed(
     m: int, n: int, seed: int, width: int, ones: Callable[[NDArray[np.int64]], NDArray[np.int64]]
-) -> Matrix:
+) -> Leaf:
     """`ones` takes a column of column numbers, and gives the `width` rows that are 1 in each."""
     signs = Stream(seed, "signs")
 
@@ -36,7 +36,7 @@ def _signed(
         values = np.repeat(signs.signs(columns) / np.sqrt(width), width)
         return ones(as_array(columns)[:, None]), values
 
-    return Matrix(tables.Sparse(m, range(n), width, build))
+    return Leaf(tables.Sparse(m, range(n), width, build))
 
 
 def _refuse(

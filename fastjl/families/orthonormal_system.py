@@ -13,7 +13,7 @@ from fastjl.families.unstructured import check_stored
 from fastjl.maps import transforms
 from fastjl.maps.algebra import Adjoint, chain
 from fastjl.maps.base import Map
-from fastjl.maps.matrices import Matrix
+from fastjl.maps.leaf import Leaf
 from fastjl.operators.operator import Operator
 from fastjl.operators.recipes import Recipe
 from fastjl.streams import Indices, Seed, Stream, as_array, resolve_seed
@@ -69,7 +69,7 @@ def orthonormal_system(m: int, n: int, *, system: System, seed: Seed = None) -> 
     if system == "legendre":
         check_stored("the Legendre system", m, n)
         checks.integer("for the Legendre system, n", n, high=MAX_LEGENDRE_DEGREE)
-        linear: Map = Matrix(tables.GivenDense(m, range(n), _legendre(m, n, points, signs)))
+        linear: Map = Leaf(tables.GivenDense(m, range(n), _legendre(m, n, points, signs)))
     else:
         linear = _series_at_points(m, n, points, signs, periodic=system == "trigonometric")
     return Operator(Recipe.of(orthonormal_system, locals()), linear)
@@ -117,9 +117,9 @@ def _series_at_points(m: int, n: int, points: Stream, signs: Stream, periodic: b
         return np.minimum(unfolded, 2 * size - 1 - unfolded), _window(position - near)
 
     return chain(
-        Adjoint(Matrix(tables.Sparse(size, range(m), _WIDTH, interpolate))),
+        Adjoint(Leaf(tables.Sparse(size, range(m), _WIDTH, interpolate))),
         Adjoint(transforms.whole("dct", size)),
-        Matrix(tables.Sparse(size, range(n), 1, place)),
+        Leaf(tables.Sparse(size, range(n), 1, place)),
     )
 
 

@@ -5,7 +5,6 @@ docs/evidence/gradients.md has the reasons.
 """
 
 import math
-import sys
 from collections.abc import Sequence
 from functools import cache, partial
 from typing import Any, overload
@@ -19,13 +18,11 @@ from fastjl.backends.common.bits import power_from
 from fastjl.backends.common.dtypes import Array, OnGpu, Precision
 from fastjl.backends.common.sketch_table import Draw, Sketch, TileShape
 from fastjl.maps import transforms
-from fastjl.maps.algebra import Product
+from fastjl.maps.algebra import Diagonal, Product
 from fastjl.maps.base import Map
-from fastjl.maps.matrices import Matrix
-from fastjl.maps.outer import DiagonalBlocks, Identity
-from fastjl.maps.sketch import Sketching
-from fastjl.operators import outer_products
-from fastjl.operators.inputs import ADAPTERS, as_input, family_of
+from fastjl.maps.leaf import Leaf
+from fastjl.maps.outer import DiagonalBlocks
+from fastjl.operators.inputs import adapter_name, adapters
 from fastjl.operators.operator import Operator
 from fastjl.operators.recipes import Recipe
 from fastjl.streams import Indices, Seed, Stream, as_array, resolve_seed
@@ -38,6 +35,7 @@ _STEPS = "left", "right", "fold"
 class OuterSketch(Operator):
     """An `Operator` from `fastjl.outer_sketch`, which can also embed a matrix from its factors."""
 
+    _blocks: DiagonalBlocks
     # Its steps as operators, which torch can differentiate.
     _left: Operator
     _right: Operator
@@ -45,7 +43,11 @@ class OuterSketch(Operator):
 
     def __init__(self, recipe: Recipe, linear: Map) -> None:
         super().__init__(recipe, linear)
-        blocks, fold = outer_products.steps_of(linear)
+        blocks, fold = (
+            (linear.right, linear.left) if isinstance(linear, Product) else (linear, None)
+        )
+        vars(self)["_blocks"] = blocks
+        assert isinstance(blocks, DiagonalBlocks)
         for name, step in zip(_STEPS, (blocks.left, blocks.right, fold), strict=True):
             own_recipe = Recipe("outer_step", {**recipe.parameters, "step": name})
             vars(self)[f"_{name}"] = step and Operator(own_recipe, step)
@@ -102,11 +104,10 @@ class OuterSketch(Operator):
         >>> fastjl.outer_sketch(64, (300, 200), seed=0).apply_outer(left, right).shape
         (8, 64)
         """
-        if family_of(left) == ADAPTERS["torch.Tensor"]:
-            return sys.modules[ADAPTERS["torch.Tensor"]].apply_outer(self, left, right, out, dtype)
-        return outer_products.apply_to_arrays(
-            self._map, as_input(left), as_input(right), out, dtype
-        )
+        adapter = getattr(adapters, adapter_name(type(left)))
+        if not hasattr(adapter, "apply_outer"):
+            adapter = getattr(adapters, adapter_name(object))  # which says what is wrong
+        return adapter.apply_outer(self, left, right, out, dtype)
 
     def __repr__(self) -> str:
         return f"outer_sketch({self.shape[0]}, {self.sides}, width={self.width}, seed={self.seed})"
@@ -192,8 +193,8 @@ def _blocks(m: int, rows: int, columns: int, width: int, seed: int) -> DiagonalB
         return DiagonalBlocks(left, right, count)
     long_width = power_from(-(-m // short))
     if rows > columns:
-        return DiagonalBlocks(_side(long_width, rows, 1, seed, 0), Identity(columns), 1)
-    return DiagonalBlocks(Identity(rows), _side(long_width, columns, 1, seed, 1), 1)
+        return DiagonalBlocks(_side(long_width, rows, 1, seed, 0), Diagonal(columns), 1)
+    return DiagonalBlocks(Diagonal(rows), _side(long_width, columns, 1, seed, 1), 1)
 
 
 def _side(width: int, n: int, blocks: int, seed: int, substream: int) -> Map:
@@ -206,7 +207,7 @@ def _side(width: int, n: int, blocks: int, seed: int, substream: int) -> Map:
         return transforms.sampled(
             tables.Sampling("hadamard", width, range(n), width, order, signs, 1.0)
         )
-    return Sketching(
+    return Leaf(
         Sketch(shape, width, range(n), cache(partial(Draw.of, shape, width, seed, substream)))
     )
 
@@ -217,4 +218,4 @@ def _fold(m: int, size: int, seed: int) -> Map:
     def build(columns: Indices) -> tuple[NDArray[Any], NDArray[Any]]:
         return as_array(columns) % m, signs.signs(columns).astype(np.float64)
 
-    return Matrix(tables.Sparse(m, range(size), 1, build))
+    return Leaf(tables.Sparse(m, range(size), 1, build))

@@ -10,8 +10,8 @@ from fastjl import checks
 from fastjl.backends.common import tables
 from fastjl.backends.common.rotation_table import LEAST_WINDOW, Rotation
 from fastjl.maps.base import Map
-from fastjl.maps.matrices import Matrix
-from fastjl.maps.transforms import MAX_WHOLE, Rotating
+from fastjl.maps.leaf import Leaf
+from fastjl.maps.transforms import MAX_WHOLE
 from fastjl.operators.operator import Operator
 from fastjl.operators.recipes import Recipe
 from fastjl.streams import Seed, Stream, resolve_seed
@@ -54,9 +54,9 @@ def rotation(n: int, *, seed: Seed = None) -> Operator:
     n, seed = checks.integer("n", n, high=MAX_WHOLE), resolve_seed(seed)
     linear: Map
     if n < LEAST_WINDOW:  # Hadamard transforms so short take too few values
-        linear = Matrix(tables.GivenDense(n, range(n), cache(partial(_uniformly_drawn, n, seed))))
+        linear = Leaf(tables.GivenDense(n, range(n), cache(partial(_uniformly_drawn, n, seed))))
     else:
-        linear = Rotating(Rotation(n, Stream(seed, "signs")))
+        linear = Leaf(Rotation(n, Stream(seed, "signs")))
     return Operator(Recipe("rotation", {"n": n, "seed": seed}), linear)
 
 

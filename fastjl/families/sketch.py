@@ -10,7 +10,7 @@ import numpy as np
 
 from fastjl import checks
 from fastjl.backends.common.sketch_table import Draw, Sketch, TileShape
-from fastjl.maps.sketch import Sketching
+from fastjl.maps.leaf import Leaf
 from fastjl.operators.operator import Operator
 from fastjl.operators.recipes import Recipe
 from fastjl.streams import Seed, resolve_seed
@@ -73,7 +73,7 @@ def sketch(m: int, n: int, *, seed: Seed = None) -> Operator:
     seed = resolve_seed(seed)
     shape = tile_shape(m, n)
     draw = cache(partial(_first_usable_draw, shape, m, n, seed))
-    return Operator(Recipe.of(sketch, locals()), Sketching(Sketch(shape, m, range(n), draw)))
+    return Operator(Recipe.of(sketch, locals()), Leaf(Sketch(shape, m, range(n), draw)))
 
 
 def tile_shape(m: int, n: int) -> TileShape:

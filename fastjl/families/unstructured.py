@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from fastjl import checks
 from fastjl.backends.common import tables
-from fastjl.maps.matrices import Matrix, independent_entries
+from fastjl.maps.leaf import Leaf
+from fastjl.maps.matrices import independent_entries
 from fastjl.operators.operator import Operator
 from fastjl.operators.recipes import Recipe
 from fastjl.streams import Indices, Seed, Stream, expand, resolve_seed
@@ -135,7 +136,7 @@ def orthoprojector(m: int, n: int, *, seed: Seed = None) -> Operator:
         q *= np.sign(r.diagonal()) * np.sqrt(n / m)  # LAPACK's own choice of signs may vary
         return np.ascontiguousarray(q)
 
-    linear = Matrix(tables.GivenDense(m, range(n), transposed))
+    linear = Leaf(tables.GivenDense(m, range(n), transposed))
     return Operator(Recipe.of(orthoprojector, locals()), linear)
 
 
@@ -185,5 +186,5 @@ def sparse_sign(m: int, n: int, *, nnz: int | None = None, seed: Seed = None) ->
         values = np.array([1, -1]) / np.sqrt(nnz)
         return rows.astype(np.int32), values.take(words.astype(np.uint8) & np.uint8(1))
 
-    linear = Matrix(tables.SparseSigns(m, range(n), nnz, build, stream))
+    linear = Leaf(tables.SparseSigns(m, range(n), nnz, build, stream))
     return Operator(Recipe.of(sparse_sign, locals()), linear)

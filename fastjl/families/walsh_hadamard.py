@@ -1,6 +1,5 @@
 """The full Walsh-Hadamard transform."""
 
-import sys
 from operator import index
 from typing import Any, Literal, TypeAlias, overload
 
@@ -9,12 +8,12 @@ from numpy.typing import NDArray
 
 from fastjl import checks
 from fastjl.backends.common.dtypes import Array, OnGpu
-from fastjl.maps.transforms import Hadamard
+from fastjl.backends.common.tables import Hadamard
+from fastjl.maps.leaf import Leaf
 from fastjl.operators.batching import checked_axis
-from fastjl.operators.inputs import adapter_name, as_input
+from fastjl.operators.inputs import adapter_name, adapters, as_input
 from fastjl.operators.operator import Operator
 from fastjl.operators.recipes import Recipe
-from fastjl.operators.tracing import is_symbol
 
 Norm: TypeAlias = Literal["ortho", "backward", "forward"]
 
@@ -60,9 +59,8 @@ def fwht(X: Array, axis: int = -1, *, norm: Norm | None = "ortho", out: Array = 
     array([2., 2., 0., 0.])
     """
     if type(X) is not np.ndarray:
-        if is_symbol(X):
-            options = {"norm": norm, "out": out}
-            return X.tracer.create_proxy("call_function", fwht, (X, axis), options)
+        if adapter_name(type(X)) == "symbol":
+            return adapters.symbol.call(fwht, X, axis, norm=norm, out=out)
         X = as_input(X)
     try:
         operator = _TRANSFORMS[norm][index(X.shape[axis])]  # torch may trace a length as a symbol
@@ -71,7 +69,7 @@ def fwht(X: Array, axis: int = -1, *, norm: Norm | None = "ortho", out: Array = 
     if operator is None or type(axis) is not int:  # these say what is wrong
         axis = checked_axis(axis, tuple(X.shape))
         operator = operator or walsh_hadamard(X.shape[axis], "backward" if norm is None else norm)
-    return sys.modules[adapter_name(type(X))].apply(operator, X, axis, out, None)
+    return getattr(adapters, adapter_name(type(X))).apply(operator, X, axis, out, None)
 
 
 def walsh_hadamard(n: int, norm: Norm) -> Operator:
@@ -79,10 +77,10 @@ def walsh_hadamard(n: int, norm: Norm) -> Operator:
     if n & (n - 1):
         raise ValueError(f"the length must be a power of two, got {n}")
     norm = checks.choice("norm", norm, _EXPONENTS)
-    return Operator(Recipe.of(walsh_hadamard, locals()), Hadamard(n, n ** _EXPONENTS[norm]))
+    return Operator(Recipe.of(walsh_hadamard, locals()), Leaf(Hadamard(n, n ** _EXPONENTS[norm])))
 
 
-# Kept for the sake of their prepared calls. torch.compile could not follow a cache that fills up.
+# One operator for each length, so that repeated calls reuse their plans.
 _LENGTHS = [2**bits for bits in range(checks.MAX_COLUMNS.bit_length())]
 _TRANSFORMS: dict[Norm | None, dict[int, Operator]] = {
     norm: {n: walsh_hadamard(n, norm) for n in _LENGTHS} for norm in _EXPONENTS

@@ -9,13 +9,15 @@ from numpy.typing import NDArray
 from fastjl.backends.base import Backend
 from fastjl.backends.common import tables
 from fastjl.backends.common.dtypes import Array, in_precision_of
+from fastjl.backends.common.forms import ArrayForm
+from fastjl.backends.steps import Step, one_after_another, shifted
 from fastjl.maps import transforms
-from fastjl.maps.base import RealMap
+from fastjl.maps.base import ArrayMap, DenseMap, Map
 from fastjl.maps.matrices import independent_entries
 from fastjl.streams import Stream
 
 
-class CirculantRows(RealMap):
+class CirculantRows(ArrayMap):
     """Entry (i, j) is probe[(j - i) mod n] / sqrt(m), through a real FFT of a fast length."""
 
     calls_library = True
@@ -41,7 +43,7 @@ class CirculantRows(RealMap):
             out[rows] = backend.fft("irfft", spectrum, self.size)[:, : out.shape[1]]
 
 
-class GaussianBlocks(RealMap):
+class GaussianBlocks(DenseMap):
     """`count` independent Gaussian matrices on a diagonal."""
 
     table: tables.Table
@@ -50,7 +52,7 @@ class GaussianBlocks(RealMap):
         self.m, self.n, self.count, self.seed = m, n, count, seed
         self.table = tables.Table()
 
-    def _blocks(self, _: tables.Table) -> list[tuple[slice, slice, RealMap]]:
+    def _blocks(self, _: tables.Table) -> list[tuple[slice, slice, Map]]:
         edges = [
             (j * self.m // self.count, j * self.n // self.count) for j in range(self.count + 1)
         ]
@@ -65,7 +67,12 @@ class GaussianBlocks(RealMap):
             for j, ((top, left), (bottom, right)) in enumerate(pairwise(edges))
         ]
 
-    def multiply(self, backend: Backend, x: Array, out: Array, adjoint: bool) -> None:
+    def plan_dense(self, backend: Backend, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Step:
+        steps = []
         for rows, columns, block in self.table.derived("blocks", self._blocks):
-            source, target = (rows, columns) if adjoint else (columns, rows)
-            block.multiply(backend, x[:, source], out[:, target], adjoint)
+            read, written = (rows, columns) if adjoint else (columns, rows)
+            step = block.plan(backend, given.of_columns(read), out.of_columns(written), adjoint)
+            steps.append(
+                shifted(step, read.start * given.strides[1], written.start * out.strides[1])
+            )
+        return one_after_another(steps)

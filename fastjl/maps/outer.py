@@ -2,25 +2,25 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from fastjl.backends import cpu
-from fastjl.backends.base import Backend
+from fastjl.backends.base import Backend, OnArrays
 from fastjl.backends.common import tables
-from fastjl.backends.common.dtypes import Array, DType
-from fastjl.maps.base import Map, RealMap
+from fastjl.backends.common.dtypes import Array, DType, precision_of
+from fastjl.backends.common.forms import ArrayForm, Form, Parts
+from fastjl.backends.steps import Step
+from fastjl.maps.base import DenseMap, Map, by_components, plan_points
 
 
-class Identity(RealMap):
-    def __init__(self, size: int) -> None:
-        self.m = self.n = size
-
-    def multiply(self, backend: Backend, x: Array, out: Array, adjoint: bool) -> None:
-        out[...] = backend.cast(x, out.dtype)
+def _along_last_axis(backend: Backend, linear: Map, adjoint: bool = False) -> OnArrays:
+    plan = partial(linear.plan, backend, adjoint=adjoint)
+    return backend.for_arrays(partial(plan_points, backend, plan))
 
 
-class DiagonalBlocks(RealMap):
+class DiagonalBlocks(DenseMap):
     """Embeds both sides of a matrix G, and keeps `count` blocks on the diagonal, one after another.
 
     The input is G, flattened. `left` embeds its columns and `right` its rows. Within a block, the
@@ -35,40 +35,74 @@ class DiagonalBlocks(RealMap):
         self.is_transposed, self.scale = left.n > right.n, math.sqrt(count)
         self._short, self._long = (right, left) if self.is_transposed else (left, right)
 
-    def forward_outer(
-        self, backend: Backend, left: Array, right: Array, out: Array, is_embedded: bool = False
-    ) -> None:
-        """`forward` for G = left^T right, from real factors of shape (points, terms, side).
+    def plan(self, backend: Backend, given: Form, out: ArrayForm, adjoint: bool) -> Step:
+        """It also takes G = left^T right as its factors, of shape (points, terms, side)."""
+        if not isinstance(given, Parts) or given.role == "joined":
+            return super().plan(backend, given, out, adjoint)
+        xp, real = backend.xp, precision_of(out.dtype)
+        sides = [(_along_last_axis(backend, side), side.m) for side in (self.left, self.right)]
 
-        With `is_embedded`, `left` has already been through its map.
-        """
-        for points, terms in self._chunks(backend, len(out), left.shape[1]):
-            first, second = left[points, terms], right[points, terms]
-            first = first if is_embedded else _applied(backend, self.left, first, out.dtype)
-            second = _applied(backend, self.right, second, out.dtype)
-            short, long = (second, first) if self.is_transposed else (first, second)
-            self._add_blocks(backend, short, long, out[points], adds=terms.start > 0)
+        def embedded(x: Array, side: int) -> Array:
+            if side == 0 and given.role == "embedded left":
+                return x
+            sides[side][0](x, result := xp.empty((*x.shape[:2], sides[side][1]), real))
+            return result
 
-    def multiply(self, backend: Backend, x: Array, out: Array, adjoint: bool) -> None:
-        """G is a sum of outer products too: of unit vectors on its short side, and its slices."""
-        units = self.table.derived((backend, out.dtype), self._embedded_units, backend, out.dtype)
-        for points in backend.row_chunks(len(x), self.n + self.m):
-            given, target = x[points], out[points]
-            result = (
-                target if target.flags.c_contiguous else backend.xp.empty_like(target, order="C")
+        def of_real(left: Array, right: Array, out: Array) -> Array:
+            if not left.shape[1]:
+                out[...] = 0
+            for points, terms in self._chunks(backend, len(out), left.shape[1]):
+                pair = embedded(left[points, terms], 0), embedded(right[points, terms], 1)
+                short, long = pair[::-1] if self.is_transposed else pair
+                self._add_blocks(backend, short, long, out[points], adds=terms.start > 0)
+            return out
+
+        def of_complex(factors: list[Array], out: Array) -> None:
+            lefts, rights = (
+                [(x.real, 1), (x.imag, 1j)] if x.dtype.kind == "c" else [(x, 1)] for x in factors
             )
-            (self._pull_back if adjoint else self._push_forward)(backend, units, given, result)
-            if result is not target:
-                target[...] = result
+            out[...] = sum(
+                of_real(a, b, xp.empty(out.shape, real)) * (i * j)
+                for a, i in lefts
+                for b, j in rights
+            )
 
-    def _push_forward(self, backend: Backend, units: Array, x: Array, out: Array) -> None:
+        multiply = of_complex if out.dtype.kind == "c" else lambda x, out: of_real(*x, out)
+        return backend.on_arrays(multiply, given, out)
+
+    def plan_dense(self, backend: Backend, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Step:
+        """G is a sum of outer products too: of unit vectors on its short side, and its slices."""
+        dtype, long_side = precision_of(out.dtype), _along_last_axis(backend, self._long, adjoint)
+        units = self.table.derived((backend, dtype), self._embedded_units, backend, dtype)
+        product = partial(
+            self._pull_back if adjoint else self._push_forward, backend, long_side, units
+        )
+
+        def multiply(x: Array, out: Array) -> None:
+            for points in backend.row_chunks(len(x), self.n + self.m):
+                target = out[points]
+                result = (
+                    target if target.flags.c_contiguous else backend.xp.empty(target.shape, dtype)
+                )
+                product(x[points], result)
+                if result is not target:
+                    target[...] = result
+
+        return by_components(partial(backend.on_arrays, multiply), given, out)
+
+    def _push_forward(
+        self, backend: Backend, embed: OnArrays, units: Array, x: Array, out: Array
+    ) -> None:
         slices = self._as_slices(x)
         for points, terms in self._chunks(backend, len(x), self._short.n):
-            long = _applied(backend, self._long, slices[points, terms], out.dtype)
+            given = slices[points, terms]
+            embed(given, long := backend.xp.empty((*given.shape[:2], self._long.m), out.dtype))
             short = backend.xp.broadcast_to(units[terms], (len(long), *units[terms].shape))
             self._add_blocks(backend, short, long, out[points], adds=terms.start > 0)
 
-    def _pull_back(self, backend: Backend, units: Array, y: Array, out: Array) -> None:
+    def _pull_back(
+        self, backend: Backend, pull: OnArrays, units: Array, y: Array, out: Array
+    ) -> None:
         xp, slices = backend.xp, self._as_slices(out)
         blocks = self._as_blocks(xp.array(backend.cast(y, out.dtype), order="C"))
         for points, terms in self._chunks(backend, len(y), self._short.n):
@@ -77,8 +111,7 @@ class DiagonalBlocks(RealMap):
             long = xp.empty((*target.shape[:2], self._long.m), out.dtype)
             stacks = self._by_block(short), blocks[points], self._by_block(long)
             backend.multiply_stacks(*stacks, self.scale, False)
-            pulled = xp.empty(target.shape, out.dtype)
-            self._long.adjoint(backend, _as_rows(long), _as_rows(pulled))
+            pull(long, pulled := xp.empty(target.shape, out.dtype))
             target[...] = pulled
 
     def _add_blocks(
@@ -90,15 +123,15 @@ class DiagonalBlocks(RealMap):
     def _chunks(self, backend: Backend, points: int, terms: int) -> Iterator[tuple[slice, slice]]:
         """Whole points where they fit a work array, and otherwise some terms of one."""
         per_term = self.left.m + self.right.m
-        for some_points in backend.row_chunks(points, terms * per_term):
+        for some_points in backend.row_chunks(points, max(1, terms) * per_term):
             yield from ((some_points, some) for some in backend.row_chunks(terms, per_term))
 
     def _embedded_units(self, _: tables.Table, backend: Backend, dtype: DType) -> Array:
         """The short side's matrix, transposed."""
         short, matrix = self._short, np.empty((self._short.n, self._short.m), dtype)
+        embed = _along_last_axis(cpu.backend(), short)
         for rows in cpu.backend().row_chunks(short.n, short.n):
-            units = np.eye(rows.stop - rows.start, short.n, rows.start, dtype)
-            short.forward(cpu.backend(), units, matrix[rows])
+            embed(np.eye(rows.stop - rows.start, short.n, rows.start, dtype), matrix[rows])
         return backend.upload(matrix)
 
     def _as_slices(self, flat: Array) -> Array:
@@ -111,17 +144,3 @@ class DiagonalBlocks(RealMap):
     def _by_block(self, embedded: Array) -> Array:
         """From (points, terms, width) to (points, blocks, terms, a block's width)."""
         return embedded.reshape(*embedded.shape[:2], self.count, -1).swapaxes(1, 2)
-
-
-def _as_rows(x: Array) -> Array:
-    return x.reshape(-1, x.shape[-1])
-
-
-def _applied(backend: Backend, linear: Map, x: Array, dtype: DType) -> Array:
-    """Along the last of three axes. Reshaping may copy, so it takes a few points at a time."""
-    out = backend.xp.empty((*x.shape[:2], linear.m), dtype)
-    is_matrix = 1 in x.shape[:2] or x.strides[0] == x.shape[1] * x.strides[1]
-    everything = [slice(None)]
-    for points in everything if is_matrix else backend.row_chunks(len(x), x[0].size):
-        linear.forward(backend, _as_rows(x[points]), _as_rows(out[points]))
-    return out

@@ -1,24 +1,30 @@
-"""Runs a map along one axis of an array of any rank, layout and type."""
+"""Plans a map along one axis of an array of any rank, layout and type."""
 
 import copy
 import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from fastjl import checks
-from fastjl.backends import backend_for, is_on_gpu, is_sparse
+from fastjl.array_kinds import is_on_gpu
 from fastjl.backends.base import Backend
 from fastjl.backends.common.dtypes import (
     FLOAT32,
-    Array,
     DType,
     SparseArray,
     in_precision_of,
     is_16_bit,
     result_dtype,
 )
-from fastjl.backends.common.forms import ArrayForm, form_of, is_same_view, may_overlap
-from fastjl.maps.base import Map
+from fastjl.backends.common.forms import ArrayForm, Form, Parts, SparseForm
+from fastjl.backends.steps import Step, by_rows, chained
+from fastjl.maps.base import Map, plan_points
+
+# A number, or the method whose rule picks the axis.
+Axis: TypeAlias = int | Literal["matvec", "matmat", "__matmul__"]
 
 
 def checked_axis(axis: object, shape: tuple[int, ...]) -> int:
@@ -30,10 +36,10 @@ def checked_axis(axis: object, shape: tuple[int, ...]) -> int:
     return checks.integer(name, axis, -len(shape), len(shape) - 1) % len(shape)
 
 
-def axis_to_map(linear: Map, shape: tuple[int, ...], axis: int | None) -> int:
-    """Counted from the first, once it is known to have the map's length. None is for `matvec`."""
-    if axis is None:
-        n = linear.n
+def axis_to_map(linear: Map, shape: tuple[int, ...], axis: Axis) -> int:
+    """Counted from the first, once it is known to have the map's length."""
+    n = linear.n
+    if axis == "matvec" or (axis == "__matmul__" and len(shape) == 1):
         if shape == (n, 1):
             return 0
         if not shape or shape[-1] != n:
@@ -42,11 +48,13 @@ def axis_to_map(linear: Map, shape: tuple[int, ...], axis: int | None) -> int:
                 "The columns of a matrix go to matmat()"
             )
         return len(shape) - 1
-    axis = checked_axis(axis, shape)
-    if shape[axis] != linear.n:
+    if axis == "matmat" and (len(shape) < 2 or shape[-2] != n):
+        raise ValueError(f"got shape {shape}; expected ({n}, k)")
+    axis = checked_axis(-2 if isinstance(axis, str) else axis, shape)
+    if shape[axis] != n:
         raise ValueError(
-            f"got shape {shape}; an operator of shape {(linear.m, linear.n)} "
-            f"expected length {linear.n} along axis {axis}"
+            f"got shape {shape}; an operator of shape {(linear.m, n)} "
+            f"expected length {n} along axis {axis}"
         )
     return axis
 
@@ -56,7 +64,7 @@ def result_shape(linear: Map, shape: tuple[int, ...], axis: int) -> tuple[int, .
 
 
 def working_dtype(
-    given: DType, complex_map: bool, wanted: "DType | None", out: Array = None
+    given: DType, complex_map: bool, wanted: "DType | None", out: Any = None
 ) -> tuple[DType, DType]:
     """The result's type, and the one that it is computed in. They differ for a 16-bit result."""
     if wanted is None and isinstance(asked := getattr(out, "dtype", None), np.dtype):
@@ -69,111 +77,105 @@ def working_dtype(
     return wanted, FLOAT32
 
 
-def fill(backend: Backend, linear: Map, x: Array, out: Array, is_new: bool, axis: int) -> None:
-    """For checked arguments, within `Backend.run`."""
-    target = out if axis == out.ndim - 1 else backend.xp.moveaxis(out, axis, -1)
-    if is_16_bit(out.dtype):
-        _apply_rounded(backend, linear, x, axis, target, is_new, is_sparse(x))
+def can_write(backend: Backend, linear: Map, given: Form, out: ArrayForm) -> bool:
+    """Whether the map can write that result itself, which has the mapped axis last."""
+    natural = linear.output_dtype(given, out)
+    is_rounded = is_16_bit(out.dtype) and isinstance(given, ArrayForm) and linear.can_round(backend)
+    is_aligned = out.misalignment % out.dtype.alignment == 0
+    return out.is_contiguous and is_aligned and (is_rounded or natural == out.dtype)
+
+
+def plan(
+    backend: Backend, linear: Map, given: Form, axis: int, out: ArrayForm, overlaps: bool
+) -> Step:
+    """`out` has the mapped axis last. With `overlaps`, all is read before anything is written."""
+    convert = None
+    if isinstance(given, ArrayForm):
+        given = given.with_axis_last(axis)
+    elif isinstance(given, SparseForm):
+        convert, given = _as_rows(backend, given, out, axis < len(given.shape) - 1)
+    elif given.role == "joined":
+        convert, given = _without_empty_parts(backend, given, out)
+    forward = partial(linear.plan, backend, adjoint=False)
+
+    def direct(given: Form, out: ArrayForm) -> Step:
+        if isinstance(given, ArrayForm):
+            return plan_points(backend, forward, given, out)
+        return forward(given, out.as_points())  # type: ignore[arg-type]
+
+    def staged(given: Form, out: ArrayForm) -> Step:
+        sums = ArrayForm.contiguous(out.shape, linear.output_dtype(given, out))
+        return chained(direct(given, sums), sums, backend.plan_multiple(sums, out))
+
+    if not overlaps and can_write(backend, linear, given, out):
+        step = direct(given, out)
+    elif (
+        overlaps or len(out.shape) == 1 or not (isinstance(given, ArrayForm) or len(out.shape) == 2)
+    ):
+        step = staged(given, out)
     else:
-        _apply(backend, linear, x, axis, target, is_new, is_sparse(x))
+        step = by_rows(
+            backend.row_chunks(out.shape[0], math.prod(out.shape[1:])), staged, given, out
+        )
+    if not convert:
+        return step
+    has_sparse = any(isinstance(form, SparseForm) for form in getattr(given, "forms", [given]))
+    return Step(
+        lambda x, *rest: step.run(convert(x), *rest),
+        step.work_bytes,
+        step.uses_arrays or has_sparse,
+    )
 
 
-def _apply(
-    backend: Backend, linear: Map, x: Array, axis: int, target: Array, is_new: bool, sparse: bool
-) -> None:
-    """`target` is the result, with the mapped axis last."""
-    if sparse:
+def _without_empty_parts(
+    backend: Backend, parts: Parts, out: ArrayForm
+) -> tuple[Callable[[list[Any]], list[Any]] | None, Parts]:
+    if all(isinstance(form, ArrayForm) and 0 not in form.shape for form in parts.forms):
+        return None, parts
+    kept = {
+        place: _as_rows(backend, form, out, is_part=True)
+        if isinstance(form, SparseForm)
+        else (int, form)
+        for place, form in enumerate(parts.forms)
+        if 0 not in form.shape
+    }
+    forms = tuple(form for _, form in kept.values())
+    return lambda x: [convert(x[place]) for place, (convert, _) in kept.items()], parts._replace(
+        forms=forms
+    )
+
+
+def _as_rows(
+    backend: Backend,
+    form: SparseForm,
+    out: ArrayForm,
+    transposes: bool = False,
+    is_part: bool = False,
+) -> tuple[Callable[[SparseArray], SparseArray], SparseForm]:
+    """A function that gives CSR rows in the result's precision, and their form."""
+    lengths = form.shape[::-1] if transposes else form.shape
+    shape = (lengths[0], math.prod(lengths[1:])) if is_part or lengths[1:] else (1, lengths[0])
+    dtype = in_precision_of(out, form.dtype.kind == "c")
+
+    def convert(x: SparseArray) -> SparseArray:
         backend.require_library("cuSPARSE")
-        points = as_csr(x if axis == x.ndim - 1 else x.T, target)
-    else:
-        points = x if axis == x.ndim - 1 else backend.xp.moveaxis(x, axis, -1)
-    natural = target.dtype
-    if natural.kind == "c":  # which the caller may have asked of a real result
-        natural = result_dtype(points.dtype, linear.is_complex, np.finfo(natural).dtype)
-    direct = natural == target.dtype and (is_new or _can_write(linear, points, target, sparse))
-    result = target if direct else backend.xp.empty(target.shape, natural)
-    if sparse:
-        linear.forward_sparse(backend, points, result.reshape(-1, linear.m))
-    else:
-        fill_directly(backend, linear, points, result)
-    if not direct:
-        target[...] = result
+        x = x.T if transposes else x
+        return as_csr(x if x.ndim == 2 else x.reshape(shape), dtype)
+
+    return convert, SparseForm(shape, dtype)
 
 
-def _apply_rounded(
-    backend: Backend, linear: Map, x: Array, axis: int, target: Array, is_new: bool, sparse: bool
-) -> None:
-    """For a 16-bit `target`. Only a few points at a time are held in float32, where possible."""
-    chunks = [slice(None)]
-    if not sparse:
-        x, axis = x if axis == x.ndim - 1 else backend.xp.moveaxis(x, axis, -1), x.ndim - 1
-        if axis and (is_new or not may_overlap(x, target) or is_same_view(x, target)):
-            chunks = backend.row_chunks(len(target), target.size // len(target))
-    for chunk in chunks:
-        sums = backend.xp.empty(target[chunk].shape, FLOAT32)
-        _apply(backend, linear, x if sparse else x[chunk], axis, sums, True, sparse)
-        target[chunk] = sums
-
-
-def as_csr(points: Array, result: Array) -> SparseArray:
+def as_csr(points: SparseArray, dtype: DType) -> SparseArray:
     if not is_on_gpu(points) and points.format in ("csr", "csc") and points.nnz:
         # SciPy does not check these when it builds a matrix, and trusts them afterwards.
-        indices, length = (
-            points.indices[: points.nnz],
-            points.shape[-1 if points.format == "csr" else 0],
-        )
+        indices, length = points.indices[: points.nnz], points.shape[points.format == "csr"]
         if not 0 <= indices.min() <= indices.max() < length:
             raise ValueError(f"the sparse matrix is damaged: expected indices in range({length})")
-    rows = (points.reshape(1, -1) if points.ndim == 1 else points).tocsr()
-    dtype = in_precision_of(result, rows.dtype.kind == "c")
+    rows = points.tocsr()
     if rows.dtype != dtype:  # `astype` would sort the caller's indices, and copy them
         rows = copy.copy(rows)
         rows.data = rows.data.astype(dtype)
     return rows
-
-
-def fill_directly(backend: Backend, linear: Map, points: Array, result: Array, *_: bool) -> None:
-    """`fill` along the last axis, for a `result` that the map may write."""
-    if points.ndim == 2:
-        linear.forward(backend, points, result)
-    elif points.ndim == 1:
-        linear.forward(backend, points[None], result[None])
-    elif ArrayForm(points.shape, points.strides, points.dtype).merged_stride(slice(-1)) is not None:
-        linear.forward(backend, points.reshape(-1, linear.n), result.reshape(-1, linear.m))
-    elif 32 * math.prod(points.shape[1:]) >= backend.chunk_elements:
-        for index in range(points.shape[0]):
-            fill_directly(backend, linear, points[index], result[index])
-    else:  # many small slabs: copying a few at a time beats a call for each
-        for part in backend.row_chunks(points.shape[0], 8 * math.prod(points.shape[1:])):
-            fill_directly(backend, linear, backend.xp.ascontiguousarray(points[part]), result[part])
-
-
-def _can_write(linear: Map, points: Array, target: Array, sparse: bool) -> bool:
-    """Whether the map may work straight into `target`."""
-    if not (target.flags.c_contiguous and getattr(target.flags, "aligned", True)):
-        return False
-    if sparse:
-        return not any(
-            may_overlap(part, target) for part in (points.data, points.indices, points.indptr)
-        )
-    return not may_overlap(points, target) or (
-        linear.works_in_place and is_same_view(points, target)
-    )
-
-
-def check_out(backend: Backend, out: Array, shape: tuple[int, ...], dtype: DType) -> None:
-    if not isinstance(out, backend.xp.ndarray) or isinstance(out, np.ma.MaskedArray | np.matrix):
-        kind = f"{type(out).__module__}.{type(out).__qualname__}"
-        raise TypeError(f"out must be a {backend.xp.__name__} array like the input, got {kind}")
-    if backend_for(out) is not backend:
-        raise ValueError(f"out is on device {out.device.id}; expected the input's device")
-    if out.shape != shape:
-        raise ValueError(f"out has shape {out.shape}; expected {shape}")
-    if out.dtype != dtype:
-        raise TypeError(f"out has dtype {out.dtype}; expected the result's, {dtype}")
-    if isinstance(out, np.ndarray) and not out.flags.writeable:
-        raise ValueError("out is read-only; expected a writable array")
-    check_apart_from_itself(form_of(out))
 
 
 def check_apart_from_itself(out: ArrayForm) -> None:

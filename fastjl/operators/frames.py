@@ -1,7 +1,7 @@
 """Reads pandas's frames, series and arrays, whose columns may be nullable or differ in type."""
 
+import importlib
 import math
-import sys
 import warnings
 from numbers import Number
 from typing import Any
@@ -14,16 +14,9 @@ from fastjl.backends.common.dtypes import Array, SparseArray
 _MOST_QUIETLY_BUILT_ENTRIES = 2**22
 
 
-def is_pandas(x: object) -> bool:
-    pandas = sys.modules.get("pandas")
-    if pandas is None:
-        return False
-    return isinstance(x, (pandas.DataFrame, pandas.Series, pandas.api.extensions.ExtensionArray))
-
-
 def numbers_of(x: Any) -> Array:
     """A NumPy array, or a sparse matrix if most of a frame's columns are sparse."""
-    frame = sys.modules["pandas"].DataFrame(x)
+    frame = importlib.import_module("pandas").DataFrame(x)
     dtypes = list(frame.dtypes)
     if x.ndim == 2 and 2 * sum(map(_omits_zeros, dtypes)) > len(dtypes):
         return _as_sparse(frame)
@@ -44,7 +37,9 @@ def numbers_of(x: Any) -> Array:
 
 
 def _omits_zeros(dtype: Any) -> bool:
-    is_sparse = isinstance(dtype, sys.modules["pandas"].SparseDtype) and dtype.kind in "biufc"
+    is_sparse = (
+        isinstance(dtype, importlib.import_module("pandas").SparseDtype) and dtype.kind in "biufc"
+    )
     return is_sparse and isinstance(dtype.fill_value, Number | np.bool_) and dtype.fill_value == 0
 
 

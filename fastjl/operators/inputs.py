@@ -1,67 +1,58 @@
 """Decides what kind of array a caller passed, or refuses it by name."""
 
 import importlib
-import sys
 from collections.abc import Mapping
+from types import SimpleNamespace
 
 import numpy as np
 
-from fastjl.backends import is_cupy, is_on_gpu, is_sparse
+from fastjl.array_kinds import is_on_gpu, is_sparse, kind_of
 from fastjl.backends.common.dtypes import Array
-from fastjl.operators.frames import is_pandas, numbers_of
-from fastjl.operators.tracing import constant_when_compiled
+from fastjl.operators.frames import numbers_of
 from fastjl.stored.blocks import StoredArray, StoredRows
 from fastjl.stored.copied_rows import sparse_rows
 from fastjl.stored.libraries import as_stored
+from fastjl.tracing import constant_when_compiled
 
-# The module that takes each kind of array, by its top-level package and class name. fastjl.adapters
-# fills this in. Each has apply(operator, X, axis, out, dtype), where no axis means `matvec`, and
-# apply_parts(operator, parts, out, dtype).
-ADAPTERS: dict[str, str] = {}
+# The registry. fastjl.adapters lists a module for each kind of array. That module, or its ADAPTER,
+# has `apply`, `apply_parts` and perhaps `apply_outer`, as `Runner` does.
+ADAPTER_MODULES: dict[str, str] = {}
+adapters = SimpleNamespace()  # those that are loaded, by kind
 
-_BACKEND_KINDS = "numpy.ndarray", "cupy.ndarray", "fastjl.StoredArray", "builtins.object"
+_FAMILIES = "tensor", "dtensor", "symbol", "dask"  # whose results are of their own kind
 _DLPACK_CPU = 1
 _adapter_names: dict[type, str] = {}
 
 
 @constant_when_compiled
-def adapter_name(kind: type) -> str:
-    """Its adapter's key in `sys.modules`, where torch.compile too can look it up."""
+def adapter_name(cls: type) -> str:
+    """The attribute of `adapters` that takes such arrays, once this has loaded it."""
     try:
-        return _adapter_names[kind]
+        return _adapter_names[cls]
     except KeyError:
-        return _adapter_names.setdefault(kind, _imported_adapter(kind))
-
-
-def _imported_adapter(kind: type) -> str:
-    names = [f"{base.__module__.partition('.')[0]}.{base.__name__}" for base in kind.__mro__]
-    # Subclasses of NumPy's array, such as masked ones, have to be looked at first.
-    known = (n for n in names if n in ADAPTERS and (n != "numpy.ndarray" or kind is np.ndarray))
-    return importlib.import_module(ADAPTERS[next(known)]).__name__
+        kind = kind_of(cls) if kind_of(cls) in ADAPTER_MODULES else "other"
+        module = importlib.import_module(ADAPTER_MODULES[kind])
+        setattr(adapters, kind, getattr(module, "ADAPTER", module))
+        return _adapter_names.setdefault(cls, kind)
 
 
 def family_of(x: object) -> str | None:
-    """None for what a back end can be given, whole or in blocks. Otherwise its adapter's name."""
-    return _family_of(type(x))
-
-
-@constant_when_compiled
-def _family_of(kind: type) -> str | None:
-    name = adapter_name(kind)
-    return None if any(name == ADAPTERS[each] for each in _BACKEND_KINDS) else name
+    """None for what a back end can be given, whole or in blocks. Otherwise its kind."""
+    kind = kind_of(type(x))
+    return kind if kind in _FAMILIES else None
 
 
 def is_linear_operator(x: object) -> bool:
     """Ours, or another library's."""
-    return type(x) is not np.ndarray and hasattr(x, "matmat") and hasattr(x, "rmatmat")
+    return kind_of(type(x)) == "other" and hasattr(x, "matmat") and hasattr(x, "rmatmat")
 
 
 def on_host(x: Array) -> Array:
     """A NumPy array or SciPy sparse matrix with the values of `x`."""
     if is_on_gpu(x):
         return x.get()
-    if family_of(x) == ADAPTERS["torch.Tensor"]:
-        return sys.modules[ADAPTERS["torch.Tensor"]].on_host(x)
+    if family_of(x) == "tensor":
+        return getattr(adapters, adapter_name(type(x))).on_host(x)
     if isinstance(x, StoredArray):
         return x.as_written().whole()
     if isinstance(x, StoredRows):
@@ -71,12 +62,10 @@ def on_host(x: Array) -> Array:
 
 def as_input(x: Array) -> Array:
     """`x` as a NumPy array, unless it is a CuPy, sparse, stored or adapted one."""
-    if type(x) is np.ndarray:
+    if (kind := kind_of(type(x))) in ("numpy", "cupy", "sparse", "gpu sparse", *_FAMILIES):
         return x
     if isinstance(x, np.ma.MaskedArray):
         raise TypeError("got a masked array; expected a plain one, such as X.filled(0)")
-    if is_cupy(x) or is_sparse(x) or family_of(x):
-        return x
     if (stored := as_stored(x)) is not None:
         return stored
     if isinstance(x, Mapping):
@@ -86,7 +75,7 @@ def as_input(x: Array) -> Array:
         )
     if is_linear_operator(x):
         raise TypeError("got an operator; expected an array. Operators are multiplied with @")
-    if is_pandas(x):
+    if kind == "pandas":
         return numbers_of(x)
     if isinstance(x, np.ndarray) or not hasattr(x, "__dlpack_device__"):
         return _unmasked(x)

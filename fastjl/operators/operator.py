@@ -5,13 +5,14 @@ import math
 import numbers
 import os
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, Literal, NoReturn, overload
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fastjl import checks
+from fastjl.array_kinds import kind_of
 from fastjl.backends import cpu
 from fastjl.backends.common.dtypes import (
     Array,
@@ -20,19 +21,19 @@ from fastjl.backends.common.dtypes import (
     OnGpu,
     Precision,
 )
-from fastjl.maps.algebra import Adjoint, Conjugate, Product, Scaling, Sum, columns_of
+from fastjl.maps.algebra import Adjoint, Conjugate, Diagonal, Product, Sum, columns_of
 from fastjl.maps.base import Map
 from fastjl.operators import file_format
-from fastjl.operators.batching import checked_axis
 from fastjl.operators.chains import joined
 from fastjl.operators.frames import check_size_for_pandas
-from fastjl.operators.inputs import ADAPTERS, adapter_name, as_input, is_linear_operator
-from fastjl.operators.parts import as_parts
+from fastjl.operators.inputs import ADAPTER_MODULES, adapter_name, adapters, is_linear_operator
+from fastjl.operators.parts import as_parts, first_of
 from fastjl.operators.recipes import FORMAT_VERSION, Recipe, restore
 from fastjl.operators.scipy_base import ScipyBase
-from fastjl.operators.tracing import first_of, is_symbol, recorded, symbol_among, token_for
+from fastjl.tracing import token_for
 
 MAX_DENSE_ENTRIES = 2**28
+_MOST_AXES = 64  # as in NumPy
 
 
 class Operator(ScipyBase):
@@ -68,6 +69,9 @@ class Operator(ScipyBase):
     _recipe: Recipe
     _map: Map
     _token: str
+    # The runner's calls, and those of its adjoint, which is made anew for each use.
+    _calls: dict[Hashable, Any]
+    _adjoint_calls: dict[Hashable, Any]
 
     ndim = 2
     __array_ufunc__ = None  # makes NumPy and CuPy leave `X @ A` and `c * A` to us
@@ -77,7 +81,9 @@ class Operator(ScipyBase):
         parts = (part for part in recipe.parameters.values() if isinstance(part, Operator))
         seeds = {part.seed for part in parts}
         seed = recipe.parameters.get("seed", seeds.pop() if len(seeds) == 1 else None)
-        # Not through `vars`, which torch.compile 2.8 cannot trace.
+        of = recipe.parameters["of"] if recipe.kind == "adjoint" else None
+        object.__setattr__(self, "_calls", {} if of is None else of._adjoint_calls)
+        object.__setattr__(self, "_adjoint_calls", {} if of is None else of._calls)
         object.__setattr__(self, "_recipe", recipe)
         object.__setattr__(self, "_map", linear)
         object.__setattr__(self, "_token", token_for(self))
@@ -138,9 +144,9 @@ class Operator(ScipyBase):
         >>> Y.shape, Y.dtype.name
         ((5, 3, 16), 'float32')
         """
-        if type(axis) is not int and not is_symbol(X):
-            axis = checked_axis(axis, tuple(as_input(X).shape))
-        return sys.modules[adapter_name(type(X))].apply(self, X, axis, out, dtype)
+        if type(axis) is not int and kind_of(type(axis)) != "symbol":
+            axis = checks.integer("axis", axis, -_MOST_AXES, _MOST_AXES)
+        return getattr(adapters, adapter_name(type(X))).apply(self, X, axis, out, dtype)
 
     @overload
     def apply_parts(
@@ -191,11 +197,10 @@ class Operator(ScipyBase):
         >>> fastjl.sketch(16, 1000, seed=0).apply_parts(gradients).shape
         (5, 16)
         """
-        if (symbol := symbol_among(parts)) is not None:
-            return recorded(symbol, "apply_parts", self, parts, out=out, dtype=dtype)
-        given = as_parts(parts)
-        first = first_of(given)
-        return sys.modules[adapter_name(type(first))].apply_parts(self, given, out, dtype)
+        is_symbol = kind_of(type(parts)) == "symbol"  # torch.fx's, for the whole container
+        given: Any = parts if is_symbol else as_parts(parts)
+        name = adapter_name(type(given if is_symbol else first_of(given)))
+        return getattr(adapters, name).apply_parts(self, given, out, dtype)
 
     @overload
     def matvec(self, x: OnGpu) -> OnGpu: ...
@@ -216,7 +221,7 @@ class Operator(ScipyBase):
         array
             Of shape (m,), (m, 1) or (..., m).
         """
-        return sys.modules[adapter_name(type(x))].apply(self, x, None, None, None)
+        return getattr(adapters, adapter_name(type(x))).apply(self, x, "matvec", None, None)
 
     @overload
     def matmat(self, X: OnGpu) -> OnGpu: ...
@@ -237,12 +242,7 @@ class Operator(ScipyBase):
         array
             Of shape (..., m, k).
         """
-        if is_symbol(X):
-            return recorded(X, "matmat", self, X)
-        X = as_input(X)
-        if len(X.shape) < 2 or X.shape[-2] != self.shape[1]:
-            raise ValueError(f"got shape {tuple(X.shape)}; expected ({self.shape[1]}, k)")
-        return self.apply(X, -2)
+        return getattr(adapters, adapter_name(type(X))).apply(self, X, "matmat", None, None)
 
     @overload
     def rmatvec(self, y: OnGpu) -> OnGpu: ...
@@ -426,10 +426,9 @@ class Operator(ScipyBase):
     def __matmul__(self, other: Array) -> Array:
         if is_linear_operator(other):
             return joined(product, self, _as_operator(other))
-        if is_symbol(other):
-            return recorded(other, "__matmul__", self, other)
-        other = as_input(other)
-        return self.matvec(other) if len(other.shape) == 1 else self.apply(other, -2)
+        return getattr(adapters, adapter_name(type(other))).apply(
+            self, other, "__matmul__", None, None
+        )
 
     @overload
     def __rmatmul__(self, other: OnGpu) -> OnGpu: ...
@@ -446,7 +445,7 @@ class Operator(ScipyBase):
 
     def __fx_create_arg__(self, tracer: Any) -> Any:
         """How torch.fx holds an operator in a graph."""
-        return importlib.import_module(ADAPTERS["torch.Tensor"]).node_for(self, tracer)
+        return importlib.import_module(ADAPTER_MODULES["symbol"]).node_for(self, tracer)
 
     @overload
     def __mul__(self, factor: "complex | Operator") -> "Operator": ...
@@ -519,8 +518,8 @@ def checked_operator(name: str, value: object) -> Operator:
     return value
 
 
-# Operators that are made of operators. Each function's name is a kind in saved files. They
-# spell out their parameters, because torch.compile 2.8 cannot trace `locals`.
+# Operators that are made of operators. Each function's name is a kind in saved files.
+# torch.compile traces them, so they keep to the rules in fastjl/tracing.py.
 
 
 def adjoint(of: Operator) -> Operator:
@@ -564,9 +563,8 @@ def scaled(of: Operator, real: float, imag: float | None) -> Operator:
             f"the factor must be finite, got {real if imag is None else complex(real, imag)}"
         )
     real, imag = float(real), None if imag is None else float(imag or 0)
-    # torch.compile 2.8 cannot trace `complex`, so a real factor goes without.
     factor = real if imag is None else complex(real, imag)
-    scaling = Scaling(checked_operator("of", of).shape[0], factor)
+    scaling = Diagonal(checked_operator("of", of).shape[0], factor)
     return Operator(
         Recipe("scaled", {"of": of, "real": real, "imag": imag}), Product(scaling, of._map)
     )

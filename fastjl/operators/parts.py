@@ -1,31 +1,21 @@
-"""Checks the arguments of `Operator.apply_parts`, and runs it on NumPy or CuPy arrays."""
+"""Checks the arguments of `Operator.apply_parts`."""
 
 import math
 from collections.abc import Iterable, Mapping
-from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from fastjl.backends import is_sparse
-from fastjl.backends.base import Backend
-from fastjl.backends.common.dtypes import (
-    FLOAT32,
-    Array,
-    DType,
-    is_bfloat16,
-    precision_of,
-    result_dtype,
-)
-from fastjl.maps.base import Map
-from fastjl.maps.parts import Parts
-from fastjl.operators.batching import as_csr
+from fastjl.array_kinds import is_sparse
+from fastjl.backends.common.dtypes import FLOAT32, Array, DType, is_bfloat16, precision_of
 from fastjl.operators.inputs import as_input, family_of
 
 GivenParts: TypeAlias = list[Any] | Mapping[Any, Any]
 
 
 def as_parts(parts: object) -> GivenParts:
+    if type(parts) is list:
+        return parts
     if hasattr(parts, "shape") or not isinstance(parts, Iterable):
         raise TypeError(
             f"parts must be a sequence or a dict of arrays, got a {type(parts).__name__}; "
@@ -36,6 +26,12 @@ def as_parts(parts: object) -> GivenParts:
 
 def values_of(parts: GivenParts) -> list[Any]:
     return parts if isinstance(parts, list) else list(parts.values())
+
+
+def first_of(parts: GivenParts) -> Any:
+    for part in parts if isinstance(parts, list) else parts.values():
+        return part
+    return None
 
 
 def checked_parts(parts: GivenParts, n: int) -> list[Array]:
@@ -83,24 +79,3 @@ def joined_dtype(parts: Iterable[Any]) -> DType:
     for dtype in dtypes:
         precision_of(dtype)  # refuses what holds no numbers
     return np.result_type(*(FLOAT32 if is_bfloat16(dtype) else dtype for dtype in dtypes))
-
-
-def fill(
-    backend: Backend, linear: Map, arrays: list[Array], out: Array, is_new: bool, given: DType
-) -> None:
-    """For checked arguments, within `Backend.run`. `given` is the joined type."""
-    natural = result_dtype(given, linear.is_complex, precision_of(out.dtype))
-    is_direct = is_new and natural == out.dtype  # the caller's `out` may overlap a part
-    result = out if is_direct else backend.xp.empty(out.shape, natural)
-    held = [array for array in arrays if 0 not in array.shape]
-    held = [_as_rows(backend, array, result) if is_sparse(array) else array for array in held]
-    edges = accumulate((math.prod(array.shape[1:]) for array in held), initial=0)
-    parts = Parts(held, [range(*pair) for pair in pairwise(edges)], given)
-    linear.forward_parts(backend, parts, result)
-    if not is_direct:
-        out[...] = result
-
-
-def _as_rows(backend: Backend, sparse: Array, result: Array) -> Array:
-    backend.require_library("cuSPARSE")
-    return as_csr(sparse if sparse.ndim == 2 else sparse.reshape(len(result), -1), result)

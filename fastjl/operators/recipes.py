@@ -43,7 +43,7 @@ class Recipe:
 
 
 def _parameter_names(constructor: Constructor) -> tuple[str, ...]:
-    code = constructor.__code__  # much quicker than inspect.signature, and torch.compile follows it
+    code = constructor.__code__  # much quicker than inspect.signature
     return code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
 
 

@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fastjl import checks
-from fastjl.backends import is_sparse
+from fastjl.array_kinds import is_sparse
 from fastjl.backends.common import tables
 from fastjl.backends.common.dtypes import Array, ForeignOperator, precision_of, result_dtype
-from fastjl.maps.given import ComplexMatrix, Foreign, SparseMatrix
-from fastjl.maps.matrices import Matrix
+from fastjl.maps.algebra import Diagonal, Product, Sum
+from fastjl.maps.given import Foreign
+from fastjl.maps.leaf import Leaf
 from fastjl.operators.inputs import as_input, is_linear_operator, on_host
 from fastjl.operators.operator import Operator
 from fastjl.operators.recipes import Recipe
@@ -46,11 +47,11 @@ def matrix(values: Array) -> Operator:
     else:
         values = np.array(values, result_dtype(values.dtype, False), order="F")
     parts = [values.real, values.imag] if is_complex else [values]
-    maps = [SparseMatrix(part) if sparse else _dense_matrix(part) for part in parts]
-    linear = maps[0] if len(maps) == 1 else ComplexMatrix(*maps)
+    maps = [Leaf(tables.GivenSparse(part)) if sparse else _dense_matrix(part) for part in parts]
+    linear = Sum(maps[0], Product(Diagonal(maps[1].m, 1j), maps[1])) if is_complex else maps[0]
     return Operator(Recipe.of(matrix, locals()), linear)
 
 
-def _dense_matrix(values: NDArray[Any]) -> Matrix:
+def _dense_matrix(values: NDArray[Any]) -> Leaf:
     m, n = values.shape
-    return Matrix(tables.GivenDense(m, range(n), values.transpose))
+    return Leaf(tables.GivenDense(m, range(n), values.transpose))

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastjl import checks
-from fastjl.backends import backend_for, is_cupy
+from fastjl.array_kinds import is_cupy
+from fastjl.backends import backend_for
 from fastjl.backends.common.dtypes import FLOAT64, Array, result_dtype
 from fastjl.operators.inputs import as_input, on_host
 from fastjl.operators.user_matrix import MatrixLike, as_operator

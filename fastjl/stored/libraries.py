@@ -1,13 +1,13 @@
-"""Recognises other libraries' stored arrays, without importing any of them."""
+"""Opens other libraries' stored arrays, without importing any of them."""
 
 import math
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fastjl.array_kinds import kind_of
 from fastjl.stored import hdf5, netcdf, sparse
 from fastjl.stored.blocks import Index, Stored, StoredArray, StoredRows, first_place
 
@@ -16,14 +16,8 @@ def as_stored(x: object) -> Stored | None:
     """None for anything else, such as an array in memory."""
     if isinstance(x, StoredArray | StoredRows):
         return x
-    opener = _opener(type(x))  # type: ignore[arg-type]
+    opener = _OPENERS.get(kind_of(type(x)))
     return opener(x) if opener else None
-
-
-@cache
-def _opener(kind: type) -> Callable[[Any], Stored | None] | None:
-    names = (f"{base.__module__.partition('.')[0]}.{base.__name__}" for base in kind.__mro__)
-    return next((_OPENERS[name] for name in names if name in _OPENERS), None)
 
 
 def from_array(x: Any, chunks: Any = None) -> StoredArray:
@@ -86,14 +80,12 @@ def _from_group(group: Any) -> StoredRows | None:
 
 
 _OPENERS: dict[str, Callable[[Any], Stored | None]] = {
-    "h5py.Dataset": hdf5.from_dataset,
-    "h5py.Group": _from_group,
-    "anndata.BaseCompressedSparseDataset": lambda backed: _from_group(backed.group),
-    "zarr.Array": from_zarr,
-    "zarr.Group": _from_group,
-    "netCDF4.Variable": _from_netcdf4,
-    "h5netcdf.BaseVariable": _from_h5netcdf,
-    "dask.Array": _from_dask,
-    "xarray.DataArray": _from_xarray,
-    "xarray.Variable": _from_xarray,
+    "anndata": lambda backed: _from_group(backed.group),
+    "dask": _from_dask,
+    "group": _from_group,
+    "h5netcdf": _from_h5netcdf,
+    "h5py": hdf5.from_dataset,
+    "netcdf4": _from_netcdf4,
+    "xarray": _from_xarray,
+    "zarr": from_zarr,
 }

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from fastjl import checks
-from fastjl.adapters.torch_calls import summed_in
 from fastjl.families.sketch import sketch
 from fastjl.operators.operator import Operator
 from fastjl.streams import Seed, resolve_seed
+from fastjl.torch.calls.runner import summed_in
 
 _SEED_BITS = 64  # the rest of the operator's seed is the model's number
 

@@ -16,12 +16,11 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from torch._C import _functorch
-from torch.utils._python_dispatch import _disable_current_modes
 
-from fastjl.adapters.torch_memory import address_to_read
 from fastjl.operators import file_format, storage
 from fastjl.operators.operator import Operator
+from fastjl.torch import private
+from fastjl.torch.calls.memory import address_to_read
 
 _PAGE_BYTES = 512
 _LONGEST_SEED = b'"seed": %d' % (2**128 - 1)
@@ -31,13 +30,17 @@ _MOST_ROUNDING = 0.1  # that averaging leaves in a bit, even in bfloat16
 @contextmanager
 def _untraced() -> Iterator[None]:
     """Keeps work on a state from torch's tracers and transforms."""
-    jit_trace = torch._C._get_tracing_state()
-    torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
+    jit_trace = private.jit_trace()
+    private.set_jit_trace(None)
     try:
-        with _disable_current_modes(), torch._C._DisableFuncTorch(), torch.inference_mode(False):
+        with (
+            private.disable_current_modes(),
+            private.without_functorch(),
+            torch.inference_mode(False),
+        ):
             yield
     finally:
-        torch._C._set_tracing_state(jit_trace)  # type: ignore[attr-defined]
+        private.set_jit_trace(jit_trace)
 
 
 def fingerprint(state: Tensor) -> Tensor:
@@ -48,8 +51,8 @@ def fingerprint(state: Tensor) -> Tensor:
 
 def with_values(state: Tensor | None) -> Tensor | None:
     """The plain tensor inside those of torch.func. None for a fake or a meta tensor."""
-    while state is not None and _functorch.is_functorch_wrapped_tensor(state):
-        state = _functorch.get_unwrapped(state)
+    while state is not None and private.functorch.is_functorch_wrapped_tensor(state):
+        state = private.functorch.get_unwrapped(state)
     is_plain = type(state) in (Tensor, torch.nn.Parameter)
     return state if state is not None and is_plain and not state.is_meta else None
 

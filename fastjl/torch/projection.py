@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from fastjl import checks
-from fastjl.adapters.torch_checks import joined_type
 from fastjl.operators import file_format
 from fastjl.operators.operator import Operator, checked_operator
 from fastjl.operators.parts import as_parts, checked_parts
-from fastjl.operators.tracing import by_token, constant_when_compiled, token_for
 from fastjl.streams import drawn_seeds
+from fastjl.torch.calls.checks import joined_type
 from fastjl.torch.operator_state import Reading, fingerprint, new_reading, with_values
+from fastjl.tracing import by_token, constant_when_compiled, token_for
 
 # torch's key for `get_extra_state`, which checkpoints hold. As the name of a buffer too, it is
 # reached by DistributedDataParallel and by `functional_call`.
@@ -121,10 +121,10 @@ class Projection(torch.nn.Module):
         Returns
         -------
         tensor
-            The bytes of its saved file. `state_dict` holds their bits.
+            The bits of its saved file, as `state_dict` holds them.
         """
-        content = file_format.encoded(self.operator._recipe)
-        return torch.tensor(list(content), dtype=torch.uint8, device="cpu")
+        file_format.encoded(self.operator._recipe)  # which says why, if it cannot be saved
+        return self._buffers[_STATE].detach().clone()  # type: ignore[union-attr]
 
     def set_extra_state(self, state: Tensor) -> None:
         """Take the operator from a `state_dict`, unless its shape differs.

@@ -1,6 +1,7 @@
 """No argument from Python can make the extension reach outside its arrays."""
 
 import re
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,6 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fastjl import _native
+from fastjl.backends.common.forms import form_of
+from fastjl.backends.cpu.native import layout_of
 from tests.support import ROOT
 
 ENGINES = [_native.Engine(name, size) for name in _native.usable_kernels() for size in (4, 8)]
@@ -28,27 +31,36 @@ def survives(function, *arguments):
         return None
 
 
+def run(prepare, x, out):
+    """prepare(x's layout, out's layout), if they have any, and then its product."""
+    if all(isinstance(each, np.ndarray) and each.ndim == 2 for each in (x, out)):
+        prepare(layout_of(form_of(x)), layout_of(form_of(out))).run(
+            x.ctypes.data, out.ctypes.data, 0, None
+        )
+
+
 @settings(max_examples=500)
 @given(st.sampled_from(ENGINES), ANYTHING, ANYTHING, ANYTHING, st.booleans(), EXTREMES)
-def test_any_arrays(engine, a, b, c, bfloat16, number):
-    survives(engine.fwht, a, b, 1.0, bfloat16)
-    survives(engine.matmul, a, b, c, bfloat16)
+def test_any_arrays(engine, a, b, c, flag, number):
+    survives(run, lambda x, out: engine.prepare_fwht(x, out, 1.0), a, b)
+    survives(run, lambda x, out: engine.prepare_matmul(x, c, out), a, b)
+    survives(run, lambda x, out: engine.prepare_multiple(x, c, out, flag), a, b)
+    survives(run, engine.prepare_copy, a, b)
     survives(engine.normals, 0, 0, 0, 0, number, 1.0, a)
-    survives(engine.copy, a, b, bfloat16)
+    survives(_native.address_of, a)
     survives(engine.read_all, a)
     survives(_native.philox_blocks, 0, 0, 0, number, a, b)
     survives(_native.SampledTransform, engine, "dct", 8, 0, 8, a, b, 1.0)
     survives(_native.SketchTransform, engine, 16, 512, 0, number, a, b, 0, 0, 0, 0)
     survives(_native.SparseMatrix, engine, number, 1, a, b)
     plan = _native.SampledTransform(engine, "hadamard", 8, 0, 8, ROWS, SIGNS, 1.0)
-    survives(plan.forward, a, b, bfloat16)
-    survives(plan.adjoint, a, b, bfloat16)
-    survives(_native.ShuffledHadamard, engine, number, 16, a, b)
-    shuffle = _native.ShuffledHadamard(engine, 8, 16, SOURCES, SIGNS[:2])
-    survives(shuffle.forward, a, b, 1.0, bfloat16)
-    survives(shuffle.then_sample, plan, a, b, 1.0, bfloat16)
+    survives(run, lambda x, out: plan.prepare(x, out, flag), a, b)
+    survives(_native.ShuffledHadamard, engine, number, 16, a, b, 1.0)
+    shuffle = _native.ShuffledHadamard(engine, 8, 16, SOURCES, SIGNS[:2], 1.0)
+    survives(run, shuffle.prepare, a, b)
+    survives(run, partial(shuffle.prepare_then_sample, plan), a, b)
     if drawn := survives(_native.SparseMatrix, engine, 8, 2, number, 17, 0, 0, 0, 0):
-        survives(drawn.forward, a, b, bfloat16)
+        survives(run, lambda x, out: drawn.prepare(x, out, flag), a, b)
     assert np.array_equal(ROWS, [0, 5])
 
 
@@ -62,7 +74,11 @@ def test_any_geometry_is_refused_or_consistent(basis, size, start, stop):
         assert 0 <= start < stop <= start + 64
         assert size > 5
         with pytest.raises(ValueError, match="expected shape"):
-            plan.forward(np.ones(stop - start + 1), np.ones(2, "f"), False)
+            run(
+                lambda x, out: plan.prepare(x, out, False),
+                np.ones((1, stop - start + 1)),
+                np.ones((1, 2), "f"),
+            )
 
 
 @pytest.mark.parametrize(
@@ -99,15 +115,19 @@ def test_a_sketch_checks_its_tables(change, message):
 def test_a_shuffle_checks_its_tables(change, message):
     arguments = {"inputs": 9, "window": 16, "sources": SOURCES, "signs": SIGNS[:2], **change}
     with pytest.raises(ValueError, match=message):
-        _native.ShuffledHadamard(ENGINES[0], *arguments.values())
+        _native.ShuffledHadamard(ENGINES[0], *arguments.values(), 1.0)
 
 
 def test_two_rounds_must_match():
-    shuffle = _native.ShuffledHadamard(ENGINES[0], 16, 16, SOURCES, SIGNS[:2])
+    shuffle = _native.ShuffledHadamard(ENGINES[0], 16, 16, SOURCES, SIGNS[:2], 1.0)
     for engine, basis, size in [(1, "hadamard", 16), (0, "dct", 16), (0, "hadamard", 32)]:
         plan = _native.SampledTransform(ENGINES[engine], basis, size, 0, 16, ROWS, SIGNS, 1.0)
         with pytest.raises(ValueError, match="both rounds"):
-            shuffle.then_sample(plan, np.ones(16, "f"), np.ones(2, "f"), 1.0, False)
+            run(
+                partial(shuffle.prepare_then_sample, plan),
+                np.ones((1, 16), "f"),
+                np.ones((1, 2), "f"),
+            )
 
 
 @pytest.mark.parametrize(
@@ -127,7 +147,7 @@ def test_tables_are_checked_and_copied():
         _native.SampledTransform(engine, "dct", 128, 0, 128, ROWS, SIGNS, 1.0)
     matrix, out = _native.SparseMatrix(engine, 2, 1, indices, values), np.empty(2, "f")
     indices[:] = 10**9
-    matrix.forward(np.array([3, 4], "f"), out, False)
+    run(lambda x, out: matrix.prepare(x, out, False), np.array([[3, 4]], "f"), out[None])
     assert out.tolist() == [3, 4]
 
 
@@ -147,10 +167,10 @@ def test_layouts_are_checked_when_a_product_is_prepared():
         kernel.prepare(long, _native.Layout(1, 2, 0, 8, 8, "d"), False)
     prepared, x, out = kernel.prepare(long, short, False), np.ones(8, "f"), np.empty(2, "f")
     del kernel  # which the product keeps alive
-    prepared.run(x.ctypes.data, out, 0, None)
+    prepared.run(x.ctypes.data, out.ctypes.data, 0, None)
     assert out.tolist() == [8, 0]
     with pytest.raises(ValueError, match="no memory"):
-        prepared.run(0, out, 0, None)
+        prepared.run(0, out.ctypes.data, 0, None)
 
 
 def test_only_the_simd_layer_names_an_instruction_set():

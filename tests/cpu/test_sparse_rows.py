@@ -6,7 +6,6 @@ import scipy.sparse
 
 import fastjl
 from fastjl.backends import cpu
-from fastjl.maps.base import Map
 from tests import definitions
 from tests.cpu.test_fast_paths import sparse_sign_columns
 from tests.support import assert_close, normal
@@ -21,7 +20,7 @@ def by_entries(kernel, monkeypatch):
         pytest.skip("NumPy has its own route")
     route = "fastjl.backends.cpu.native_sparse_input.is_faster_than_dense"
     monkeypatch.setattr(route, lambda *_: True)
-    monkeypatch.setattr(Map, "forward_sparse", lambda *_: pytest.fail("the rows were made dense"))
+    monkeypatch.setattr(cpu.backend(), "plan_joining", lambda *_: pytest.fail("the rows were made dense"))
 
 
 def rows_of(lengths, columns, n, dtype):

@@ -6,6 +6,7 @@ import numpy as np
 
 import fastjl
 from fastjl.backends import backend_for
+from fastjl.diagnostics.read_limit import read_all
 from tests.support import assert_close, normal
 
 
@@ -50,7 +51,7 @@ def _matrices(cupy, precision):
     for m in (100, 4096):
         both_ways(cupy, fastjl.outer_sketch(m, (37, 41), seed=0), normal((2, 37 * 41), precision))
     counting = cupy.asarray(np.arange(100_003, dtype="f") % 7)
-    assert backend_for(counting).read_all(counting).get().sum() == counting.get().sum()
+    assert read_all(backend_for(counting), counting).get().sum() == counting.get().sum()
 
 
 def _sketch(cupy, precision):

@@ -21,6 +21,7 @@ class Fault:
 
 
 KERNELS, BACKEND, ADAPTERS = "kernels/cuda/", "fastjl/backends/cuda/", "fastjl/adapters/"
+TENSORS = "fastjl/torch/calls/"
 FAULTS = {
     "add_splits steps by 64": Fault(
         KERNELS + "common/add_splits.cu",
@@ -132,7 +133,7 @@ FAULTS = {
     ),
     "a graph's tables are freed": Fault(
         BACKEND + "common/device.py",
-        "capture.hold_for_good(*reading)",
+        "capture.hold_for_good(reading)",
         "pass",
         "cuda/test_capture.py outlives",
     ),
@@ -192,8 +193,8 @@ FAULTS = {
     ),
     "a repeated call ignores alignment": Fault(
         ADAPTERS + "cupy_arrays.py",
-        "_form_of(X), address % 16, ",
-        "_form_of(X), ",
+        "(_form_of(x), x.data.ptr % 16)",
+        "_form_of(x)",
         "operators/test_calls.py kept_apart and hadamard",
     ),
     "a repeated call ignores its parts' alignment": Fault(
@@ -209,14 +210,14 @@ FAULTS = {
         "cuda/test_parts.py bits_of_the_joined and f-sors",
     ),
     "a graph on tensors loses its tables": Fault(
-        ADAPTERS + "torch_calls.py",
-        "capture.hold_for_good(call)",
-        "pass",
+        TENSORS + "runner.py",
+        "not (stream and runtime.streamIsCapturing(stream))",
+        "True",
         "pytorch/test_cuda_tensors.py outlives and False-plain",
     ),
     "a repeated call ignores a capture": Fault(
         ADAPTERS + "cupy_arrays.py",
-        " or (stream.ptr and stream.is_capturing())",
+        " and not (stream.ptr and stream.is_capturing())",
         "",
         "cuda/test_capture.py outlives",
     ),
@@ -263,7 +264,7 @@ FAULTS = {
         "cuda/test_sketch_plans.py far_apart",
     ),
     "the caller's stream is lost": Fault(
-        ADAPTERS + "torch_memory.py",
+        TENSORS + "memory.py",
         "previous.use()",
         "cupy.cuda.Stream.null.use()",
         "pytorch/test_cuda_tensors.py restores",

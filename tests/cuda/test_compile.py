@@ -92,7 +92,7 @@ def test_no_spills_or_atomics_in_any_counted_or_checked_call(half):
         fastjl.gaussian(64, 1000).matvec(cupy.empty(1000, "f"))
     variants += [variant for case in counts.CASES for variant in variants_of(case)]
     variants += [kernels.variant("read_all", cupy.dtype("f"))]
-    assert {variant.kernel for variant in variants} == set(kernels.KERNELS)
+    assert {variant.kernel for variant in variants} == set(kernels.kernel_files())
     for variant in list(dict.fromkeys(variants))[half::2]:
         code, _ = machine_code.disassembled(check_machine_code(variant, 80))
         assert not [each for each in code if re.search(r"\b(ATOM[GS]?|RED)\b", each.text)]

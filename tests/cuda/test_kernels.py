@@ -15,7 +15,7 @@ from tests import definitions, virtual_gpu
 from tests.cuda import exercise
 from tests.support import assert_close, normal
 
-OUR_KERNELS = set(kernels.KERNELS)
+OUR_KERNELS = set(kernels.kernel_files())
 FLOAT32_KERNELS = {"rotate_chunks", "sketch_halves", "sketch_staged"}
 
 

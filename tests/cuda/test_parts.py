@@ -146,7 +146,7 @@ def test_a_graph_keeps_the_addresses_and_tables_of_its_parts(make, cuda):
     parts = [x[:, :5000], x[:, 5000:5004], x[:, 5004:]]
     out = A.apply_parts(parts)
     graph, stream, _ = captured(cuda.xp, lambda: A.apply_parts(parts, out=out))
-    A._map.calls.clear()  # as many other calls would
+    A._calls.clear()  # as many other calls would
     A.apply_parts([part.copy() for part in parts])
     cuda.xp.cuda.Device().synchronize()
     check_replays(cuda.xp, graph, stream, x, out, A.apply)

@@ -15,7 +15,7 @@ from fastjl.backends import backend_for, cpu
 from fastjl.backends.common import tables
 from fastjl.backends.cuda.common import capture, kernels
 from fastjl.cli import check
-from fastjl.operators import calls
+from fastjl.operators import batching
 from tests.devices import on_either_gpu
 
 
@@ -42,7 +42,7 @@ def test_it_reaches_every_cuda_kernel(cuda, capsys):
     assert re.search(f"{card} multiprocessors", capsys.readouterr().out)
     assert {launch.device for launch in record.launches} == {cuda.other_index}
     launched = {launch.kernel for launch in record.launches}
-    assert launched >= {"cuBLAS", "cuFFT", *kernels.KERNELS}
+    assert launched >= {"cuBLAS", "cuFFT", *kernels.kernel_files()}
 
 
 @pytest.mark.parametrize("where", ["cpu", *on_either_gpu("cuda")])
@@ -82,14 +82,14 @@ def test_a_rotation_that_rounds_wrongly_is_shown(virtual, monkeypatch, capsys):
 def test_timed_calls_are_planned_once(device, monkeypatch, capsys):
     monkeypatch.setattr(check, "_comparisons", lambda backend: iter(()))
     monkeypatch.setattr(check, "timed_operators", lambda n: {"sketch": fastjl.sketch(64, n)})
-    with mock.patch.object(calls, "for_array", wraps=calls.for_array) as planning:
+    with mock.patch.object(batching, "plan", wraps=batching.plan) as planning:
         assert cli.main(["check", "--device", "cpu" if device.is_cpu else "cuda"]) == 0
     assert planning.call_count == 1
 
 
 def test_a_crash_while_timing_is_shown_and_fails_the_command(monkeypatch, capsys):
     monkeypatch.setattr(check, "accuracy_cases", list)
-    monkeypatch.setattr(cpu.backend(), "read_all", mock.Mock(side_effect=RuntimeError("illegal")))
+    monkeypatch.setattr("fastjl.cli.check.read_all", mock.Mock(side_effect=RuntimeError("illegal")))
     assert cli.main(["check"]) == 1
     assert capsys.readouterr().out.endswith(
         "cannot be timed: RuntimeError: illegal\nFAILED: 1 of the checks\n"

@@ -15,7 +15,6 @@ import fastjl
 from fastjl.sklearn import FastRandomProjection
 from tests import definitions
 from tests.operators.test_seeds import FIXTURES
-from tests.operators.test_seeds import FIXTURES
 from tests.support import assert_close, normal, run_python
 
 

@@ -9,8 +9,8 @@ import pytest
 
 import fastjl
 from fastjl.backends import cpu
-from fastjl.maps.base import MOST_CALLS
 from fastjl.operators import batching
+from fastjl.operators.calls import MOST_CALLS
 from tests.operators.test_parts import SHAPES, cut
 from tests.support import assert_close, normal
 
@@ -106,7 +106,7 @@ def test_the_cache_is_bounded(device):
     A, x = fastjl.sors(8, 64, seed=0), device.put(np.ones((100, 64)))
     for count in range(1, 100):
         A.H.apply(A.apply(x[:count]))
-    assert len(A._map.calls) == len(A.H._map.calls) == MOST_CALLS
+    assert len(A._calls) == len(A.H._calls) == MOST_CALLS
 
 
 @pytest.mark.parametrize("basis", ["hadamard", "dct"])
@@ -128,4 +128,4 @@ def test_a_call_follows_the_choice_of_cpu_kernel(monkeypatch):
     for name in cpu.usable_kernels():
         monkeypatch.setattr(cpu, "chosen", cpu.named(name))
         A.matvec(x)
-    assert [call.backend.name for call in A._map.calls.values()] == cpu.usable_kernels()
+    assert [call.backend.name for call in A._calls.values()] == cpu.usable_kernels()

@@ -88,7 +88,7 @@ def test_a_matrix_too_large_to_store_is_not_stored_in_parts(monkeypatch):
     monkeypatch.setattr(tables, "TILE_ENTRIES", 4000)
     A, X = fastjl.gaussian(20, 300, seed=0), normal((3, 300))
     assert_close(A.apply_parts(cut(X, SHAPES)), A.apply(X))
-    assert not any(call._plans for call in A._map.calls.values())
+    assert not A._map.table._forms["columns in use"]
 
 
 @pytest.mark.parametrize("name", ["sketch", "sors"])
@@ -133,12 +133,13 @@ def test_parts_on_different_devices(cuda):
         fastjl.sketch(4, 10).apply_parts([cuda.put(np.ones((2, 5))), np.ones((2, 5))])
 
 
-@pytest.mark.parametrize("firsts", [(-1, 4), (0, 3), (0, 5), (0, 2**63 - 1)])
-def test_the_extension_checks_its_parts(firsts):
+@pytest.mark.parametrize("widths", [(), (4,), (4, 5), (0, 8), (4, 2**63 - 1)])
+def test_the_extension_checks_its_parts(widths):
     engine, rows, signs = _native.Engine("baseline", 4), np.array([0, 5]), np.zeros(8, np.uint8)
     plan = _native.SampledTransform(engine, "hadamard", 8, 0, 8, rows, signs, 1.0)
-    with pytest.raises(ValueError, match="follow each other"):
-        plan.forward_parts([(first, np.ones(4), False) for first in firsts], np.ones(2, "f"))
+    *parts, out = (_native.Layout(1, width, 0, 4, 4, "f") for width in (*widths, 2))
+    with pytest.raises(ValueError, match="fill the columns"):
+        plan.prepare_parts(parts, out)
 
 
 @pytest.mark.parametrize("basis", ["hadamard", "dct", "dft"])

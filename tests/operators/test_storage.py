@@ -9,7 +9,9 @@ import pytest
 
 import fastjl
 from fastjl.families.kinds import KINDS
+from fastjl.families.outer_sketch import from_sides
 from fastjl.operators.recipes import Recipe
+from tests.docstrings import documented
 from tests.operators.test_seeds import FIXTURES
 from tests.support import run_python
 
@@ -130,10 +132,23 @@ def test_every_public_constructor_is_a_listed_kind():
     public = (getattr(fastjl, name) for name in fastjl.__all__ if name != "load")
     returns = {f: f.__annotations__["return"] for f in public if inspect.isfunction(f)}
     makers = [
-        f for f, kind in returns.items() if kind in (fastjl.Operator, fastjl.Sors, fastjl.BlockSors)
+        f
+        for f, kind in returns.items()
+        if inspect.isclass(kind) and issubclass(kind, fastjl.Operator)
     ]
-    assert len(makers) >= 15
-    assert [f.__name__ for f in makers if KINDS.get(f.__name__) is not f] == []
+    assert fastjl.outer_sketch in makers
+    # A file holds only single numbers, so outer_sketch is listed in a form that takes its sides apart.
+    listed = KINDS | {
+        "outer_sketch": fastjl.outer_sketch if KINDS["outer_sketch"] is from_sides else None
+    }
+    assert [f.__name__ for f in makers if listed.get(f.__name__) is not f] == []
+
+
+@pytest.mark.parametrize("module", [fastjl, fastjl.bounds])
+def test_a_pickled_function_or_class_names_its_public_module(module):
+    for name, each in documented(module, module.__all__).items():
+        if "." not in name and (module is fastjl or name not in fastjl.__all__):
+            assert pickle.dumps(each, 0).startswith(f"c{module.__name__}\n{name}\n".encode())
 
 
 def test_a_kind_that_could_not_be_loaded_is_not_stored(tmp_path):

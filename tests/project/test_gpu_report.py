@@ -18,7 +18,7 @@ from benchmarks.gpu.journal import Journal
 from benchmarks.gpu.results import Outcome, Results
 from benchmarks.gpu.supervisor import Setting, spread, supervise
 from benchmarks.timing import FULL
-from fastjl.backends.cuda.common.kernels import KERNELS
+from fastjl.backends.cuda.common.kernels import kernel_files
 from tests.support import ROOT
 
 # What a borrowed GPU machine lacks, as the names in site-packages begin.
@@ -82,7 +82,10 @@ def test_the_rehearsal_on_a_python_like_a_borrowed_machines(virtual, tmp_path):
         assert any(name in test for test in passed)
     assert "| needs dask |" in text
     for tool in ("memcheck", "racecheck"):
-        assert f"{tool}: {len(KERNELS)} of {len(KERNELS)} kernels ran in clean cases." in text
+        assert (
+            f"{tool}: {len(kernel_files())} of {len(kernel_files())} kernels ran in clean cases."
+            in text
+        )
 
 
 TRIAL_STAGE = """

@@ -55,7 +55,7 @@ def test_a_stored_state_opens():
     state = torch.tensor(list((FIXTURES / "sketch.saved.json").read_bytes()), dtype=torch.uint8)
     layer.load_state_dict({"_extra_state": state.bfloat16()})
     assert_pinned(layer.operator, "sketch")
-    assert torch.equal(layer.get_extra_state(), state)
+    assert torch.equal(layer.get_extra_state(), layer.state_dict()["_extra_state"])
     bits = layer.state_dict()["_extra_state"].numpy().astype(np.uint8)
     assert np.packbits(bits).tobytes() == bytes(state.tolist()).ljust(512)
 
@@ -72,7 +72,7 @@ def test_a_wrong_state_or_input_is_refused():
     layer = Projection(A := fastjl.sketch(20, 300))
     for state, message in [
         (Projection(fastjl.sketch(21, 300)).state_dict(), r"size mismatch.*\(21, 300\)"),
-        ({"_extra_state": layer.get_extra_state()[:-9]}, "not valid JSON"),
+        ({"_extra_state": layer.get_extra_state()[:800]}, "not valid JSON"),
         ({}, "Missing key"),
     ]:
         with pytest.raises(RuntimeError, match=message):

@@ -10,8 +10,8 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.testing import assert_close
 
 import fastjl
-from fastjl.adapters.torch_names import name_of, operator_named
 from fastjl.torch import Projection
+from fastjl.torch.calls.names import name_of, operator_named
 from tests.factories import FACTORIES, every_operator, over
 from tests.support import normal, run_python
 

@@ -16,6 +16,7 @@ from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 from torch.testing import assert_close
 
 import fastjl
+from fastjl.operators import file_format
 from fastjl.torch import Projection
 from tests import definitions
 from tests.operators.test_seeds import FIXTURES, assert_pinned
@@ -40,7 +41,8 @@ def embedded(seed):
 
 def released_state(seed):
     """As the first format had it: the bytes of the saved file."""
-    return {"_extra_state": layer(seed).get_extra_state()}
+    content = file_format.encoded(layer(seed).operator._recipe)
+    return {"_extra_state": torch.tensor(list(content), dtype=torch.uint8)}
 
 
 def data_parallel_cases(rank):

@@ -2,12 +2,15 @@
 
 import math
 from itertools import pairwise
-from typing import NamedTuple
+from operator import attrgetter
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
+from fastjl import extension
+from fastjl.array_kinds import is_sparse
 from fastjl.backends.common.bits import power_from
-from fastjl.backends.common.dtypes import Array, DType
+from fastjl.backends.common.dtypes import Array, DType, SparseArray
 
 SECTOR_BYTES = 32  # the least that a load on a GPU moves
 CACHE_LINE_BYTES = 128  # on a GPU
@@ -36,8 +39,38 @@ class ArrayForm(NamedTuple):
     def points_are_columns(self) -> bool:
         return self.shape[0] > 1 and 0 < abs(self.strides[0]) < abs(self.strides[1])
 
-    def with_rows(self, count: int) -> "ArrayForm":
-        return self._replace(shape=(count, *self.shape[1:]))
+    @property
+    def is_contiguous(self) -> bool:
+        return self.merged_stride(slice(None)) == self.dtype.itemsize
+
+    @property
+    def has_contiguous_rows(self) -> bool:
+        return self.merged_stride(slice(1, None)) == self.dtype.itemsize
+
+    def shifted(self, count: int) -> "ArrayForm":
+        """By that many bytes."""
+        return self._replace(misalignment=(self.misalignment + count) % 16)
+
+    def of_rows(self, rows: slice) -> "ArrayForm":
+        shape = rows.stop - rows.start, *self.shape[1:]
+        return self._replace(shape=shape).shifted(rows.start * self.strides[0])
+
+    def of_columns(self, columns: slice) -> "ArrayForm":
+        shape = self.shape[0], columns.stop - columns.start
+        return self._replace(shape=shape).shifted(columns.start * self.strides[1])
+
+    def advanced(self, address: int, rows: slice) -> int:
+        """Where those rows are."""
+        return address + rows.start * self.strides[0]
+
+    def components(self) -> list[tuple["ArrayForm", int]]:
+        """The real and the imaginary parts of a complex array, each with its offset."""
+        real = self._replace(dtype=np.empty(0, self.dtype).real.dtype)
+        return [(real.shifted(offset), offset) for offset in (0, real.dtype.itemsize)]
+
+    def with_axis_last(self, axis: int) -> "ArrayForm":
+        shape, strides = ((*s[:axis], *s[axis + 1 :], s[axis]) for s in (self.shape, self.strides))
+        return self._replace(shape=shape, strides=strides)
 
     def long_axes(self, axes: slice = slice(None)) -> list[tuple[int, int]]:
         """The stride and length of each of those axes that has several entries."""
@@ -50,10 +83,9 @@ class ArrayForm(NamedTuple):
         merge = all(outer == stride * length for (outer, _), (stride, length) in pairwise(long))
         return None if not merge else long[-1][0] if long else self.dtype.itemsize
 
-    def as_points(self, axis: int) -> "ArrayForm | None":
-        """The form of a matrix view whose rows are the vectors along `axis`, if there is one."""
-        shape, strides = ((*s[:axis], *s[axis + 1 :], s[axis]) for s in (self.shape, self.strides))
-        row_stride = ArrayForm(shape, strides, self.dtype).merged_stride(slice(-1))
+    def as_points(self) -> "ArrayForm | None":
+        """The form of a matrix view whose rows are the vectors along the last axis, if any."""
+        shape, strides, row_stride = self.shape, self.strides, self.merged_stride(slice(-1))
         if row_stride is None:
             return None
         rows = math.prod(shape[:-1])
@@ -62,7 +94,7 @@ class ArrayForm(NamedTuple):
 
     def as_part(self) -> "ArrayForm | None":
         """The form of the view that flattens all but the first axis, if its rows are contiguous."""
-        if self.merged_stride(slice(1, None)) != self.dtype.itemsize:
+        if not self.has_contiguous_rows:
             return None
         shape = self.shape[0], math.prod(self.shape[1:])
         return ArrayForm(shape, (self.strides[0], self.dtype.itemsize), *self[2:])
@@ -86,41 +118,61 @@ class ArrayForm(NamedTuple):
         return power_from(min(self.shape[0], max(1, span // abs(self.strides[0]))))
 
 
-def address_of(x: Array) -> int:
-    return x.ctypes.data if isinstance(x, np.ndarray) else x.data.ptr
+class SparseForm(NamedTuple):
+    """That of CSR rows. A step gets the matrix itself in place of an address."""
+
+    shape: tuple[int, ...]
+    dtype: DType
+
+    def of_rows(self, rows: slice) -> "SparseForm":
+        return self._replace(shape=(rows.stop - rows.start, self.shape[1]))
+
+    def advanced(self, matrix: SparseArray, rows: slice) -> SparseArray:
+        return matrix[rows]
 
 
-def form_of(x: Array) -> ArrayForm:
+class Parts(NamedTuple):
+    """Points that come in several arrays, each with the points along its first axis."""
+
+    forms: tuple[ArrayForm | SparseForm, ...]
+    dtype: DType  # that holds them all
+    # They are flattened and joined, or are the two factors of `apply_outer`. The left one of those
+    # may have been through its own map already.
+    role: Literal["joined", "factors", "embedded left"] = "joined"
+
+    @property
+    def widths(self) -> list[int]:
+        return [math.prod(form.shape[1:]) for form in self.forms]
+
+    def flattened(self) -> list[ArrayForm] | None:
+        """As matrices, if all are dense and have contiguous rows."""
+        flat = [part for f in self.forms if isinstance(f, ArrayForm) and (part := f.as_part())]
+        return flat if len(flat) == len(self.forms) else None
+
+    def of_rows(self, rows: slice) -> "Parts":
+        return self._replace(forms=tuple(form.of_rows(rows) for form in self.forms))
+
+    def advanced(self, parts: list[Any], rows: slice) -> list[Any]:
+        return [form.advanced(x, rows) for form, x in zip(self.forms, parts, strict=True)]
+
+
+Form: TypeAlias = ArrayForm | SparseForm | Parts
+
+host_address = extension.module.address_of if extension.module else attrgetter("ctypes.data")
+
+
+def address_of(x: Array) -> Any:
+    """A sparse matrix stands for itself."""
+    return host_address(x) if isinstance(x, np.ndarray) else x if is_sparse(x) else x.data.ptr
+
+
+def form_of(x: Array) -> Any:
+    if is_sparse(x):
+        return SparseForm(x.shape, x.dtype)
     return ArrayForm(x.shape, x.strides, x.dtype, address_of(x) % 16)
-
-
-def is_same_view(a: Array, b: Array) -> bool:
-    is_alike = a.shape == b.shape and a.dtype == b.dtype and address_of(a) == address_of(b)
-    return is_alike and form_of(a).long_axes() == form_of(b).long_axes()
 
 
 def overlapping_distances(a: ArrayForm, b: ArrayForm) -> range:
     """The values of b's address minus a's for which their extents overlap."""
     first, second = a.extent, b.extent
     return range(first.start - second.stop + 1, first.stop - second.start)
-
-
-def may_overlap(a: Array, b: Array) -> bool:
-    if isinstance(a, np.ndarray):
-        return np.may_share_memory(a, b)
-    # CuPy's own may_share_memory is False for two separate views of one tensor.
-    if a.flags.c_contiguous and b.flags.c_contiguous:
-        return -b.nbytes < b.data.ptr - a.data.ptr < a.nbytes
-    return b.data.ptr - a.data.ptr in overlapping_distances(form_of(a), form_of(b))
-
-
-def flattened(part: Array) -> Array:
-    """A dense matrix with the first axis as its rows. It is a view if `has_flat_rows`."""
-    return part.reshape(part.shape[0], -1) if hasattr(part, "strides") else part.toarray()
-
-
-def has_flat_rows(part: Array) -> bool:
-    """Whether each point lies in one stretch of memory, in order."""
-    if not hasattr(part, "strides"):
-        return False
-    return bool(part.flags.c_contiguous or part[0:1].flags.c_contiguous)

@@ -9,21 +9,21 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from fastjl.backends.common.tables import Table
+from fastjl.backends.common.tables import Square
 from fastjl.streams import Stream
 
 LEAST_WINDOW = 64
 
 
 @dataclass(frozen=True, eq=False)
-class Rotation(Table):
+class Rotation(Square):
     """Signed Hadamard transforms of the first and the last `window` numbers, in rounds.
 
     Between rounds, x[i] and x[window + i] are mixed by the matrix [[c, s], [s, -c]] of `mixing`.
     """
 
-    n: int
     signs: Stream
+    works_in_place = can_round = True
 
     @property
     def window(self) -> int:

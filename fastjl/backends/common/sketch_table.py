@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastjl.backends.common.bits import parity
-from fastjl.backends.common.tables import Table
+from fastjl.backends.common.tables import Divisible, Table
 from fastjl.streams import Stream
 
 _MOST_LANES_FOR_BYTE_SHIFTS = 256
@@ -102,13 +102,14 @@ def _fold(
 
 
 @dataclass(frozen=True, eq=False)
-class Sketch(Table):
+class Sketch(Divisible):
     """The `columns` of a sketch with m outputs. `draw` makes its choices on first use."""
 
     shape: TileShape
     m: int
     columns: range
     draw: Callable[[], Draw]
+    has_parts_kernel = True
 
     @property
     def tiles(self) -> range:

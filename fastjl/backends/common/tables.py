@@ -20,6 +20,15 @@ TILE_ENTRIES = 2**22
 class Table:
     _forms: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
+    works_in_place = False  # its kernels' `out` may be their input, in both directions
+    can_round = False  # some of its kernels write 16 bits
+    has_parts_kernel = False  # some of its kernels read several arrays
+
+    @property
+    def sides(self) -> tuple[int, int]:
+        """The shape of its matrix."""
+        raise NotImplementedError
+
     def derived(self, key: Hashable, build: Callable[..., T], *arguments: Any) -> T:
         """build(self, *arguments), cached under `key` for as long as the table lives.
 
@@ -43,22 +52,49 @@ class Constant(Table):
 
 
 @dataclass(frozen=True, eq=False)
-class Cosine(Table):
+class Square(Table):
+    n: int
+
+    @property
+    def sides(self) -> tuple[int, int]:
+        return self.n, self.n
+
+
+class Cosine(Square):
     """The whole orthonormal DCT."""
 
-    size: int
-
 
 @dataclass(frozen=True, eq=False)
-class Hadamard(Table):
-    """scale * H, which can work in place. With a shuffle S, it is scale * H * S^T."""
+class Hadamard(Square):
+    """scale * H."""
 
     scale: float
-    shuffle: "Shuffle | None" = None
+    works_in_place = True
 
 
 @dataclass(frozen=True, eq=False)
-class Sampling(Table):
+class ShuffledHadamard(Table):
+    """scale * H * S^T for a shuffle S. Its kernels have no adjoint."""
+
+    scale: float
+    shuffle: "Shuffle"
+
+
+class Divisible(Table):
+    """One with the fields `m` and `columns`, of which any range makes another such table."""
+
+    m: int
+    columns: range
+    first_output = 0  # of the whole matrix, that these columns reach
+    columns_at_once = 1  # a range of columns costs its own length, but at least this many
+
+    @property
+    def sides(self) -> tuple[int, int]:
+        return self.m, len(self.columns)
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling(Divisible):
     """gain * blockdiag(U[rows], U[rows], ...) * diag(signs), restricted to `columns`.
 
     Only blocks that meet `columns` have outputs. A DFT output counts as two real numbers.
@@ -75,6 +111,23 @@ class Sampling(Table):
     @property
     def blocks(self) -> range:
         return range(self.columns.start // self.size, -(-self.columns.stop // self.size))
+
+    @property
+    def sides(self) -> tuple[int, int]:
+        return len(self.blocks) * self.m, len(self.columns)
+
+    @property
+    def first_output(self) -> int:  # type: ignore[override]
+        return self.blocks.start * self.m
+
+    @property
+    def has_parts_kernel(self) -> bool:  # type: ignore[override]
+        return self.basis == "hadamard"
+
+    @property
+    def columns_at_once(self) -> int:  # type: ignore[override]
+        """A range of columns of a DCT or DFT costs every block that it meets."""
+        return 1 if self.basis == "hadamard" else self.size
 
     @property
     def outputs(self) -> int:
@@ -94,7 +147,7 @@ class Sampling(Table):
 
 
 @dataclass(frozen=True, eq=False)
-class Columns(Table):
+class Columns(Divisible):
     """The `columns` of a real matrix whose columns can each be produced alone."""
 
     m: int
@@ -204,3 +257,7 @@ class GivenSparse(Table):
     """A caller's real SciPy sparse matrix."""
 
     matrix: SparseArray
+
+    @property
+    def sides(self) -> tuple[int, int]:
+        return int(self.matrix.shape[0]), int(self.matrix.shape[1])

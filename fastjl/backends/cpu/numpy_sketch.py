@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastjl.backends.base import Backend, Kernel
+from fastjl.backends.base import ArrayKernel, Backend, kernel_for
 from fastjl.backends.common.dtypes import Array, DType
 from fastjl.backends.common.sketch_table import Sketch
 
@@ -21,7 +21,8 @@ class _TileGroup(NamedTuple):
     shifted: NDArray[np.int64]  # the sum that each number is added to
 
 
-class NumpySketch(Kernel):
+@kernel_for("numpy", Sketch)
+class NumpySketch(ArrayKernel):
     def __init__(self, backend: Backend, table: Sketch, dtype: DType) -> None:
         self.backend, self.dtype, self.shape, self.scale = backend, dtype, table.shape, table.scale
         self.columns, self.tiles = table.columns, table.tiles

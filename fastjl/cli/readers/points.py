@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fastjl.backends import is_sparse
+from fastjl.array_kinds import is_sparse
 from fastjl.backends.common.dtypes import Array
 from fastjl.cli.readers.columns import refuse_missing, refuse_repeats
 from fastjl.cli.readers.source import Found, Request, explained, narrowed

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
+
+from fastjl.torch.private import tree_leaves
 
 _SEEDS = {
     Tensor.backward: "gradient",

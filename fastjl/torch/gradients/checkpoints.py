@@ -14,8 +14,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-import torch
-from torch.utils.checkpoint import _Holder
+from fastjl.torch.private import CheckpointHolder, at_end_of_pass, current_pass
 
 
 class _Peek(threading.local):
@@ -35,8 +34,8 @@ class _Handles(UserDict[Any, Any]):
         if handle is None:
             return
         drop = partial(self.data.pop, task, None)
-        if task == torch._C._current_graph_task_id():
-            torch.autograd.Variable._execution_engine.queue_callback(drop)
+        if task == current_pass():
+            at_end_of_pass(drop)
         elif _peek.afterwards is not None:  # outside a pass, each reading is a task of its own
             _peek.afterwards.append(drop)
 
@@ -51,7 +50,7 @@ def watched() -> Iterator[None]:
     global _users
     with _lock:
         _users += 1
-        _Holder.handles = property(_Handles, _set_handles)  # type: ignore[assignment]
+        CheckpointHolder.handles = property(_Handles, _set_handles)  # type: ignore[assignment]
     try:
         yield
     except RuntimeError as error:
@@ -65,7 +64,7 @@ def watched() -> Iterator[None]:
         with _lock:
             _users -= 1
             if not _users:
-                del _Holder.handles  # type: ignore[misc]
+                del CheckpointHolder.handles  # type: ignore[misc]
 
 
 @contextmanager

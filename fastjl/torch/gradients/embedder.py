@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from fastjl import checks
-from fastjl.adapters import torch_outer
 from fastjl.families.outer_sketch import OuterSketch, outer_sketch
 from fastjl.families.sketch import sketch
 from fastjl.operators.operator import Operator
+from fastjl.torch.calls import outer
 from fastjl.torch.gradients.forms import Factors, PerSample, TableRows
 
 Preconditioner: TypeAlias = tuple[Tensor | None, Tensor | None]  # P and Q
@@ -47,7 +47,7 @@ class Embedder:
             return operator.apply(gradients.reshape(len(gradients), -1), dtype=dtype)
         assert isinstance(operator, OuterSketch)
         if isinstance(gradients, TableRows):
-            return torch_outer.apply_one_hot(operator, *gradients, dtype)
+            return outer.apply_one_hot(operator, *gradients, dtype)
         return operator.apply_outer(*gradients, dtype=dtype)
 
 

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from fastjl.torch.gradients import rules, wrappers
 from fastjl.torch.gradients.graph import Graph
 from fastjl.torch.gradients.nodes import Node, Slot, children_of, kind_of, reachable, variable_of
 from fastjl.torch.gradients.owners import Scattered
 from fastjl.torch.gradients.probes import Measured
+from fastjl.torch.private import tree_leaves, tree_map_only
 
 _CONSTANTS = Tensor, bool, int, float, str, type(None)
 

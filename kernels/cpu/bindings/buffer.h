@@ -74,7 +74,7 @@ struct HeldBuffer {
 // Holds an array's memory for one call. A vector counts as one row.
 class Buffer : public Layout {
  public:
-  enum Access { read, read_bfloat16, write };
+  enum Access { read, write };
 
   explicit Buffer(nanobind::handle array, Access access = read)
       : held_(array, access == write ? PyBUF_RECORDS : PyBUF_RECORDS_RO) {
@@ -86,10 +86,6 @@ class Buffer : public Layout {
     const char* const format = view.format ? view.format : "B";
     matrix = Layout(last ? view.shape[0] : 1, columns, row_stride, step, view.itemsize, format).matrix;
     matrix.data = static_cast<char*>(view.buf);
-    if (access == read_bfloat16) {
-      expect_kind(Kind::u16);
-      matrix.kind = Kind::bf16;
-    }
   }
 
   // Tables are copied, so that Python cannot change one after it has been checked.

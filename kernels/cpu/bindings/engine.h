@@ -1,10 +1,8 @@
 // The kernels of one instruction set in one precision, and calls that are bound to their arrays' layouts.
 #pragma once
-#include <nanobind/stl/tuple.h>
+#include <nanobind/stl/vector.h>
 
-#include <deque>
 #include <functional>
-#include <optional>
 
 #include "bindings/buffer.h"
 #include "bindings/gil.h"
@@ -13,7 +11,15 @@
 
 namespace fastjl {
 
-inline Buffer::Access reading(bool bfloat16) { return bfloat16 ? Buffer::read_bfloat16 : Buffer::read; }
+inline std::uintptr_t address_of(nb::handle array) {
+  return reinterpret_cast<std::uintptr_t>(HeldBuffer(array, PyBUF_STRIDES).view.buf);
+}
+
+inline Matrix at(Matrix layout, std::uintptr_t address) {
+  if (!address) throw nb::value_error("the array has no memory");
+  layout.data = reinterpret_cast<char*>(address);
+  return layout;
+}
 
 // A kernel bound to an input and an output layout that have already been checked. The caller of `run` guarantees that
 // the memory has those layouts, and that the output is writable.
@@ -21,23 +27,46 @@ struct Prepared {
   Matrix from, to;
   std::function<void(const Matrix&, const Matrix&)> kernel;
 
-  // x and out are each an address or an array. The last two arguments, a work array and a stream, are for GPUs.
-  void run(nb::handle x, nb::handle out, nb::handle, nb::handle) const {
-    std::optional<HeldBuffer> input, output;
-    Matrix source = from, target = to;
-    source.data = address_of(x, input);
-    target.data = out.is(x) ? source.data : address_of(out, output);
+  // The last two arguments, a work array and a stream, are for other steps.
+  void run(std::uintptr_t x, std::uintptr_t out, nb::handle, nb::handle) const {
+    const Matrix source = at(from, x), target = at(to, out);
     without_gil([&] { kernel(source, target); });
   }
+};
 
-  static char* address_of(nb::handle memory, std::optional<HeldBuffer>& held) {
-    PyObject* const object = memory.ptr();
-    void* const address =
-        PyLong_Check(object) ? PyLong_AsVoidPtr(object) : held.emplace(memory, PyBUF_STRIDES).view.buf;
-    if (!address) throw nb::value_error("the array has no memory");
-    return static_cast<char*>(address);
+// The same for input in parts.
+struct PreparedParts {
+  std::vector<Part> from;
+  Matrix to;
+  std::function<void(const Parts&, const Matrix&)> kernel;
+
+  void run(const std::vector<std::uintptr_t>& addresses, std::uintptr_t out, nb::handle, nb::handle) const {
+    require(addresses.size() == from.size(), "expected an address for each part");
+    std::vector<Part> parts = from;
+    for (size_t i = 0; i < parts.size(); ++i) parts[i].array = at(parts[i].array, addresses[i]);
+    const Matrix target = at(to, out);
+    without_gil([&] { kernel({parts.data(), i64(parts.size()), to.rows}, target); });
   }
 };
+
+// out = factors * x, or += with `adds`. There is one factor, or one for each column. x may be out, or misaligned.
+template <class T>
+void multiply(const Matrix& x, const Matrix& factors, const Matrix& out, bool adds) {
+  typedef T Loose __attribute__((aligned(1)));
+  const T* const by = reinterpret_cast<const T*>(factors.data);
+  const T only = *by;
+  const i64 n = x.columns;
+  for (i64 row = 0; row < x.rows; ++row) {
+    const Loose* const from = reinterpret_cast<const Loose*>(x.data + row * x.row_stride);
+    T* const to = reinterpret_cast<T*>(out.data + row * out.row_stride);
+    const auto write = [&](const auto& value) {
+      for (i64 j = 0; j < n; ++j) to[j] = value(j);
+    };
+    if (adds) write([&](i64 j) { return to[j] + only * from[j]; });
+    else if (factors.columns == 1) write([&](i64 j) { return only * from[j]; });
+    else write([&](i64 j) { return by[j] * from[j]; });
+  }
+}
 
 struct Engine {
   const Target* target = nullptr;
@@ -54,21 +83,13 @@ struct Engine {
   }
 
   void expect_rows(const Layout& from, i64 x_columns, const Layout& to, i64 out_columns) const {
+    require(from.matrix.rows > 0, "expected at least one row");
     from.expect_shape(from.matrix.rows, x_columns);
     to.expect_shape(from.matrix.rows, out_columns);
     to.expect_kind(kind);
   }
 
-  // Runs kernel(x, out) after checking that they hold as many rows, of these lengths.
-  template <class Kernel>
-  void map_rows(nb::handle x, i64 x_columns, bool bfloat16, nb::handle out, i64 out_columns,
-                const Kernel& kernel) const {
-    const Buffer from(x, reading(bfloat16)), to(out, Buffer::write);
-    expect_rows(from, x_columns, to, out_columns);
-    if (from.matrix.rows > 0) without_gil([&] { kernel(from.matrix, to.matrix); });
-  }
-
-  // Does the checks of map_rows once, and binds `forward` or `backward` to the layouts. The matrix has shape (m, n).
+  // Checks the layouts, and binds `forward` or `backward` to them. The matrix has shape (m, n).
   template <class View, class Kernel>
   Prepared prepare_rows(const View& view, i64 m, i64 n, Kernel forward, Kernel backward, const Layout& from,
                         const Layout& to, bool adjoint) const {
@@ -77,24 +98,21 @@ struct Engine {
     return {from.matrix, to.matrix, [&view, kernel](const Matrix& x, const Matrix& out) { kernel(view, x, out); }};
   }
 
-  // As map_rows, for input in parts. Each is a tuple (first column in the input, array, whether it is bfloat16).
-  template <class Kernel>
-  void map_parts(const Steps& plan, nb::list parts, nb::handle out, const Kernel& kernel) const {
-    const Buffer to(out, Buffer::write);
-    to.expect_shape(to.matrix.rows, plan.outputs);
-    to.expect_kind(kind);
-    std::deque<Buffer> buffers;
-    std::vector<Part> list;
-    for (nb::handle part : parts) {
-      const auto [first, array, bfloat16] = nb::cast<std::tuple<i64, nb::object, bool>>(part);
-      const Matrix& matrix = buffers.emplace_back(array, reading(bfloat16)).matrix;
-      buffers.back().expect_shape(to.matrix.rows, matrix.columns);
-      const i64 taken = list.empty() ? 0 : list.back().stop - plan.start;
-      if (first < taken || matrix.columns < 1 || matrix.columns > plan.stop - plan.start - first)
-        throw nb::value_error("parts must follow each other within the columns");
-      list.push_back({matrix, plan.start + first, plan.start + first + matrix.columns});
+  // The same for matrices that side by side hold all of the view's columns.
+  template <class View, class Kernel>
+  PreparedParts prepare_parts(const View& view, Kernel kernel, const std::vector<Layout>& from,
+                              const Layout& to) const {
+    std::vector<Part> parts;
+    i64 stop = view.start;
+    for (const Layout& part : from) {
+      const i64 columns = part.matrix.columns;
+      require(0 < columns && columns <= view.stop - stop, "the parts must fill the columns");
+      expect_rows(part, columns, to, view.outputs);
+      parts.push_back({part.matrix, stop, stop + columns});
+      stop += columns;
     }
-    if (to.matrix.rows > 0) without_gil([&] { kernel({list.data(), i64(list.size()), to.matrix.rows}, to.matrix); });
+    require(stop == view.stop, "the parts must fill the columns");
+    return {parts, to.matrix, [&view, kernel](const Parts& x, const Matrix& out) { kernel(view, x, out); }};
   }
 
   Prepared prepare_fwht(const Layout& from, const Layout& to, double scale) const {
@@ -106,12 +124,6 @@ struct Engine {
     return {from.matrix, to.matrix, [fwht, scale](const Matrix& x, const Matrix& out) { fwht(x, out, scale); }};
   }
 
-  void fwht(nb::handle x, nb::handle out, double scale, bool bfloat16) const {
-    const Buffer from(x, reading(bfloat16)), to(out, Buffer::write);
-    const Prepared prepared = prepare_fwht(from, to, scale);
-    without_gil([&] { prepared.kernel(from.matrix, to.matrix); });
-  }
-
   // The result keeps `b` alive.
   Prepared prepare_matmul(const Layout& from, nb::handle b, const Layout& to) const {
     const Matrix right = Buffer(b).matrix;
@@ -121,11 +133,18 @@ struct Engine {
     return {from.matrix, to.matrix, [matmul, right](const Matrix& x, const Matrix& out) { matmul(x, right, out); }};
   }
 
-  void matmul(nb::handle x, nb::handle b, nb::handle out, bool bfloat16) const {
-    const Buffer right(b);
-    if (right.matrix.columns < 1) throw nb::value_error("the matrix has no columns");
-    map_rows(x, right.matrix.rows, bfloat16, out, right.matrix.columns,
-             [&](const Matrix& from, const Matrix& to) { kernels->matmul(from, right.matrix, to); });
+  // The result keeps `factors` alive.
+  Prepared prepare_multiple(const Layout& from, nb::handle factors, const Layout& to, bool adds) const {
+    const Buffer by(factors);
+    const i64 n = to.matrix.columns;
+    expect_rows(from, n, to, n);
+    by.expect_shape(1, adds || by.matrix.columns == 1 ? 1 : n);
+    for (const Layout* each : {&from, static_cast<const Layout*>(&by), &to}) each->expect_kind(kind);
+    require(from.matrix.column_stride == from.matrix.item_size, "expected contiguous rows");
+    by.expect_contiguous_rows(), to.expect_contiguous_rows();
+    const auto kernel = kind == Kind::f32 ? multiply<float> : multiply<double>;
+    return {from.matrix, to.matrix,
+            [kernel, adds, by = by.matrix](const Matrix& x, const Matrix& out) { kernel(x, by, out, adds); }};
   }
 
   void multiply_stacks(nb::handle a, nb::handle b, nb::handle out, double scale, bool adds) const {
@@ -141,10 +160,10 @@ struct Engine {
       without_gil([&] { kernels->multiply_stacks(left.stack, right.stack, to.stack, scale, adds); });
   }
 
-  void copy(nb::handle x, nb::handle out, bool bfloat16) const {
-    const Buffer to(out, Buffer::write);
+  Prepared prepare_copy(const Layout& from, const Layout& to) const {
+    expect_rows(from, to.matrix.columns, to, to.matrix.columns);
     to.expect_contiguous_rows();
-    map_rows(x, to.matrix.columns, bfloat16, out, to.matrix.columns, kernels->copy);
+    return {from.matrix, to.matrix, kernels->copy};
   }
 
   void normals(u64 key_low, u64 key_high, u64 label, u64 substream, u64 first, double scale, nb::handle out) const {

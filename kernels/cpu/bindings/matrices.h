@@ -25,23 +25,9 @@ struct SampledTransform {
         plan(basis_named(basis), size, start, stop, Buffer(rows).copy<i64>(Kind::i64),
              Buffer(signs).copy<std::uint8_t>(Kind::u8), scale, engine.kind == Kind::f32 ? 4 : 8, *engine.kernels) {}
 
-  void forward(nb::handle x, nb::handle out, bool bfloat16) const {
-    const Sampling& view = plan.view;
-    engine.map_rows(x, view.stop - view.start, bfloat16, out, view.blocks * view.outputs,
-                    [&](const Matrix& from, const Matrix& to) { engine.kernels->sample(view, from, to); });
-  }
-
-  void forward_parts(nb::list parts, nb::handle out) const {
-    const Sampling& view = plan.view;
-    if (view.basis != Basis::hadamard || view.blocks != 1) throw nb::value_error("parts need one Hadamard block");
-    engine.map_parts(view, parts, out,
-                     [&](const Parts& from, const Matrix& to) { engine.kernels->sample_parts(view, from, to); });
-  }
-
-  void adjoint(nb::handle y, nb::handle out, bool bfloat16) const {
-    const Sampling& view = plan.view;
-    engine.map_rows(y, view.blocks * view.outputs, bfloat16, out, view.stop - view.start,
-                    [&](const Matrix& from, const Matrix& to) { engine.kernels->sample_adjoint(view, from, to); });
+  PreparedParts prepare_parts(const std::vector<Layout>& from, const Layout& to) const {
+    require(plan.view.basis == Basis::hadamard && plan.view.blocks == 1, "parts need one Hadamard block");
+    return engine.prepare_parts(plan.view, engine.kernels->sample_parts, from, to);
   }
 
   Prepared prepare(const Layout& from, const Layout& to, bool adjoint) const {
@@ -55,12 +41,15 @@ struct ShuffledHadamard {
   Engine engine;
   std::vector<std::uint16_t> sources;
   std::vector<std::uint8_t> signs;
+  double scale;
   Shuffle view;
 
-  ShuffledHadamard(const Engine& engine, i64 inputs, i64 window, nb::handle window_sources, nb::handle packed_signs)
+  ShuffledHadamard(const Engine& engine, i64 inputs, i64 window, nb::handle window_sources, nb::handle packed_signs,
+                   double scale)
       : engine(engine),
         sources(Buffer(window_sources).copy<std::uint16_t>(Kind::u16)),
-        signs(Buffer(packed_signs).copy<std::uint8_t>(Kind::u8)) {
+        signs(Buffer(packed_signs).copy<std::uint8_t>(Kind::u8)),
+        scale(scale) {
     const i64 size = sources.size();
     require(16 <= window && window <= std::min<i64>(size, 1 << 16) && !(window & (window - 1)) && !(size & (size - 1)),
             "the window and the size must be powers of two, with 16 <= window <= min(size, 2**16)");
@@ -70,29 +59,23 @@ struct ShuffledHadamard {
     view = {inputs, size, window, sources.data(), signs.data()};
   }
 
-  void forward(nb::handle x, nb::handle out, double scale, bool bfloat16) const {
-    Buffer(out, Buffer::write).expect_contiguous_rows();
-    engine.map_rows(x, view.inputs, bfloat16, out, view.size, [&](const Matrix& from, const Matrix& to) {
-      engine.kernels->shuffled_fwht(view, from, to, scale);
-    });
+  Prepared prepare(const Layout& from, const Layout& to) const {
+    engine.expect_rows(from, view.inputs, to, view.size);
+    to.expect_contiguous_rows();
+    return {from.matrix, to.matrix,
+            [this](const Matrix& x, const Matrix& out) { engine.kernels->shuffled_fwht(view, x, out, scale); }};
   }
 
   // Fuses this round with the sampled transform that follows it. The result keeps `next` alive.
-  Prepared prepare_then_sample(const SampledTransform& next, const Layout& from, const Layout& to, double scale) const {
+  Prepared prepare_then_sample(const SampledTransform& next, const Layout& from, const Layout& to) const {
     const Sampling& plan = next.plan.view;
     require(next.engine.kernels == engine.kernels && plan.basis == Basis::hadamard && plan.size == view.window &&
                 plan.start == 0 && plan.stop == view.size && view.size == view.window,
             "both rounds must be one Hadamard window, on the same engine");
     engine.expect_rows(from, view.inputs, to, plan.outputs);
-    return {from.matrix, to.matrix, [this, &plan, scale](const Matrix& x, const Matrix& out) {
+    return {from.matrix, to.matrix, [this, &plan](const Matrix& x, const Matrix& out) {
               engine.kernels->shuffled_sample(view, plan, x, out, scale);
             }};
-  }
-
-  void then_sample(const SampledTransform& next, nb::handle x, nb::handle out, double scale, bool bfloat16) const {
-    const Buffer from(x, reading(bfloat16)), to(out, Buffer::write);
-    const Prepared prepared = prepare_then_sample(next, from, to, scale);
-    if (from.matrix.rows > 0) without_gil([&] { prepared.kernel(from.matrix, to.matrix); });
   }
 };
 
@@ -108,22 +91,8 @@ struct SketchTransform {
     without_gil([&] { plan.draw_records({{key_low, key_high}, label, substream}, *engine.target); });
   }
 
-  void forward(nb::handle x, nb::handle out, bool bfloat16) const {
-    const Sketch& view = plan.view;
-    engine.map_rows(x, view.stop - view.start, bfloat16, out, view.outputs,
-                    [&](const Matrix& from, const Matrix& to) { engine.kernels->sketch(view, from, to); });
-  }
-
-  void forward_parts(nb::list parts, nb::handle out) const {
-    const Sketch& view = plan.view;
-    engine.map_parts(view, parts, out,
-                     [&](const Parts& from, const Matrix& to) { engine.kernels->sketch_parts(view, from, to); });
-  }
-
-  void adjoint(nb::handle y, nb::handle out, bool bfloat16) const {
-    const Sketch& view = plan.view;
-    engine.map_rows(y, view.outputs, bfloat16, out, view.stop - view.start,
-                    [&](const Matrix& from, const Matrix& to) { engine.kernels->sketch_adjoint(view, from, to); });
+  PreparedParts prepare_parts(const std::vector<Layout>& from, const Layout& to) const {
+    return engine.prepare_parts(plan.view, engine.kernels->sketch_parts, from, to);
   }
 
   Prepared prepare(const Layout& from, const Layout& to, bool adjoint) const {
@@ -144,16 +113,6 @@ struct RotationTransform {
     const i64 window = i64(1) << (63 - __builtin_clzll(n)), bits = 8 * signs.size();
     require(bits > 0 && bits % (2 * window) == 0, "expected the signs of an even number of windows");
     view = {n, window, bits / window, signs.data()};
-  }
-
-  void forward(nb::handle x, nb::handle out, bool bfloat16) const {
-    engine.map_rows(x, view.n, bfloat16, out, view.n,
-                    [&](const Matrix& from, const Matrix& to) { engine.kernels->rotate(view, from, to); });
-  }
-
-  void adjoint(nb::handle y, nb::handle out, bool bfloat16) const {
-    engine.map_rows(y, view.n, bfloat16, out, view.n,
-                    [&](const Matrix& from, const Matrix& to) { engine.kernels->rotate_adjoint(view, from, to); });
   }
 
   Prepared prepare(const Layout& from, const Layout& to, bool adjoint) const {
@@ -192,16 +151,6 @@ struct SparseMatrix {
             "width must be from 1 to min(rows, 2**14), with rows under 2**31");
     require(0 <= start && start < stop && stop <= i64(1) << 48, "columns must satisfy 0 <= start < stop <= 2**48");
     view = {rows, stop - start, width, nullptr, nullptr, {{key_low, key_high}, label, substream}, start};
-  }
-
-  void forward(nb::handle x, nb::handle out, bool bfloat16) const {
-    engine.map_rows(x, view.columns, bfloat16, out, view.rows,
-                    [&](const Matrix& from, const Matrix& to) { engine.kernels->scatter(view, from, to); });
-  }
-
-  void adjoint(nb::handle y, nb::handle out, bool bfloat16) const {
-    engine.map_rows(y, view.rows, bfloat16, out, view.columns,
-                    [&](const Matrix& from, const Matrix& to) { engine.kernels->gather(view, from, to); });
   }
 
   Prepared prepare(const Layout& from, const Layout& to, bool adjoint) const {

@@ -1,5 +1,5 @@
-// The Python module. Every array is checked in this folder, so that no call can reach outside it. Only `Prepared`
-// trusts its caller.
+// The Python module. Every array is checked in this folder, so that no call can reach outside it. Only prepared
+// calls trust their caller.
 #include <nanobind/stl/array.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
@@ -38,42 +38,37 @@ NB_MODULE(_native, module) {
     set_threads(count);
   });
   module.def("philox_blocks", philox_blocks);
+  module.def("address_of", address_of);
   nb::class_<Layout>(module, "Layout").def(nb::init<i64, i64, i64, i64, int, const char*>());
   nb::class_<Prepared>(module, "Prepared")
       .def("run", &Prepared::run, nb::arg(), nb::arg(), nb::arg(), nb::arg().none());
+  nb::class_<PreparedParts>(module, "PreparedParts")
+      .def("run", &PreparedParts::run, nb::arg(), nb::arg(), nb::arg(), nb::arg().none());
   nb::class_<Engine>(module, "Engine")
       .def(nb::init<const std::string&, int>())
-      .def("fwht", &Engine::fwht)
       .def("prepare_fwht", &Engine::prepare_fwht)
       .def("prepare_matmul", &Engine::prepare_matmul, nb::keep_alive<0, 3>())
-      .def("matmul", &Engine::matmul)
       .def("multiply_stacks", &Engine::multiply_stacks)
-      .def("copy", &Engine::copy)
+      .def("prepare_copy", &Engine::prepare_copy)
+      .def("prepare_multiple", &Engine::prepare_multiple, nb::keep_alive<0, 3>())
       .def("normals", &Engine::normals)
       .def("read_all", &Engine::read_all);
   nb::class_<SampledTransform>(module, "SampledTransform")
       .def(nb::init<const Engine&, const std::string&, i64, i64, i64, nb::handle, nb::handle, double>())
-      .def("forward", &SampledTransform::forward)
-      .def("forward_parts", &SampledTransform::forward_parts)
-      .def("prepare", &SampledTransform::prepare, nb::keep_alive<0, 1>())
-      .def("adjoint", &SampledTransform::adjoint);
+      .def("prepare_parts", &SampledTransform::prepare_parts, nb::keep_alive<0, 1>())
+      .def("prepare", &SampledTransform::prepare, nb::keep_alive<0, 1>());
   nb::class_<ShuffledHadamard>(module, "ShuffledHadamard")
-      .def(nb::init<const Engine&, i64, i64, nb::handle, nb::handle>())
-      .def("forward", &ShuffledHadamard::forward)
+      .def(nb::init<const Engine&, i64, i64, nb::handle, nb::handle, double>())
+      .def("prepare", &ShuffledHadamard::prepare, nb::keep_alive<0, 1>())
       .def("prepare_then_sample", &ShuffledHadamard::prepare_then_sample, nb::keep_alive<0, 1>(),
-           nb::keep_alive<0, 2>())
-      .def("then_sample", &ShuffledHadamard::then_sample);
+           nb::keep_alive<0, 2>());
   nb::class_<SketchTransform>(module, "SketchTransform")
       .def(nb::init<const Engine&, i64, i64, i64, i64, nb::handle, nb::handle, u64, u64, u64, u64>())
-      .def("forward", &SketchTransform::forward)
-      .def("forward_parts", &SketchTransform::forward_parts)
-      .def("prepare", &SketchTransform::prepare, nb::keep_alive<0, 1>())
-      .def("adjoint", &SketchTransform::adjoint);
+      .def("prepare_parts", &SketchTransform::prepare_parts, nb::keep_alive<0, 1>())
+      .def("prepare", &SketchTransform::prepare, nb::keep_alive<0, 1>());
   nb::class_<RotationTransform>(module, "RotationTransform")
       .def(nb::init<const Engine&, i64, nb::handle>())
-      .def("forward", &RotationTransform::forward)
-      .def("prepare", &RotationTransform::prepare, nb::keep_alive<0, 1>())
-      .def("adjoint", &RotationTransform::adjoint);
+      .def("prepare", &RotationTransform::prepare, nb::keep_alive<0, 1>());
   nb::class_<ColumnProduct>(module, "ColumnProduct")
       .def(nb::init<const Engine&, i64, i64, i64>())
       .def("use_sketch", &ColumnProduct::use_sketch)
@@ -84,7 +79,5 @@ NB_MODULE(_native, module) {
   nb::class_<SparseMatrix>(module, "SparseMatrix")
       .def(nb::init<const Engine&, i64, i64, nb::handle, nb::handle>())
       .def(nb::init<const Engine&, i64, i64, i64, i64, u64, u64, u64, u64>())
-      .def("forward", &SparseMatrix::forward)
-      .def("prepare", &SparseMatrix::prepare, nb::keep_alive<0, 1>())
-      .def("adjoint", &SparseMatrix::adjoint);
+      .def("prepare", &SparseMatrix::prepare, nb::keep_alive<0, 1>());
 }

@@ -24,8 +24,8 @@ def refusal(reason: str) -> RuntimeError:
     return RuntimeError(f"this call cannot be captured in a CUDA graph: {reason}")
 
 
-def hold_for_good(*things: object) -> None:
-    _held.update((id(thing), thing) for thing in things)
+def hold_for_good(thing: object) -> None:
+    _held[id(thing)] = thing
 
 
 class _Lease:

@@ -1,23 +1,26 @@
 """One CUDA device: its context, memory and libraries. The kernels' planners build on this."""
 
-from collections.abc import Callable, Sequence
+import importlib.util
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fastjl.backends.base import Backend, Prepared, Result
-from fastjl.backends.common.dtypes import Array, DType, ForeignOperator
+from fastjl.backends.base import Backend, Result
+from fastjl.backends.common.dtypes import BFLOAT16_BITS, Array, DType, ForeignOperator
+from fastjl.backends.common.forms import ArrayForm
 from fastjl.backends.cuda.common import capture, libraries, memory
 from fastjl.backends.cuda.common.cufft import Transforms
 from fastjl.backends.cuda.common.kernels import Launcher
+from fastjl.backends.steps import Step
 
 
 class CudaDevice(Backend):
     """The methods of the CUDA back end that need none of our kernels."""
 
-    chunk_elements = 2**27
+    tiers, chunk_elements = ("cuda", "any"), 2**27
 
     def __init__(self, cupy: ModuleType, device: int) -> None:
         libraries.require(cupy, "NVRTC")
@@ -28,33 +31,37 @@ class CudaDevice(Backend):
         self._transforms = Transforms(cupy)
 
     def run(
-        self, function: Callable[..., Result], *arguments: object, reading: Sequence[object] = ()
+        self, function: Callable[..., Result], *arguments: object, reading: object = None
     ) -> Result:
         with self.xp.cuda.Device(self.device):
             if not capture.is_active(self.xp):
                 return function(*arguments)
             with capture.work_arrays_in_the_graph(self.xp):
                 result = function(*arguments)
-            capture.hold_for_good(*reading)
+            capture.hold_for_good(reading)
             return result
 
-    def execute(self, prepared: Prepared, x: int | list[int], out: Array) -> None:
-        """Runs it on the current stream, with a work array from the current allocator."""
-        work = self.xp.cuda.alloc(prepared.work_bytes) if prepared.work_bytes else None
-        prepared.run(x, out.data.ptr, work.ptr if work else 0, None)
+    def execute(self, step: Step, x: Any, out: int) -> None:
+        work = self.xp.cuda.alloc(step.work_bytes) if step.work_bytes else None
+        step.run(x, out, work.ptr if work else 0, None)
 
-    def new_result(self, shape: tuple[int, ...], dtype: DType) -> Array:
-        with self.xp.cuda.Device(self.device):
-            if not capture.is_active(self.xp):
-                return self.xp.empty(shape, dtype)
-            try:
-                result = self.xp.empty(shape, dtype)
-            except self.xp.cuda.runtime.CUDARuntimeError as error:
-                raise capture.refusal(
-                    "this capture mode forbids a new result; pass out="
-                ) from error
-            capture.hold_for_good(result)
-            return result
+    def _viewer(self, form: ArrayForm) -> Callable[[int], Array]:
+        cuda, (shape, strides, dtype, _), extent = self.xp.cuda, form, form.extent
+        dtype = self._bfloat16() if dtype == BFLOAT16_BITS else dtype
+
+        def view(address: int) -> Array:
+            held = cuda.UnownedMemory(address + extent.start, len(extent), self, self.device)
+            return self.xp.ndarray(shape, dtype, cuda.MemoryPointer(held, -extent.start), strides)
+
+        return view
+
+    def _bfloat16(self) -> DType:
+        if libraries.version_of(self.xp) < (14, 0) or not importlib.util.find_spec("ml_dtypes"):
+            raise TypeError(
+                "on bfloat16 CUDA tensors this call needs CuPy 14, NumPy 2.1.2 and ml_dtypes; "
+                "or use X.float()"
+            )
+        return np.dtype(importlib.import_module("ml_dtypes").bfloat16)
 
     def refuse_capture(self, reason: str) -> None:
         """Raises, giving the reason, if the work is being recorded for a CUDA graph."""

@@ -1,6 +1,7 @@
 """Assembles, compiles and launches the sources in kernels/cuda."""
 
 import re
+from functools import cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastjl.backends.common.dtypes import Array, DType, is_bfloat16
+from fastjl.backends.common.dtypes import DType, is_bfloat16
 from fastjl.backends.common.forms import ArrayForm
 from fastjl.backends.cuda.common import capture
 
@@ -17,40 +18,6 @@ OPTIONS: tuple[str, ...] = ("--std=c++17",)
 _MOST_BLOCKS = 2**31 - 1
 _SHARED_WITHOUT_OPT_IN = 48 * 1024
 
-# Each kernel's file, which is compiled when that kernel is first needed.
-KERNELS = {
-    "add_partial_sums": "common/add_partial_sums.cu",
-    "add_splits": "common/add_splits.cu",
-    "arrange_signs": "common/arrange_signs.cu",
-    "flip_and_pad": "common/flip_and_pad.cu",
-    "flip_and_trim": "common/flip_and_trim.cu",
-    "gather_parts": "common/gather_parts.cu",
-    "read_all": "common/read_all.cu",
-    "batched_product": "dense/batched.cu",
-    "dense_product": "dense/product.cu",
-    "random_entries": "dense/random_entries.cu",
-    "fourier_adjoint": "fourier/adjoint.cu",
-    "fourier_forward": "fourier/forward.cu",
-    "fourier_general": "fourier/general.cu",
-    "fourier_general_adjoint": "fourier/general_adjoint.cu",
-    "hadamard_adjoint": "hadamard/adjoint.cu",
-    "hadamard_forward": "hadamard/forward.cu",
-    "hadamard_short": "hadamard/short.cu",
-    "hadamard_stages": "hadamard/stages.cu",
-    "hadamard_tiles": "hadamard/tiles.cu",
-    "rotate_chunks": "rotation/chunks.cu",
-    "rotate": "rotation/rotate.cu",
-    "sketch_adjoint": "sketch/adjoint.cu",
-    "sketch_fold": "sketch/fold.cu",
-    "sketch_forward": "sketch/forward.cu",
-    "sketch_halves": "sketch/halves.cu",
-    "sketch_staged": "sketch/staged.cu",
-    "sketch_short": "sketch/short.cu",
-    "random_words": "sketch/random_words.cu",
-    "sketch_unfold": "sketch/unfold.cu",
-    "sketch_wide": "sketch/wide.cu",
-    "sparse_product": "sparse/product.cu",
-}
 _C_TYPES = {  # in the order of common/layout.cuh's `Kind`
     "f4": "float",
     "f8": "double",
@@ -111,6 +78,14 @@ def source_folder() -> Path:
     return here / "sources" if (here / "sources").is_dir() else checkout
 
 
+@cache
+def kernel_files() -> dict[str, str]:
+    """Each kernel's file, which is compiled when that kernel is first needed."""
+    files = {path: path.read_text(encoding="utf-8") for path in source_folder().glob("*/*.cu")}
+    names = {path: re.search(r"^KERNEL\s+(\w+)", text, re.M) for path, text in files.items()}
+    return {found[1]: f"{path.parent.name}/{path.name}" for path, found in names.items() if found}
+
+
 def source(chosen: Variant) -> str:
     """The source with its includes expanded, since CuPy's cache would miss a change in one.
 
@@ -131,7 +106,7 @@ def source(chosen: Variant) -> str:
         return f'#line 1 "{path}"\n' + re.sub(r'^#include "(.+)"$', inserted, text, flags=re.M)
 
     macros = (f"#define {name} {value}\n" for name, value in chosen.settings)
-    return "".join(macros) + expanded(KERNELS[chosen.kernel])
+    return "".join(macros) + expanded(kernel_files()[chosen.kernel])
 
 
 def struct(fields: tuple[int, ...], dtype: type = np.int64) -> NDArray[np.void]:
@@ -140,13 +115,8 @@ def struct(fields: tuple[int, ...], dtype: type = np.int64) -> NDArray[np.void]:
     return values.view(f"V{values.nbytes}")  # named fields would make each launch slower
 
 
-def layout_of(x: "ArrayForm | Array") -> NDArray[np.void]:
+def layout_of(x: ArrayForm) -> NDArray[np.void]:
     return struct((*x.strides, kind_of(x.dtype)))
-
-
-def with_layout(x: Array) -> tuple[Array, NDArray[np.void]]:
-    """Two kernel arguments: CuPy passes only an array's pointer, so its `Layout` follows."""
-    return x, layout_of(x)
 
 
 def blocks_for(threads: int) -> int:

@@ -1,15 +1,13 @@
 """Turns a kernel's plan into a prepared product, which needs only addresses and a stream."""
 
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from fastjl.backends.base import Prepared
-from fastjl.backends.common.forms import ArrayForm
 from fastjl.backends.cuda.common.device import CudaDevice
 from fastjl.backends.cuda.common.kernels import THREADS, Variant, struct, variant
 from fastjl.backends.cuda.common.plan import Outputs, Partition, Strides, Tiling, partition_tiles
+from fastjl.backends.steps import Step
 
 
 def tiled_launch(
@@ -22,7 +20,7 @@ def tiled_launch(
     scale: "np.floating[Any]",
     sums_per_element: float = 0,
     sharers: int = 1,
-) -> Prepared:
+) -> Step:
     """Prepares a kernel that follows common/plan.cuh, and the addition of its partial sums.
 
     `sums_per_element` is the number of a reduction's outputs over the size of a tile. It is 0 for a
@@ -46,44 +44,10 @@ def tiled_launch(
         if add:
             add.launch(add_grid, (partial_sums, out, plan), stream)
 
-    return Prepared(run, partial_sum_bytes)
+    return Step(run, partial_sum_bytes)
 
 
 def _grid_for_adding(partition: Partition, sums: int, resident: int) -> tuple[int, int]:
     """The grid for add_partial_sums: x picks a reduction, and y is enough to fill the device."""
     lines = min(partition.reductions, partition.blocks)
     return lines, min(-(-sums * partition.team // THREADS), -(-resident // lines))
-
-
-def one_after_another(steps: Sequence[Prepared]) -> Prepared:
-    """Runs the steps in order, each on the same input, output and work array."""
-
-    def run(*arguments: Any) -> None:
-        for step in steps:
-            step.run(*arguments)
-
-    return steps[0] if len(steps) == 1 else Prepared(run, max(step.work_bytes for step in steps))
-
-
-def in_row_chunks(
-    backend: CudaDevice,
-    plan: Callable[[int], Prepared],
-    advanced: Callable[[Any, int], Any],
-    out: ArrayForm,
-    work_per_row: int,
-) -> Prepared:
-    """Processes a few rows at a time, to keep the work array small.
-
-    plan(count) prepares the product for that many rows. advanced(x, first) is the address, or the
-    addresses, of the input from row `first` on.
-    """
-    chunks = backend.row_chunks(out.shape[0], work_per_row)
-    by_count = {count: plan(count) for count in {rows.stop - rows.start for rows in chunks}}
-
-    def chunk(first: int, step: Prepared) -> Prepared:
-        def run(x: Any, target: int, *rest: Any) -> None:
-            step.run(advanced(x, first), target + first * out.strides[0], *rest)
-
-        return Prepared(run, step.work_bytes) if first else step
-
-    return one_after_another([chunk(c.start, by_count[c.stop - c.start]) for c in chunks])

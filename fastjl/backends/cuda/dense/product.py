@@ -1,19 +1,20 @@
 """Dense products: in a kernel of our own for a few points and in CUDA graphs, else in cuBLAS."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from fastjl.backends.base import Prepared, StoredProduct
+from fastjl.backends.base import Kernel, kernel_for
+from fastjl.backends.column_tiles import in_tiles
+from fastjl.backends.common import tables
 from fastjl.backends.common.bits import power_from
 from fastjl.backends.common.dtypes import Array, DType
-from fastjl.backends.common.forms import ArrayForm, form_of
-from fastjl.backends.common.plans import planned
+from fastjl.backends.common.forms import ArrayForm
 from fastjl.backends.cuda.common import capture
 from fastjl.backends.cuda.common.device import CudaDevice
 from fastjl.backends.cuda.common.kernels import (
     THREADS,
-    Compiled,
     blocks_for,
     c_type,
     layout_of,
@@ -21,6 +22,7 @@ from fastjl.backends.cuda.common.kernels import (
     variant,
 )
 from fastjl.backends.cuda.common.plan import MOST_STEPS_PER_SUM
+from fastjl.backends.steps import Step
 
 FEW_POINTS = 4  # as many as our kernel takes in one read of the matrix
 _WARP = 32
@@ -43,21 +45,52 @@ class Product(NamedTuple):
     output_groups: int
 
 
-class DenseProduct(StoredProduct[CudaDevice]):
-    def prepare(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Prepared | None:
-        matrix = self.transposed.T if adjoint else self.transposed
-        return self._plan(given, matrix, out) if given.shape[0] <= FEW_POINTS else None
+@kernel_for("cuda", tables.Dense)
+def _uploaded(backend: CudaDevice, table: tables.Dense, dtype: DType) -> Kernel:
+    return DenseProduct(backend, backend.upload(table.entries(table.columns).astype(dtype)))
 
-    def _kernels(self, given: DType, points: int) -> tuple[Compiled, Compiled]:
-        """The product of that many points at once, and the sum of its splits."""
-        compiled, real = self.backend.launch.compiled, self.transposed.dtype
-        product = variant("dense_product", real, 0, Input=c_type(given), POINTS=points)
-        return compiled(product), compiled(variant("add_splits", real))
 
-    def _plan(self, x: ArrayForm, matrix: Array, out: ArrayForm) -> Prepared:
+@kernel_for("cuda", tables.RandomDense)
+def _random(backend: CudaDevice, table: tables.RandomDense, dtype: DType) -> Kernel:
+    step = len(table.columns) if table.stored else 0
+    return in_tiles(backend, table, dtype, partial(_generated, backend), step)
+
+
+def _generated(
+    backend: CudaDevice, table: tables.RandomDense, columns: range, dtype: DType
+) -> Kernel:
+    def generate() -> Array:
+        entries = backend.xp.empty((len(columns), table.m), dtype)
+        span = np.int64(columns.start * table.m), np.int64(entries.size)
+        stream = struct(table.stream.identity, np.uint64)
+        arguments = entries, stream, *span, np.int32(table.gaussian), np.float64(table.scale)
+        backend.launch("random_entries", dtype, blocks_for(entries.size // 8 + 2), *arguments)
+        return entries
+
+    return DenseProduct(backend, backend.new_table(generate) if table.stored else generate())
+
+
+class DenseProduct(Kernel):
+    def __init__(self, backend: CudaDevice, transposed: Array) -> None:
+        self.backend, self.transposed = backend, transposed
+
+    def plan(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Step:
+        backend, matrix = self.backend, self.transposed.T if adjoint else self.transposed
+        own = self._in_own_kernel(given, matrix, out)  # now, since a capture may not load a kernel
+        if given.shape[0] <= FEW_POINTS:
+            return own
+        library = backend.on_arrays(partial(self._in_cublas, matrix), given, out)
+
+        def run(x: int, out: int, *_: object) -> None:
+            backend.execute(own if capture.is_active(backend.xp) else library, x, out)
+
+        return Step(run, 0, True)
+
+    def _in_own_kernel(self, x: ArrayForm, matrix: Array, out: ArrayForm) -> Step:
         (points, terms), outputs, real = x.shape, out.shape[1], matrix.dtype
-        at_once = 1 if points == 1 else FEW_POINTS
-        kernel, add = self._kernels(x.dtype, at_once)
+        at_once, compiled = 1 if points == 1 else FEW_POINTS, self.backend.launch.compiled
+        kernel = compiled(variant("dense_product", real, 0, Input=c_type(x.dtype), POINTS=at_once))
+        add = compiled(variant("add_splits", real))
         term_stride, output_stride = (stride // real.itemsize for stride in matrix.strides)
         is_a_warp = term_stride == 1 and terms >= _WARP
         team = min(
@@ -74,7 +107,7 @@ class DenseProduct(StoredProduct[CudaDevice]):
         source, target, between = layout_of(x), layout_of(out), layout_of(partial)
         grid = (blocks_for(groups[0] * groups[1] * splits * THREADS),)
         if splits == 1:
-            return Prepared(
+            return Step(
                 lambda x, out, _, stream: kernel.launch(
                     grid, (x, source, matrix, out, target, product), stream
                 )
@@ -86,17 +119,11 @@ class DenseProduct(StoredProduct[CudaDevice]):
             arguments = work, out, target, count, 1, splits, outputs
             add.launch((blocks_for(_WARP * count),), arguments, stream)
 
-        return Prepared(run, count * splits * real.itemsize)
+        return Step(run, count * splits * real.itemsize)
 
-    def _multiply(self, x: Array, matrix: Array, out: Array) -> None:
+    def _in_cublas(self, matrix: Array, x: Array, out: Array) -> None:
         xp, (terms, outputs) = self.backend.xp, matrix.shape
-        if len(x) <= FEW_POINTS or capture.is_active(xp):
-            # Do not cache this plan: it would keep alive a matrix that is generated for each call.
-            self.backend.execute(self._plan(form_of(x), matrix, form_of(out)), x.data.ptr, out)
-            return
         self.backend.require_library("cuBLAS")
-        # A capture of this call will need them, and may not load a kernel.
-        planned(self._kernels, x.dtype, FEW_POINTS, key=(DenseProduct, matrix.dtype))
         for rows in self.backend.row_chunks(x.shape[0], terms + -(-terms // _MOST_TERMS) * outputs):
             points, target = self.backend.cast(x[rows], matrix.dtype), out[rows]
             if terms > _MOST_TERMS:

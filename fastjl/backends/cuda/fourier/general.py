@@ -5,11 +5,13 @@ import numpy as np
 from fastjl.backends.base import Kernel
 from fastjl.backends.common import tables
 from fastjl.backends.common.dtypes import Array, DType
+from fastjl.backends.common.forms import ArrayForm
 from fastjl.backends.cuda.common.chunks import CHUNK, Geometry
 from fastjl.backends.cuda.common.device import CudaDevice
-from fastjl.backends.cuda.common.kernels import THREADS, blocks_for, struct, variant, with_layout
+from fastjl.backends.cuda.common.kernels import THREADS, blocks_for, layout_of, struct, variant
 from fastjl.backends.cuda.common.plan import MOST_STEPS_PER_SUM
 from fastjl.backends.cuda.fourier.thread_tables import turns
+from fastjl.backends.steps import Step, chained
 
 _PLANE = 2 * THREADS
 KEPT_CHOICES = (4, 16)  # sums per thread; fewer leave registers for more thread blocks
@@ -52,37 +54,38 @@ class GeneralSampling(Kernel):
             cosine=table.basis == "dct",
         )
 
-    def forward(self, x: Array, out: Array) -> None:
-        geometry, blocks = self._plan(x.shape[0], "fourier_general", KEPT=self.kept)
-        sums = out
-        if geometry.splits > 1:
-            sums = self.backend.xp.empty((x.shape[0], geometry.splits * out.shape[1]), self.dtype)
-        arguments = self._arguments(x, sums, geometry)
-        self.backend.launch("fourier_general", self.dtype, blocks, *arguments, KEPT=self.kept)
-        if geometry.splits > 1:
-            sizes = map(np.int64, (out.size, geometry.blocks, geometry.splits, self.outputs))
-            blocks = blocks_for(32 * out.size)
-            self.backend.launch("add_splits", self.dtype, blocks, sums, *with_layout(out), *sizes)
+    def plan(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Step:
+        name, compiled = "fourier_general" + "_adjoint" * adjoint, self.backend.launch.compiled
+        kernel = compiled(variant(name, self.dtype, 0, **({} if adjoint else {"KEPT": self.kept})))
+        geometry, blocks = self._split(out.shape[0], kernel.resident_blocks)
+        (rows, columns), is_split = out.shape, geometry.splits > 1 and not adjoint
+        sums = (
+            ArrayForm.contiguous((rows, geometry.splits * columns), self.dtype) if is_split else out
+        )
+        source, rest = (
+            layout_of(given),
+            (layout_of(sums), struct(geometry), self.scale, *self.tables),
+        )
+        rest += (self.order,) * adjoint
+        step = Step(
+            lambda x, to, _, stream: kernel.launch((blocks,), (x, source, to, *rest), stream)
+        )
+        if not is_split:
+            return step
+        add, grid = compiled(variant("add_splits", self.dtype)), (blocks_for(32 * rows * columns),)
+        sizes = layout_of(out), rows * columns, geometry.blocks, geometry.splits, self.outputs
+        return chained(step, sums, Step(lambda x, to, _, on: add.launch(grid, (x, to, *sizes), on)))
 
-    def adjoint(self, y: Array, out: Array) -> None:
-        geometry, blocks = self._plan(y.shape[0], "fourier_general_adjoint")
-        arguments = self._arguments(y, out, geometry)
-        self.backend.launch("fourier_general_adjoint", self.dtype, blocks, *arguments, self.order)
-
-    def _plan(self, rows: int, kernel: str, **settings: int) -> tuple[Geometry, int]:
+    def _split(self, rows: int, resident_blocks: int) -> tuple[Geometry, int]:
         """Splits long blocks until there are enough thread blocks to fill the device."""
         row_blocks = rows * self.geometry.blocks
         groups = -(-row_blocks // self.row_blocks_per_tile)
         steps = self.geometry.last_step - self.geometry.first_step
-        compiled = self.backend.launch.compiled(variant(kernel, self.dtype, 0, **settings))
-        filling = min(steps, max(1, compiled.resident_blocks // groups))
+        filling = min(steps, max(1, resident_blocks // groups))
         splits = max(filling, -(-steps // MOST_STEPS_PER_SUM))
         return self.geometry._replace(row_blocks=row_blocks, splits=splits), blocks_for(
             groups * splits * THREADS
         )
-
-    def _arguments(self, x: Array, out: Array, geometry: Geometry) -> tuple[object, ...]:
-        return *with_layout(x), *with_layout(out), struct(geometry), self.scale, *self.tables
 
 
 def _fourier_tables(table: tables.Sampling, dtype: DType) -> list[Array]:

@@ -1,20 +1,25 @@
 """Plans the fused DCT and DFT kernels: sign flip, transform and subsample, and the adjoint."""
 
-from fastjl.backends.base import Kernel, Prepared
+from functools import partial
+
+import numpy as np
+
+from fastjl.backends.base import Kernel, kernel_for
 from fastjl.backends.common import tables
 from fastjl.backends.common.bits import power_from
 from fastjl.backends.common.dtypes import Array, DType
 from fastjl.backends.common.forms import SECTOR_BYTES, ArrayForm
 from fastjl.backends.cuda.common.device import CudaDevice
 from fastjl.backends.cuda.common.entries import arranged_signs, as_struct
+from fastjl.backends.cuda.common.fused import FusedKernel
 from fastjl.backends.cuda.common.kernels import Variant, c_type, variant
 from fastjl.backends.cuda.common.launch import tiled_launch
 from fastjl.backends.cuda.common.plan import Outputs, Strides, Tiling
-from fastjl.backends.cuda.common.planned import PlannedKernel
 from fastjl.backends.cuda.common.registers import fits_registers, resident_blocks_for
 from fastjl.backends.cuda.fourier import general, thread_tables
 from fastjl.backends.cuda.fourier.tile import Tile, possible_tiles
 from fastjl.backends.cuda.fourier.whole import WholeSampling
+from fastjl.backends.steps import Step
 
 _MOST_KEPT = 16  # rows per thread. With more, a whole transform is less work
 # The sign table covers whole blocks. For a narrow range of columns of a huge block it would be
@@ -27,13 +32,32 @@ def _general(table: tables.Sampling, backend: CudaDevice, dtype: DType) -> Kerne
     return (general.GeneralSampling if is_pruned else WholeSampling)(backend, table, dtype)
 
 
-class FourierSampling(PlannedKernel[tables.Sampling]):
-    """Sizes that fit no tile have no plan, and go to the general kernels or to cuFFT."""
+@kernel_for("cuda", tables.Cosine)
+def _cosine(backend: CudaDevice, table: tables.Cosine, dtype: DType) -> Kernel:
+    return FourierSampling(backend, _all_rows(table), dtype)
 
-    def _unplanned(self) -> Kernel:
-        return self.table.derived("general", _general, self.backend, self.dtype)
 
-    def _plan(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Prepared | None:
+def _all_rows(table: tables.Cosine) -> tables.Sampling:
+    rows = partial(np.arange, table.n, dtype=np.int64)
+    return tables.Sampling("dct", table.n, range(table.n), table.n, rows, None, 1.0)
+
+
+def may_use_cufft(table: object) -> bool:
+    """Whether some forms of arrays send a map with that table to cuFFT."""
+    table = _all_rows(table) if isinstance(table, tables.Cosine) else table
+    is_fourier = isinstance(table, tables.Sampling) and table.basis != "hadamard"
+    return is_fourier and not general.can_prune(table)  # type: ignore[arg-type]
+
+
+class FourierSampling(FusedKernel[tables.Sampling]):
+    def plan(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Step:
+        """Sizes that fit no tile go to the general kernels or to cuFFT."""
+        if step := self._in_tiles(given, out, adjoint):
+            return step
+        other = self.table.derived("general", _general, self.backend, self.dtype)
+        return other.plan(given, out, adjoint)
+
+    def _in_tiles(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Step | None:
         table, (long_array, short_array) = self.table, (out, given) if adjoint else (given, out)
         if len(table.blocks) * table.size > max(_MOST_IDLE_SIGNS, 8 * len(table.columns)):
             return None

@@ -4,6 +4,8 @@ One kernel flips and pads, cuFFT or our Hadamard transform runs, and a sparse pr
 last twiddles and keeps the rows.
 """
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
@@ -11,11 +13,13 @@ from numpy.typing import ArrayLike
 from fastjl.backends.base import Kernel
 from fastjl.backends.common import tables
 from fastjl.backends.common.bits import parity
-from fastjl.backends.common.dtypes import Array, DType, SparseArray, result_dtype
+from fastjl.backends.common.dtypes import DType, SparseArray, result_dtype
+from fastjl.backends.common.forms import ArrayForm
 from fastjl.backends.cuda.common.chunks import CHUNK, Geometry
 from fastjl.backends.cuda.common.device import CudaDevice
-from fastjl.backends.cuda.common.kernels import blocks_for, struct, with_layout
+from fastjl.backends.cuda.common.kernels import blocks_for, layout_of, struct, variant
 from fastjl.backends.cuda.sparse.product import SparseRows
+from fastjl.backends.steps import Step, by_rows, chained
 
 
 class WholeSampling(Kernel):
@@ -34,7 +38,7 @@ class WholeSampling(Kernel):
             stop=columns.stop,
             cosine=table.basis == "dct",
         )
-        self.transform = backend.kernel(tables.Hadamard(1.0), dtype)
+        self.transform = backend.kernel(tables.Hadamard(self.length, 1.0), dtype)
         self.signs = backend.upload(table.packed_signs())
 
         if self.hadamard:
@@ -47,35 +51,43 @@ class WholeSampling(Kernel):
         self.spread = SparseRows(backend, spread.T, dtype)
         self.spectrum_length = keep.shape[1]
 
-    def forward(self, x: Array, out: Array) -> None:
-        for rows in self.backend.row_chunks(x.shape[0], self.spectrum_length):
-            count = rows.stop - rows.start
-            work = self.backend.xp.empty((count * self.geometry.blocks, self.length), self.dtype)
-            self._flip("flip_and_pad", x[rows], work)
-            if self.hadamard:
-                self.transform.forward(work, work)
-            else:
-                work = self.backend.fft("rfft", work, self.length).view(self.dtype)
-            self.keep(work.reshape(count, -1), out[rows])
+    def plan(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Step:
+        chunks = self.backend.row_chunks(out.shape[0], self.spectrum_length)
+        return by_rows(chunks, partial(self._plan_rows, adjoint=adjoint), given, out)
 
-    def adjoint(self, y: Array, out: Array) -> None:
-        for rows in self.backend.row_chunks(y.shape[0], self.spectrum_length):
-            count = rows.stop - rows.start
-            work = self.backend.xp.empty((count, self.spectrum_length), self.dtype)
-            self.spread(y[rows], work)
-            work = work.reshape(count * self.geometry.blocks, -1)
-            if self.hadamard:
-                self.transform.forward(work, work)
-            else:
-                spectrum = work.view(result_dtype(self.dtype, True))
-                work = self.backend.fft("irfft", spectrum, self.length, "forward")
-            self._flip("flip_and_trim", out[rows], work)
+    def _plan_rows(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Step:
+        backend, tiles = self.backend, out.shape[0] * self.geometry.blocks
+        padded = ArrayForm.contiguous((tiles, self.length), self.dtype)
+        spectra = ArrayForm.contiguous((out.shape[0], self.spectrum_length), self.dtype)
+        if adjoint:
+            first, flip = self.spread.plan(given, spectra), self._flip("flip_and_trim", out, padded)
+            last = Step(lambda x, out, work, stream: flip.run(out, x, work, stream))
+        else:
+            first, last = self._flip("flip_and_pad", given, padded), self.keep.plan(spectra, out)
+        if self.hadamard:
+            return chained(
+                chained(first, None, self.transform.plan(padded, padded, False)), padded, last
+            )
+        halves = ArrayForm.contiguous((tiles, self.length // 2 + 1), result_dtype(self.dtype, True))
+        middle, name, norm = (
+            (halves, "irfft", "forward") if adjoint else (padded, "rfft", "backward")
+        )
+        view = backend.viewer(middle)
 
-    def _flip(self, kernel: str, points: Array, work: Array) -> None:
-        geometry = self.geometry._replace(row_blocks=work.shape[0])
-        blocks = blocks_for(geometry.row_blocks * -(-self.length // CHUNK))
-        arguments = *with_layout(points), work, struct(geometry), self.signs
-        self.backend.launch(kernel, self.dtype, blocks, *arguments)
+        def transform(x: int, out: int, work: int, stream: object) -> None:
+            result = backend.fft(name, view(x), self.length, norm)
+            last.run(result.data.ptr, out, work, stream)
+
+        return chained(first, middle, Step(transform, 0, True))
+
+    def _flip(self, name: str, points: ArrayForm, padded: ArrayForm) -> Step:
+        """It takes the addresses of the points and of the padded tiles."""
+        kernel = self.backend.launch.compiled(variant(name, self.dtype))
+        geometry = struct(self.geometry._replace(row_blocks=padded.shape[0]))
+        grid, layout = (blocks_for(padded.shape[0] * -(-self.length // CHUNK)),), layout_of(points)
+        return Step(
+            lambda x, to, _, on: kernel.launch(grid, (x, layout, to, geometry, self.signs), on)
+        )
 
 
 def _selection(

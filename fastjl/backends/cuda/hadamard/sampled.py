@@ -6,18 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastjl.backends.base import Prepared
+from fastjl.backends.base import Kernel, kernel_for
 from fastjl.backends.common import tables
 from fastjl.backends.common.bits import power_from
-from fastjl.backends.common.dtypes import Array
+from fastjl.backends.common.dtypes import Array, DType
 from fastjl.backends.common.forms import CACHE_LINE_BYTES, SECTOR_BYTES, ArrayForm
+from fastjl.backends.cuda.common.device import CudaDevice
 from fastjl.backends.cuda.common.entries import arranged_signs, as_struct
-from fastjl.backends.cuda.common.launch import one_after_another, tiled_launch
+from fastjl.backends.cuda.common.fused import PartsKernel
+from fastjl.backends.cuda.common.launch import tiled_launch
 from fastjl.backends.cuda.common.parts import TileGrid
 from fastjl.backends.cuda.common.plan import Outputs, Strides
-from fastjl.backends.cuda.common.planned import PartsKernel
+from fastjl.backends.cuda.fourier.sampled import FourierSampling
+from fastjl.backends.cuda.fourier.whole import WholeSampling
 from fastjl.backends.cuda.hadamard import thread_tables
 from fastjl.backends.cuda.hadamard.tile import KEPT_CHOICES, Tile, possible_tiles
+from fastjl.backends.steps import Step, one_after_another
 
 MOST_ROWS = 32768  # two passes of the largest tile. Beyond, a whole transform reads less
 
@@ -30,7 +34,7 @@ class Choice(NamedTuple):
 
 
 class HadamardSampling(PartsKernel[tables.Sampling]):
-    def _plan(self, given: ArrayForm, out: ArrayForm, adjoint: bool, kinds: int = 0) -> Prepared:
+    def plan(self, given: ArrayForm, out: ArrayForm, adjoint: bool, kinds: int = 0) -> Step:
         table, (long_array, short_array) = self.table, (out, given) if adjoint else (given, out)
         choice = self._choose(long_array, adjoint)
         tile, kept = choice.tile, choice.kept
@@ -40,7 +44,7 @@ class HadamardSampling(PartsKernel[tables.Sampling]):
         strides = tile.strides_of(long_array), Strides(*short_array.strides)
         kernel = f"hadamard_{'adjoint' if adjoint else 'forward' if kept else 'short'}"
 
-        launches: list[Prepared] = []
+        launches: list[Step] = []
         for outputs, entries in table.derived((choice, adjoint), self._passes, choice, adjoint):
             settings = {"ADDS": adjoint and bool(launches), "KINDS": kinds}
             launch = tiled_launch(
@@ -127,3 +131,10 @@ class HadamardSampling(PartsKernel[tables.Sampling]):
             else:
                 built.append((outputs, as_struct(self.backend, *fields)))
         return built
+
+
+@kernel_for("cuda", tables.Sampling)
+def _sampling(backend: CudaDevice, table: tables.Sampling, dtype: DType) -> Kernel:
+    if table.basis != "hadamard":
+        return FourierSampling(backend, table, dtype)
+    return (HadamardSampling if table.m <= MOST_ROWS else WholeSampling)(backend, table, dtype)

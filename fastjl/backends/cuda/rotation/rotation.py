@@ -2,27 +2,30 @@
 
 import numpy as np
 
-from fastjl.backends.base import Prepared
+from fastjl.backends.base import Kernel, kernel_for
 from fastjl.backends.common.dtypes import FLOAT32, Array, DType
 from fastjl.backends.common.forms import ArrayForm
 from fastjl.backends.common.rotation_table import Rotation
 from fastjl.backends.cuda.common.device import CudaDevice
+from fastjl.backends.cuda.common.fused import FusedKernel
 from fastjl.backends.cuda.common.kernels import THREADS, blocks_for, c_type, layout_of, variant
-from fastjl.backends.cuda.common.planned import PlannedKernel
 from fastjl.backends.cuda.rotation.chunks import Chunking, possible_chunkings
+from fastjl.backends.steps import Step
 
 _WARP, _MOST_VALUES, _LONGEST_WINDOW = 32, 32, 2**14
 _MOST_TEAMS = 4  # of one warp each, in a thread block
 
 
-def fits_shared_memory(backend: CudaDevice, table: Rotation, dtype: DType) -> bool:
-    return table.window <= _LONGEST_WINDOW and table.n * dtype.itemsize <= backend.shared_limit
+@kernel_for("cuda", Rotation)
+def _rotation(backend: CudaDevice, table: Rotation, dtype: DType) -> Kernel | None:
+    fits = table.window <= _LONGEST_WINDOW and table.n * dtype.itemsize <= backend.shared_limit
+    return CudaRotation(backend, table, dtype) if fits else None
 
 
-class CudaRotation(PlannedKernel[Rotation]):
+class CudaRotation(FusedKernel[Rotation]):
     can_round = True
 
-    def _plan(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Prepared:
+    def plan(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Step:
         for chunking in possible_chunkings(self.table) if self.dtype == FLOAT32 else ():
             is_aligned = all(form.takes_vector_loads(chunking.width) for form in (given, out))
             if is_aligned and chunking.shared_bytes <= self.backend.shared_limit:
@@ -31,7 +34,7 @@ class CudaRotation(PlannedKernel[Rotation]):
 
     def _in_chunks(
         self, chunking: Chunking, given: ArrayForm, out: ArrayForm, adjoint: bool
-    ) -> Prepared:
+    ) -> Step:
         table, points = self.table, given.shape[0]
         chosen = chunking.variant(len(table.starts) // 2, adjoint, given.dtype, out.dtype)
         kernel = self.backend.launch.compiled(chosen)
@@ -40,9 +43,9 @@ class CudaRotation(PlannedKernel[Rotation]):
         (c, s), root = table.mixing, table.window**0.5
         factors = map(np.float32, (root, c, s / root))
         rest = signs, given.strides[0], out.strides[0], points, *factors
-        return Prepared(lambda x, out, _work, stream: kernel.launch(grid, (x, out, *rest), stream))
+        return Step(lambda x, out, _work, stream: kernel.launch(grid, (x, out, *rest), stream))
 
-    def _by_shuffles(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Prepared:
+    def _by_shuffles(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Step:
         table, (points, n), itemsize = self.table, given.shape, self.dtype.itemsize
         values = min(_MOST_VALUES, table.window // _WARP)  # that each thread holds
         signs = table.derived("signs by thread", _signs_by_thread, self.backend, values)
@@ -67,7 +70,7 @@ class CudaRotation(PlannedKernel[Rotation]):
         grid = (min(-(-points // teams), kernel.resident_blocks),)
         factors = map(self.dtype.type, (table.window**-0.5, *table.mixing))
         rest = signs, layout_of(given), layout_of(out), points, np.uint32(n), *factors
-        return Prepared(lambda x, out, _work, stream: kernel.launch(grid, (x, out, *rest), stream))
+        return Step(lambda x, out, _work, stream: kernel.launch(grid, (x, out, *rest), stream))
 
 
 def _signs_by_thread(table: Rotation, backend: CudaDevice, values: int) -> Array:

@@ -1,14 +1,16 @@
 """Plans the kernels of `fastjl.sketch`."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastjl.backends.base import Prepared
+from fastjl.backends.base import kernel_for
 from fastjl.backends.common.dtypes import FLOAT32, Array, DType, is_16_bit, is_bfloat16
 from fastjl.backends.common.forms import SECTOR_BYTES, ArrayForm
 from fastjl.backends.common.sketch_table import Draw, Sketch
 from fastjl.backends.cuda.common.device import CudaDevice
+from fastjl.backends.cuda.common.fused import PartsKernel
 from fastjl.backends.cuda.common.kernels import (
     THREADS,
     Variant,
@@ -18,10 +20,9 @@ from fastjl.backends.cuda.common.kernels import (
     struct,
     variant,
 )
-from fastjl.backends.cuda.common.launch import in_row_chunks, tiled_launch
+from fastjl.backends.cuda.common.launch import tiled_launch
 from fastjl.backends.cuda.common.parts import TileGrid
 from fastjl.backends.cuda.common.plan import MOST_STEPS_PER_SUM, Outputs, Strides, Tiling
-from fastjl.backends.cuda.common.planned import PartsKernel
 from fastjl.backends.cuda.sketch.block import Block, in_halves, possible_blocks, tile_settings
 from fastjl.backends.cuda.sketch.staged import (
     COPIED_NUMBERS,
@@ -29,6 +30,7 @@ from fastjl.backends.cuda.sketch.staged import (
     Staging,
     best_staging,
 )
+from fastjl.backends.steps import Step, by_rows
 
 _WORDS_PER_PHILOX_BLOCK = 8
 _MOST_FLOAT32_SHARE = 1 / 8  # on tensor cores, such a tile takes three turns
@@ -53,6 +55,7 @@ class Lanes(NamedTuple):
         return blocks_for(self.points * self.tiles * self.lanes)
 
 
+@kernel_for("cuda", Sketch)
 class CudaSketch(PartsKernel[Sketch]):
     def __init__(self, backend: CudaDevice, table: Sketch, dtype: DType) -> None:
         super().__init__(backend, table, dtype)
@@ -93,26 +96,21 @@ class CudaSketch(PartsKernel[Sketch]):
         return len(self.table.columns) < len(self.table.tiles) * self.table.shape.size
 
     def _tile_grid(self, given: ArrayForm) -> tuple[TileGrid | None, int]:
-        block, count = self._block(given), len(self.table.tiles)
+        count = len(self.table.tiles)
         if self._staging(given):
             return TileGrid(self.first_column, self.table.shape.size, count), COPIED_NUMBERS
-        count += -count % block.copies if block else 0
+        count += -count % block.copies if (block := self._block(given)) else 0
         return TileGrid(self.first_column, self.table.shape.size, count), 1
 
-    def _plan(self, given: ArrayForm, out: ArrayForm, adjoint: bool, kinds: int = 0) -> Prepared:
-        if not adjoint and (prepared := self._with_sums_on_chip(given, out, kinds)):
-            return prepared
+    def plan(self, given: ArrayForm, out: ArrayForm, adjoint: bool, kinds: int = 0) -> Step:
+        if not adjoint and (step := self._with_sums_on_chip(given, out, kinds)):
+            return step
+        plan = self._adjoint if adjoint else partial(self._in_global_memory, kinds=kinds)
+        return by_rows(
+            self.backend.row_chunks(out.shape[0], self.table.shape.size), plan, given, out
+        )
 
-        def plan(count: int) -> Prepared:
-            forms = given.with_rows(count), out.with_rows(count)
-            return self._adjoint(*forms) if adjoint else self._in_global_memory(*forms, kinds)
-
-        def advanced(address: int, first: int) -> int:
-            return address + first * given.strides[0]
-
-        return in_row_chunks(self.backend, plan, advanced, out, self.table.shape.size)
-
-    def _with_sums_on_chip(self, given: ArrayForm, out: ArrayForm, kinds: int) -> Prepared | None:
+    def _with_sums_on_chip(self, given: ArrayForm, out: ArrayForm, kinds: int) -> Step | None:
         if not kinds and self._is_short(given):
             return self._in_warps(given, out)
         if staging := self._staging(given):
@@ -134,7 +132,7 @@ class CudaSketch(PartsKernel[Sketch]):
         is_few = len(self.table.tiles) <= _MOST_SHORT_TILES and self.first_column == 0
         return fits_a_warp and is_few and is_contiguous
 
-    def _in_warps(self, given: ArrayForm, out: ArrayForm) -> Prepared:
+    def _in_warps(self, given: ArrayForm, out: ArrayForm) -> Step:
         shape, (points, n) = self.table.shape, given.shape
         per_block, padding = _SHORT_THREADS // shape.lanes, 256 * _SHORT_THREADS // _WARP
         chosen = variant(
@@ -152,7 +150,7 @@ class CudaSketch(PartsKernel[Sketch]):
         grid = (min(-(-points // per_block), kernel.resident_blocks),)
         drawn, sizes = (self.records, self.sources, self.members), map(np.uint32, (n, out.shape[1]))
         rest = *drawn, layout_of(given), layout_of(out), points, *sizes, self.scale
-        return Prepared(lambda x, out, _work, stream: kernel.launch(grid, (x, out, *rest), stream))
+        return Step(lambda x, out, _work, stream: kernel.launch(grid, (x, out, *rest), stream))
 
     def _in_shared_memory(
         self,
@@ -163,7 +161,7 @@ class CudaSketch(PartsKernel[Sketch]):
         points: int = 1,
         copies: int = 1,
         sharers: int = 1,
-    ) -> Prepared:
+    ) -> Step:
         """A thread block takes that many points, and that many tiles of each, at a time."""
         table = self.table
         steps = -(-len(table.tiles) // copies)
@@ -188,7 +186,7 @@ class CudaSketch(PartsKernel[Sketch]):
             sharers=sharers,
         )
 
-    def _in_global_memory(self, x: ArrayForm, out: ArrayForm, kinds: int) -> Prepared:
+    def _in_global_memory(self, x: ArrayForm, out: ArrayForm, kinds: int) -> Step:
         shape, tiles, points = self.table.shape, len(self.table.tiles), x.shape[0]
         compiled, runtime = self.backend.launch.compiled, self.backend.xp.cuda.runtime
         current_stream = self.backend.xp.cuda.get_current_stream
@@ -212,9 +210,9 @@ class CudaSketch(PartsKernel[Sketch]):
                 wide.launch(grid, (x, copies, *arguments), stream)
             fold.launch(fold_grid, (copies, *sizes, out, *target), stream)
 
-        return Prepared(run, size)
+        return Step(run, size)
 
-    def _adjoint(self, y: ArrayForm, out: ArrayForm) -> Prepared:
+    def _adjoint(self, y: ArrayForm, out: ArrayForm) -> Step:
         shape, compiled = self.table.shape, self.backend.launch.compiled
         lanes = self._lanes(out, range(len(self.table.tiles)), points_first=False)
         unfold = compiled(variant("sketch_unfold", self.dtype))
@@ -227,7 +225,7 @@ class CudaSketch(PartsKernel[Sketch]):
             unfold.launch((blocks_for(count),), (y, *source, sums, count, scale), stream)
             spread.launch((lanes.blocks,), (sums, out, *rest), stream)
 
-        return Prepared(run, count * self.dtype.itemsize)
+        return Step(run, count * self.dtype.itemsize)
 
     def _lanes(self, array: ArrayForm, tiles: range, points_first: bool) -> Lanes:
         return Lanes(

@@ -1,7 +1,6 @@
 """Views real tensors as NumPy, CuPy or sparse arrays, without changing or copying them."""
 
 import importlib
-import importlib.util
 import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -12,11 +11,11 @@ import torch
 
 from fastjl.backends import cpu
 from fastjl.backends.base import Backend
-from fastjl.backends.common.dtypes import BFLOAT16_BITS, Array, DType, SparseArray
+from fastjl.backends.common.dtypes import BFLOAT16_BITS, Array, DType, SparseArray, is_bfloat16
 from fastjl.backends.common.forms import ArrayForm
 from fastjl.backends.cuda.backend import on_device
 from fastjl.backends.cuda.common import memory
-from fastjl.backends.cuda.common.libraries import version_of
+from fastjl.torch import private
 
 _NUMPY_DTYPES: dict[torch.dtype, DType] = {
     getattr(torch, name): np.dtype(name)
@@ -26,8 +25,8 @@ _NUMPY_DTYPES: dict[torch.dtype, DType] = {
     )
 } | {torch.bfloat16: BFLOAT16_BITS}
 
-_LEGACY_STREAM = 1  # torch's stream 0, which CuPy may have been told to take for another
-_BFLOAT16_FIELDS = BFLOAT16_BITS.descr
+_CPU = torch.device("cpu")
+_LEGACY_STREAM = 1  # cudaStreamLegacy. CuPy can treat 0 as the per-thread stream
 # A writable pointer would make a copy-on-write tensor copy itself. Older torch has no other.
 address_to_read = getattr(torch.Tensor, "const_data_ptr", torch.Tensor.data_ptr)
 
@@ -38,6 +37,10 @@ def numpy_dtype(dtype: torch.dtype) -> DType:
     return _NUMPY_DTYPES[dtype]
 
 
+def torch_dtype(dtype: DType) -> torch.dtype:
+    return torch.bfloat16 if is_bfloat16(dtype) else getattr(torch, dtype.name)
+
+
 def form_of(tensor: torch.Tensor) -> ArrayForm:
     dtype = numpy_dtype(tensor.dtype)
     strides = tuple(step * dtype.itemsize for step in tensor.stride())
@@ -45,7 +48,11 @@ def form_of(tensor: torch.Tensor) -> ArrayForm:
 
 
 def backend_on(device: torch.device) -> Backend:
-    return cpu.backend() if device.type == "cpu" else on_device(_cupy(), device.index)
+    return cpu.backend() if device.type == "cpu" else on_device(device.index)
+
+
+def device_of(backend: Backend) -> torch.device:
+    return _CPU if backend.device < 0 else torch.device("cuda", backend.device)
 
 
 def working_on(device: torch.device) -> AbstractContextManager[None]:
@@ -55,37 +62,19 @@ def working_on(device: torch.device) -> AbstractContextManager[None]:
     return nullcontext() if device.type == "cpu" else _lent_to_cupy(_cupy(), device)
 
 
-def dense_view(tensor: torch.Tensor, writable: bool = False) -> Array:
-    tensor = tensor.resolve_conj() if tensor.is_complex() else tensor
-    if tensor.is_cpu:
-        return _host_view(tensor, writable)
-    # DLPack would refuse a tensor off torch's current device, and some of CuPy's streams.
-    cupy, form = _cupy(), form_of(tensor)
-    dtype = _bfloat16(cupy) if tensor.dtype == torch.bfloat16 else form.dtype
+def host_array(tensor: torch.Tensor) -> Array:
+    """A view of a CPU tensor. `Tensor.numpy()` would forbid resizing it for good."""
+    form = form_of(tensor)
     if not tensor.numel():
-        return cupy.empty(form.shape, dtype)
-    address = tensor.data_ptr() if writable else address_to_read(tensor)
-    held = cupy.cuda.UnownedMemory(address, len(form.extent), tensor, tensor.device.index)
-    return cupy.ndarray(form.shape, dtype, cupy.cuda.MemoryPointer(held, 0), form.strides)
-
-
-def _host_view(tensor: torch.Tensor, writable: bool) -> Array:
-    """`Tensor.numpy()` would forbid resizing the tensor for good."""
-    dtype = numpy_dtype(tensor.dtype)
-    address = tensor.data_ptr() if writable else address_to_read(tensor)
-    if not tensor.numel():
-        return np.empty(tensor.shape, dtype)
-    interface = {
-        "version": 3,
-        "data": (address, not writable),
-        "typestr": dtype.str,
-        "shape": tensor.shape,
-    }
-    if dtype is BFLOAT16_BITS:
-        interface["descr"] = _BFLOAT16_FIELDS
-    if not tensor.is_contiguous():
-        interface["strides"] = tuple(step * dtype.itemsize for step in tensor.stride())
+        return np.empty(form.shape, form.dtype)
+    interface = {"version": 3, "data": (address_to_read(tensor), True), "typestr": form.dtype.str}
+    interface |= {"shape": form.shape, "strides": form.strides}
     return np.asarray(SimpleNamespace(__array_interface__=interface, owner=tensor))
+
+
+def dense_view(tensor: torch.Tensor) -> Array:
+    """It is valid only while the tensor lives. DLPack would refuse some devices and streams."""
+    return backend_on(tensor.device).viewer(form_of(tensor))(address_to_read(tensor))
 
 
 def sparse_rows(tensor: torch.Tensor, batch_axes: int) -> SparseArray:
@@ -107,7 +96,8 @@ def sparse_rows(tensor: torch.Tensor, batch_axes: int) -> SparseArray:
             if values.dtype in (torch.half, torch.bfloat16, torch.float)
             else values.double()
         )
-    data, *position = map(dense_view, (values.ravel(), places // shape[1], places % shape[1]))
+    held = values.resolve_conj().ravel(), places // shape[1], places % shape[1]
+    data, *position = (dense_view(each).copy() for each in held)
     library = importlib.import_module("scipy.sparse" if tensor.is_cpu else "cupyx.scipy.sparse")
     return library.coo_matrix((data, tuple(position)), shape).tocsr()
 
@@ -117,15 +107,6 @@ def _cupy() -> ModuleType:
         return importlib.import_module("cupy")
     except ImportError as error:
         raise ImportError("CUDA tensors need CuPy: install the cuda12 or cuda13 extra") from error
-
-
-def _bfloat16(cupy: ModuleType) -> DType:
-    if version_of(cupy) < (14, 0) or not importlib.util.find_spec("ml_dtypes"):
-        raise TypeError(
-            "on bfloat16 CUDA tensors this call needs CuPy 14, NumPy 2.1.2 and ml_dtypes; "
-            "or use X.float()"
-        )
-    return np.dtype(importlib.import_module("ml_dtypes").bfloat16)
 
 
 @contextmanager
@@ -138,7 +119,7 @@ def _lent_to_cupy(cupy: ModuleType, device: torch.device) -> Iterator[None]:
 
     # torch may know a device as current that CUDA does not, so only torch can change it for both.
     with torch.cuda.device(device), memory.work_arrays_from(cupy, lend):
-        pointer = torch._C._cuda_getCurrentRawStream(device.index) or _LEGACY_STREAM
+        pointer = private.raw_stream(device.index) or _LEGACY_STREAM
         if hasattr(cupy.cuda.Stream, "from_external"):
             handle = SimpleNamespace(__cuda_stream__=lambda: (0, pointer))
             stream = cupy.cuda.Stream.from_external(handle)

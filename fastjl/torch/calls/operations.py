@@ -9,14 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fastjl.adapters import torch_calls, torch_memory
-from fastjl.adapters.torch_calls import summed_in
-from fastjl.adapters.torch_derivatives import recording
-from fastjl.adapters.torch_memory import address_to_read
-from fastjl.adapters.torch_names import operator_named
 from fastjl.backends.common.dtypes import Array
-from fastjl.backends.cuda.backend import may_use_cufft
-from fastjl.operators.tracing import constant_when_compiled
+from fastjl.backends.cuda.fourier.sampled import may_use_cufft
+from fastjl.torch import private
+from fastjl.torch.calls import memory
+from fastjl.torch.calls.derivatives import recording
+from fastjl.torch.calls.names import operator_named
+from fastjl.torch.calls.runner import RUNNER, summed_in
+from fastjl.tracing import constant_when_compiled
 
 _library = torch.library.Library("fastjl", "DEF")
 _COMPLIANT = torch.Tag.pt2_compliant_tag
@@ -40,7 +40,7 @@ def apply_parts(parts: list[Tensor], name: str, dtype: torch.dtype) -> Tensor:
 
 @constant_when_compiled
 def _can_be_captured(name: str) -> bool:
-    steps = operator_named(name)._map.steps()
+    steps = operator_named(name)._map.factors()
     return not any(step.calls_library or may_use_cufft(step.table) for step in steps)
 
 
@@ -56,21 +56,17 @@ def _new_batch(parts: Sequence[Tensor], name: str, dtype: torch.dtype) -> Tensor
 
 
 def _view(x: Tensor, batch_axes: int) -> Array:
-    if x.layout == torch.strided:
-        return torch_memory.dense_view(x)
-    return torch_memory.sparse_rows(x, batch_axes)
+    return memory.dense_view(x) if x.layout == torch.strided else memory.sparse_rows(x, batch_axes)
 
 
 def _apply(x: Tensor, name: str, dtype: torch.dtype, out: Tensor | None = None) -> Tensor:
     operator = operator_named(name)
     if x.layout == torch.strided:
-        linear, address = operator._map, address_to_read(x)
         with torch.no_grad():  # derivatives are recorded above us
-            call = torch_calls.for_tensor(linear, x, address, -1, out, dtype)
-            return call.run(linear, x, address, out)
+            return RUNNER.apply(operator, x.resolve_conj(), -1, out, dtype)
     sums = _new_points(x, name, summed_in(dtype))
-    with torch_memory.working_on(x.device):
-        target = torch_memory.dense_view(sums, writable=True).reshape(-1, operator.shape[0])
+    with memory.working_on(x.device):
+        target = memory.dense_view(sums).reshape(-1, operator.shape[0])
         operator.apply(_view(x, x.ndim - 1), out=target, dtype=target.dtype)
     return sums.to(dtype) if out is None else out.copy_(sums)
 
@@ -81,20 +77,19 @@ def _apply_into(x: Tensor, name: str, out: Tensor) -> None:
 
 def _apply_parts(parts: list[Tensor], name: str, dtype: torch.dtype) -> Tensor:
     operator = operator_named(name)
+    parts = [part.resolve_conj() for part in parts]
     if all(part.layout == torch.strided for part in parts):
-        linear, addresses = operator._map, list(map(address_to_read, parts))
-        call = torch_calls.for_parts(linear, parts, parts, addresses, None, dtype)
-        return call.run(linear, parts, addresses, None)
+        return RUNNER.apply_parts(operator, parts, None, dtype)
     sums = _new_batch(parts, name, summed_in(dtype))
-    with torch_memory.working_on(sums.device):
-        target = torch_memory.dense_view(sums, writable=True)
+    with memory.working_on(sums.device):
+        target = memory.dense_view(sums)
         operator.apply_parts([_view(part, 1) for part in parts], out=target, dtype=target.dtype)
     return sums.to(dtype)
 
 
 def _count_the_write(x: Tensor, name: str, out: Tensor) -> None:
     """Lets autograd notice when a tensor that it has saved is overwritten."""
-    with torch._C._AutoDispatchBelowADInplaceOrView():
+    with private.below_version_counting():
         torch.ops.fastjl.apply_into(x, name, out)
     torch.autograd.graph.increment_version(out)
 

@@ -10,22 +10,21 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._functorch.utils import enable_single_level_autograd_function
-from torch.autograd import forward_ad
-from torch.autograd.function import _SingleLevelFunction
 
-from fastjl.adapters.torch_calls import summed_in
-from fastjl.adapters.torch_checks import is_differentiated
-from fastjl.adapters.torch_names import operator_named
+from fastjl.operators.batching import axis_to_map
+from fastjl.torch import private
+from fastjl.torch.calls.checks import is_differentiated
+from fastjl.torch.calls.names import operator_named
+from fastjl.torch.calls.runner import RUNNER, summed_in
 
 
-class _Linear(_SingleLevelFunction):
+class _Linear(private.SingleLevelFunction):
     """`forward` leaves the operator, the mapped axis or None for parts, and the inputs' forms."""
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         (gradient,), has_parts = gradients, ctx.axis is None
-        axis = -1 if has_parts else ctx.axis
+        axis = -1 if has_parts else axis_to_map(ctx.operator._map, tuple(ctx.forms[0][0]), ctx.axis)
         pulled = ctx.operator.H.apply(gradient, axis, dtype=summed_in(gradient.dtype))
         lengths = [math.prod(shape[1:]) for shape, _ in ctx.forms]
         pieces = pulled.split(lengths, -1) if has_parts else [pulled]
@@ -41,12 +40,12 @@ class DirectCall(_Linear):
     """For a call that does not pass through the dispatcher."""
 
     @staticmethod
-    def forward(ctx: Any, prepared: Any, *tensors: Tensor) -> Any:
-        operator, call, addresses = prepared
-        has_parts = type(addresses) is list
-        ctx.operator, ctx.axis = operator, None if has_parts else call.axis
+    def forward(ctx: Any, arguments: Any, *tensors: Tensor) -> Any:
+        ctx.operator, ctx.axis, dtype, parts = arguments
         ctx.forms = [(tensor.shape, tensor.dtype) for tensor in tensors]
-        return call.run(operator._map, list(tensors) if has_parts else tensors[0], addresses, None)
+        if parts is None:
+            return RUNNER.apply(ctx.operator, tensors[0], ctx.axis, None, dtype)
+        return RUNNER.apply_parts(ctx.operator, parts, None, dtype)
 
 
 class _Operation(_Linear):
@@ -58,8 +57,8 @@ class _Operation(_Linear):
         # Outer levels of torch.func must still record this call.
         with (
             torch.enable_grad(),
-            forward_ad._set_fwd_grad_enabled(True),
-            torch._C._AutoDispatchBelowAutograd(),
+            private.set_forward_mode(True),
+            private.below_autograd(),
         ):
             return ctx.run(tensors)
 
@@ -77,9 +76,9 @@ def recording(operation: Callable[..., Tensor], has_parts: bool) -> Callable[...
 
         tensors = given if has_parts else [given]
         if not any(map(is_differentiated, tensors)):
-            with torch._C._AutoDispatchBelowAutograd():
+            with private.below_autograd():
                 return run(tensors)
-        with enable_single_level_autograd_function():
+        with private.enable_single_level_autograd_function():
             recorded = run, name, None if has_parts else -1
             return _Operation.apply(recorded, *tensors)  # type: ignore[attr-defined]
 

@@ -13,17 +13,19 @@ from torch import Tensor
 from torch.distributed.tensor import DTensor, Partial, Replicate, Shard
 from torch.distributed.tensor._utils import compute_local_shape_and_global_offset
 
-from fastjl.adapters import torch_checks
-from fastjl.adapters.torch_calls import summed_in
 from fastjl.maps.algebra import columns_of
+from fastjl.operators.batching import Axis
+from fastjl.operators.calls import remember
 from fastjl.operators.operator import Operator
 from fastjl.operators.parts import GivenParts
 from fastjl.operators.recipes import Recipe
+from fastjl.torch.calls import checks
+from fastjl.torch.calls.runner import summed_in
 
 
-def apply(operator: Operator, X: DTensor, axis: int | None, out: Any, dtype: Any) -> Tensor:
+def apply(operator: Operator, X: DTensor, axis: Axis, out: Any, dtype: Any) -> Tensor:
     _refuse(out)
-    axis, dtype = torch_checks.for_tensor(operator._map, X, axis, None, dtype)
+    axis, dtype = checks.for_tensor(operator._map, X, axis, None, dtype)
     points = X if axis == X.ndim - 1 else X.transpose(axis, -1)
     result = _embedded(operator, [points], X.ndim - 1, dtype)
     return result if axis == X.ndim - 1 else result.transpose(axis, -1)
@@ -31,7 +33,7 @@ def apply(operator: Operator, X: DTensor, axis: int | None, out: Any, dtype: Any
 
 def apply_parts(operator: Operator, parts: GivenParts, out: Any, dtype: Any) -> Tensor:
     _refuse(out)
-    tensors, dtype = torch_checks.for_parts(operator._map, parts, None, dtype)
+    tensors, dtype = checks.for_parts(operator._map, parts, None, dtype)
     return _embedded(operator, tensors, 1, dtype)
 
 
@@ -146,7 +148,9 @@ def _local_sums(
 def _column_operators(operator: Operator, ranges: tuple[range, ...]) -> list[Any]:
     """None for an empty range. They are cached with the operator's calls, to keep their tables."""
     linear, key = operator._map, ("shards", ranges)
-    if found := linear.calls.get(key):
+    if found := operator._calls.get(key):
         return found
     maps = (columns_of(linear, each.start, each.stop) if each else None for each in ranges)
-    return linear.remember(key, [each and Operator(Recipe("shard", {}), each) for each in maps])
+    return remember(
+        operator._calls, key, [each and Operator(Recipe("shard", {}), each) for each in maps]
+    )

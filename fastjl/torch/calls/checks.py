@@ -8,23 +8,19 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from fastjl.adapters.torch_memory import numpy_dtype
-from fastjl.backends.common.dtypes import is_bfloat16
 from fastjl.maps.base import Map
-from fastjl.operators.batching import axis_to_map, result_shape, working_dtype
+from fastjl.operators.batching import Axis, axis_to_map, result_shape, working_dtype
 from fastjl.operators.parts import GivenParts, checked_parts
-from fastjl.operators.tracing import constant_when_compiled
+from fastjl.torch import private
+from fastjl.torch.calls.memory import numpy_dtype, torch_dtype
+from fastjl.tracing import constant_when_compiled
 
 
-def for_tensor(
-    linear: Map, X: Tensor, axis: int | None, out: Any, dtype: Any
-) -> tuple[int, torch.dtype]:
+def for_tensor(linear: Map, X: Tensor, axis: Axis, out: Any, dtype: Any) -> tuple[int, torch.dtype]:
     """The axis, counted from the first, and the result's type."""
     axis = axis_to_map(linear, tuple(X.shape), axis)
-    dtype = _result_type(linear.is_complex, X.dtype, dtype, getattr(out, "dtype", None))
-    if out is not None:
-        _check_out(out, [X], result_shape(linear, tuple(X.shape), axis), dtype)
-    return axis, dtype
+    shape = result_shape(linear, tuple(X.shape), axis)
+    return axis, for_result(linear.is_complex, [X], shape, out, dtype)
 
 
 def for_parts(
@@ -32,8 +28,6 @@ def for_parts(
 ) -> tuple[list[Tensor], torch.dtype]:
     """The tensors in order, and the result's type."""
     tensors = checked_parts(parts, linear.n)
-    if any(tensor.device != tensors[0].device for tensor in tensors):
-        raise ValueError("the parts are on different devices; expected all on one")
     shape = tensors[0].shape[0], linear.m
     return tensors, for_result(linear.is_complex, tensors, shape, out, dtype)
 
@@ -42,6 +36,8 @@ def for_result(
     is_complex: bool, inputs: list[Tensor], shape: tuple[int, ...], out: Any, dtype: Any
 ) -> torch.dtype:
     """The type of a result that has that shape, once `out` is known to fit it."""
+    if any(tensor.device != inputs[0].device for tensor in inputs):
+        raise ValueError("the tensors are on different devices; expected all on one")
     dtype = _result_type(is_complex, joined_type(inputs), dtype, getattr(out, "dtype", None))
     if out is not None:
         _check_out(out, inputs, shape, dtype)
@@ -55,7 +51,7 @@ def joined_type(parts: list[Tensor]) -> torch.dtype:
 def is_differentiated(tensor: Tensor) -> bool:
     if torch.is_grad_enabled() and tensor.requires_grad:
         return True
-    return forward_ad._current_level >= 0 and forward_ad.unpack_dual(tensor).tangent is not None
+    return private.is_in_forward_mode() and forward_ad.unpack_dual(tensor).tangent is not None
 
 
 @constant_when_compiled
@@ -65,7 +61,7 @@ def _result_type(is_complex: bool, given: torch.dtype, wanted: Any, of_out: Any)
     if wanted is not None:
         wanted = numpy_dtype(wanted) if isinstance(wanted, torch.dtype) else np.dtype(wanted)
     result, _ = working_dtype(numpy_dtype(given), is_complex, wanted)
-    return torch.bfloat16 if is_bfloat16(result) else getattr(torch, result.name)
+    return torch_dtype(result)
 
 
 def _check_out(

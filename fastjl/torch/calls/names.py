@@ -14,7 +14,7 @@ from weakref import WeakKeyDictionary, WeakValueDictionary
 from fastjl.operators import recipes
 from fastjl.operators.file_format import MAX_DEPTH
 from fastjl.operators.operator import Operator
-from fastjl.operators.tracing import by_token, constant_when_compiled
+from fastjl.tracing import by_token, constant_when_compiled
 
 _MOST_CHARACTERS = 2**16
 _MOST_REBUILT = 64  # operators that only graphs still use, whose tables are kept

@@ -7,10 +7,11 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from fastjl.adapters import torch_checks
-from fastjl.adapters.torch_memory import backend_on, dense_view, numpy_dtype, working_on
 from fastjl.families.outer_sketch import OuterSketch
 from fastjl.operators import outer_products
+from fastjl.torch.calls import checks
+from fastjl.torch.calls.memory import numpy_dtype
+from fastjl.torch.calls.runner import RUNNER
 
 
 def checked_type(
@@ -21,10 +22,8 @@ def checked_type(
         if not isinstance(factor, Tensor) or factor.layout != torch.strided:
             kind = "sparse" if isinstance(factor, Tensor) else f"a {type(factor).__name__}"
             raise TypeError(f"a factor is {kind}; expected two dense tensors")
-    if left.device != right.device:
-        raise ValueError("the factors are on different devices; expected both on one")
     shape = *outer_products.batch_shape(operator.sides, left.shape, right.shape), operator.shape[0]
-    return torch_checks.for_result(False, [left, right], shape, out, dtype)
+    return checks.for_result(False, [left, right], shape, out, dtype)
 
 
 def apply_one_hot(operator: OuterSketch, indices: Tensor, right: Tensor, dtype: Any) -> Tensor:
@@ -34,26 +33,14 @@ def apply_one_hot(operator: OuterSketch, indices: Tensor, right: Tensor, dtype: 
     units = scipy.sparse.csr_array(contents, shape=(len(used), operator.sides[0]))
     table = torch.from_numpy(operator._left.apply(units)).to(right.device)
     embedded = table[torch.from_numpy(positions.reshape(indices.shape)).to(right.device)]
-    return directly(operator, embedded, right, dtype, is_embedded=True)
-
-
-def directly(
-    operator: OuterSketch, left: Tensor, right: Tensor, dtype: Any, is_embedded: bool = False
-) -> Tensor:
-    linear, device = operator._map, left.device
-    sums = torch.empty((*left.shape[:-2], linear.m), dtype=dtype, device=device)
-    with working_on(device):
-        factors, target = (dense_view(left), dense_view(right)), dense_view(sums, writable=True)
-        call = outer_products.call_for(
-            linear, backend_on(device), *factors, target.dtype, is_embedded
-        )
-        call.on_arrays(linear, factors, target, is_new=True)
-    return sums
+    return RUNNER.apply_several(
+        operator, [embedded, right], "embedded left", right.shape[:1], None, dtype
+    )
 
 
 def differentiably(operator: OuterSketch, left: Tensor, right: Tensor, dtype: Any) -> Tensor:
     """The same steps as operations that torch can trace, batch and differentiate."""
-    blocks, _ = outer_products.steps_of(operator._map)
+    blocks = operator._blocks
     first = operator._left.apply(left, dtype=dtype).unflatten(-1, (blocks.count, -1))
     second = operator._right.apply(right, dtype=dtype).unflatten(-1, (blocks.count, -1))
     short, long = (second, first) if blocks.is_transposed else (first, second)
