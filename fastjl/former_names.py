@@ -8,16 +8,17 @@ from functools import partial
 from types import ModuleType
 from typing import Any
 
-_FAMILIES = "block_sors combinators convolution deterministic orthonormal_system sors unstructured walsh_hadamard"
+_FAMILIES = ["sors", "block_sors", "combinators", "convolution", "deterministic", "unstructured"]
+_FAMILIES += "orthonormal_system", "walsh_hadamard"
 # What release 0.1 wrote, and where that is now.
 _MOVED = {
-    **{f"fastjl.operators.{name}": f"fastjl.families.{name}" for name in _FAMILIES.split()},
+    **{f"fastjl.operators.{name}": f"fastjl.families.{name}" for name in _FAMILIES},
     "fastjl.adapters.torch_names": "fastjl.torch.calls.names",
 }
 
 
 def publish(namespace: dict[str, Any], names: Iterable[str]) -> None:
-    """Gives functions and classes the module under which the docs show them, so that they can move."""
+    """Gives functions and classes the module that the docs show, so that their files can move."""
     for each in map(namespace.__getitem__, names):
         if inspect.isfunction(each) or inspect.isclass(each):
             each.__module__ = namespace["__name__"]

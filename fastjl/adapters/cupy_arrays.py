@@ -1,16 +1,12 @@
 """Describes and allocates CuPy arrays."""
 
-from collections.abc import Callable, Hashable
-from functools import partial, reduce
-from operator import attrgetter, or_
+from operator import attrgetter
 from typing import Any
 
 import cupy
 
 from fastjl.adapters.library_arrays import LibraryRunner
-from fastjl.backends.base import Backend
 from fastjl.backends.common.dtypes import Array
-from fastjl.backends.common.forms import ArrayForm
 from fastjl.backends.cuda.common import capture
 from fastjl.operators.calls import Call
 
@@ -19,20 +15,14 @@ _current_device, _current_stream = cupy.cuda.runtime.getDevice, cupy.cuda.get_cu
 
 
 class CupyRunner(LibraryRunner):
-    xp = cupy
+    xp, alignment = cupy, 15
 
     def __init__(self) -> None:
-        self.key_of = lambda x: (_form_of(x), x.data.ptr % 16)
+        self.key_of = _form_of
         self.address_of = self.target_of = attrgetter("data.ptr")
 
-    def key_of_out(self, out: Any) -> Hashable:
+    def key_of_out(self, out: Any) -> object:
         return (_form_of(out), out.data.ptr % 16) if isinstance(out, cupy.ndarray) else type(out)
-
-    def key_of_several(self, arrays: list[Any], addresses: list[Any]) -> Hashable:
-        return tuple(map(_form_of, arrays)), reduce(or_, addresses) % 16
-
-    def allocator(self, backend: Backend, form: ArrayForm) -> Callable[[], Array]:
-        return self.in_order_of(form, partial(cupy.ndarray, dtype=form.dtype))
 
     def work_array(self, call: Call) -> tuple[int, object]:
         return (work := cupy.cuda.alloc(call.work_bytes)).ptr, work

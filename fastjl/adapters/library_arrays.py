@@ -8,6 +8,7 @@ from typing import Any
 
 from fastjl.array_kinds import is_sparse, kind_of
 from fastjl.backends import backend_for
+from fastjl.backends.base import Backend
 from fastjl.backends.common.dtypes import Array
 from fastjl.backends.common.forms import ArrayForm, address_of, form_of
 from fastjl.operators import outer_products
@@ -23,14 +24,14 @@ class LibraryRunner(Runner):
     def for_any(self) -> Runner:
         """A twin that is slower to describe arrays, and also takes sparse ones."""
         twin = copy.copy(self)
-        twin.key_of, twin.address_of = _described, address_of
-        vars(twin)["key_of_several"] = lambda arrays, _: tuple(map(_described, arrays))
+        twin.key_of, twin.address_of, twin.alignment = _described, address_of, 0
+        twin.key_in_place = twin.key_of_out
         return twin
 
-    def apply_parts(self, operator: Any, parts: GivenParts, out: Array, dtype: Any) -> Array:
-        if set(map(type, values_of(parts))) != {self.xp.ndarray}:
-            return getattr(adapters, adapter_name(object)).apply_parts(operator, parts, out, dtype)
-        return self.apply_several(operator, parts, "joined", None, out, dtype)
+    def apply_parts(self, operator: Any, given: GivenParts, out: Array, dtype: Any) -> Array:
+        if set(map(type, values_of(given))) == {self.xp.ndarray}:
+            return self.apply_several(operator, given, out, dtype)
+        return getattr(adapters, adapter_name(object)).apply_parts(operator, given, out, dtype)
 
     def apply_outer(
         self, operator: Any, left: Array, right: Array, out: Array, dtype: Any
@@ -41,16 +42,13 @@ class LibraryRunner(Runner):
         runner = self if type(left) is type(right) else self.for_any
         return outer_products.apply(runner, operator, left, right, out, dtype)
 
-    @staticmethod
-    def in_order_of(
-        form: ArrayForm, empty: Callable[[tuple[int, ...]], Array]
-    ) -> Callable[[], Array]:
-        """A function that allocates an array with those strides, which leave no gaps."""
+    def allocator(self, backend: Backend, form: ArrayForm) -> Callable[[], Array]:
+        empty = self.xp.empty if backend.device < 0 else self.xp.ndarray
         if form.is_contiguous or 0 in form.shape:
-            return partial(empty, form.shape)
+            return partial(empty, form.shape, form.dtype)
         order = sorted(range(len(form.shape)), key=lambda axis: -form.strides[axis])
         shape, axes = tuple(form.shape[axis] for axis in order), [*map(order.index, sorted(order))]
-        return lambda: empty(shape).transpose(axes)
+        return lambda: empty(shape, form.dtype).transpose(axes)
 
 
 def _described(x: Array) -> Hashable:

@@ -36,7 +36,7 @@ def apply_parts(operator: Operator, parts: GivenParts, out: Array, dtype: Any) -
     arrays = checked_parts(parts, operator.shape[1])
     if any(isinstance(array, Stored) for array in arrays):
         return stored_arrays.apply_parts(operator, arrays, out, dtype)
-    return _runner_for(arrays[0]).apply_several(operator, arrays, "joined", None, out, dtype)
+    return _runner_for(arrays[0]).apply_several(operator, arrays, out, dtype)
 
 
 def apply_outer(operator: Any, left: Array, right: Array, out: Array, dtype: Any) -> Array:

@@ -128,7 +128,7 @@ def orthoprojector(m: int, n: int, *, seed: Seed = None) -> Operator:
     m, n = checks.shape(m, n)
     check_stored("orthoprojector", m, n)
     seed = resolve_seed(seed)
-    source = independent_entries("gaussian", m, n, seed).table
+    source: Any = independent_entries("gaussian", m, n, seed).table
 
     @cache
     def transposed() -> NDArray[Any]:

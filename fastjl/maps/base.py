@@ -76,7 +76,7 @@ class DenseMap(Map):
 
 
 class ArrayMap(DenseMap):
-    """One that is written on arrays. If it is real, it gets real input, and `out` may be strided."""
+    """One that is written on arrays. If real, it gets real input, and `out` may be strided."""
 
     @abstractmethod
     def multiply(self, backend: Backend, x: Array, out: Array, adjoint: bool) -> None: ...

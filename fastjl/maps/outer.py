@@ -67,7 +67,7 @@ class DiagonalBlocks(DenseMap):
                 for b, j in rights
             )
 
-        multiply = of_complex if out.dtype.kind == "c" else lambda x, out: of_real(*x, out)
+        multiply = of_complex if out.dtype.kind == "c" else lambda x, out: of_real(x[0], x[1], out)
         return backend.on_arrays(multiply, given, out)
 
     def plan_dense(self, backend: Backend, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Step:

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from fastjl.backends.common.dtypes import (
     result_dtype,
 )
 from fastjl.backends.common.forms import ArrayForm, Form, Parts, SparseForm
-from fastjl.backends.steps import Step, by_rows, chained
+from fastjl.backends.steps import NOTHING, Step, by_rows, chained
 from fastjl.maps.base import Map, plan_points
 
 # A number, or the method whose rule picks the axis.
@@ -77,19 +77,19 @@ def working_dtype(
     return wanted, FLOAT32
 
 
-def can_write(backend: Backend, linear: Map, given: Form, out: ArrayForm) -> bool:
-    """Whether the map can write that result itself, which has the mapped axis last."""
-    natural = linear.output_dtype(given, out)
-    is_rounded = is_16_bit(out.dtype) and isinstance(given, ArrayForm) and linear.can_round(backend)
-    is_aligned = out.misalignment % out.dtype.alignment == 0
-    return out.is_contiguous and is_aligned and (is_rounded or natural == out.dtype)
+class Job(NamedTuple):
+    linear: Map
+    given: Form
+    axis: int  # of the input and of the result
+    out: ArrayForm
+    overlaps: bool = False  # so all must be read before anything is written
 
 
-def plan(
-    backend: Backend, linear: Map, given: Form, axis: int, out: ArrayForm, overlaps: bool
-) -> Step:
-    """`out` has the mapped axis last. With `overlaps`, all is read before anything is written."""
-    convert = None
+def plan(backend: Backend, job: Job) -> tuple[Step, bool]:
+    """The step, and whether its result may lie just where its input does."""
+    (linear, given, axis, _, overlaps), out, convert = job, job.out.with_axis_last(job.axis), None
+    if 0 in out.shape:
+        return NOTHING, False
     if isinstance(given, ArrayForm):
         given = given.with_axis_last(axis)
     elif isinstance(given, SparseForm):
@@ -107,24 +107,20 @@ def plan(
         sums = ArrayForm.contiguous(out.shape, linear.output_dtype(given, out))
         return chained(direct(given, sums), sums, backend.plan_multiple(sums, out))
 
-    if not overlaps and can_write(backend, linear, given, out):
-        step = direct(given, out)
-    elif (
-        overlaps or len(out.shape) == 1 or not (isinstance(given, ArrayForm) or len(out.shape) == 2)
-    ):
+    is_dense = isinstance(given, ArrayForm)
+    is_rounded = is_16_bit(out.dtype) and is_dense and linear.can_round(backend)
+    has_its_type = is_rounded or linear.output_dtype(given, out) == out.dtype
+    is_direct = has_its_type and out.is_contiguous and not out.misalignment % out.dtype.alignment
+    if overlaps or (not is_direct and len(out.shape) != 2 and not (is_dense and out.shape[1:])):
         step = staged(given, out)
-    else:
-        step = by_rows(
-            backend.row_chunks(out.shape[0], math.prod(out.shape[1:])), staged, given, out
-        )
-    if not convert:
-        return step
-    has_sparse = any(isinstance(form, SparseForm) for form in getattr(given, "forms", [given]))
-    return Step(
-        lambda x, *rest: step.run(convert(x), *rest),
-        step.work_bytes,
-        step.uses_arrays or has_sparse,
-    )
+    elif is_direct:
+        step = direct(given, out)
+    else:  # each chunk is read before it is written
+        chunks = backend.row_chunks(out.shape[0], math.prod(out.shape[1:]))
+        step = by_rows(chunks, staged, given, out)
+    if convert:
+        return Step(lambda x, *rest: step.run(convert(x), *rest), step.work_bytes, True), False
+    return step, given == out and (linear.works_in_place or not is_direct)
 
 
 def _without_empty_parts(

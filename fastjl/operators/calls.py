@@ -1,32 +1,26 @@
 """The one runner: it looks a call up by its arrays' forms, allocates, checks overlap, and runs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager, nullcontext, suppress
-from functools import cached_property
-from typing import Any, TypeVar
+from functools import cached_property, reduce
+from operator import or_
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
 from fastjl.backends import backend_for, cpu
 from fastjl.backends.base import Backend
-from fastjl.backends.common.dtypes import Array, DType, wanted_dtype
-from fastjl.backends.common.forms import (
-    ArrayForm,
-    Form,
-    Parts,
-    address_of,
-    form_of,
-    overlapping_distances,
-)
-from fastjl.backends.steps import NOTHING
+from fastjl.backends.common.dtypes import Array, DType, SparseArray, wanted_dtype
+from fastjl.backends.common.forms import ArrayForm, Parts, address_of, form_of
 from fastjl.maps.base import Map
 from fastjl.operators import batching
-from fastjl.operators.batching import Axis
+from fastjl.operators.batching import Axis, Job
 from fastjl.operators.parts import GivenParts, checked_parts, joined_dtype, values_of
 
 Kept = TypeVar("Kept")
 
+_NO_WORK = 0, None
 MOST_CALLS = 64  # that an operator keeps, and as many for its adjoint
 
 
@@ -39,69 +33,63 @@ def remember(calls: dict[Hashable, Any], key: Hashable, call: Kept) -> Kept:
     return call
 
 
+class Request(NamedTuple):
+    """A call that missed the cache, once its input's shapes have been checked."""
+
+    linear: Map
+    arrays: list[Any]
+    role: Any  # as in `Parts`, or None for one array
+    shape: tuple[int, ...]  # of the result
+    axis: int
+    out: Any
+    dtype: Any
+
+
 class Call:
     """All that can be settled once the forms of a call's arrays are known."""
 
-    new_result: Callable[[], Array]  # the runner sets these two
-    finish: Callable[[Array, Array], Array] | None = None  # from a new result and `out` to the end
-
-    def __init__(
-        self,
-        backend: Backend,
-        linear: Map,
-        given: Form,
-        axis: int,
-        out: ArrayForm,
-        overlaps: bool = False,
-    ) -> None:
-        self.backend, self._arguments = backend, (linear, given, axis, out)
-        target, is_empty = out.with_axis_last(axis), 0 in out.shape
-        arguments = backend, linear, given, axis, target, overlaps
-        self.step = NOTHING if is_empty else backend.run(batching.plan, *arguments)
+    def __init__(self, backend: Backend, job: Job, new_result: Callable[[], Array]) -> None:
+        self.backend, self._job, self.new_result = backend, job, new_result
+        self.finish: Callable[[Array, Array], Array] | None = None  # takes a new result, and `out`
+        self.step, self.works_in_place = backend.run(batching.plan, backend, job)
         self.run, self.work_bytes, self.uses_arrays = self.step
         self.host_stream = backend.device < 0 and not self.uses_arrays
-        inputs = given.forms if isinstance(given, Parts) else [given]
-        self._distances = [
-            isinstance(f, ArrayForm) and overlapping_distances(f, out) for f in inputs
-        ]
-        # Where the map does not write the result itself, each chunk is read before it is written.
-        self.works_in_place = given == out and (
-            is_empty
-            or linear.works_in_place
-            or not backend.run(batching.can_write, backend, linear, given, target)
-        )
+        self._distances = isinstance(job.given, ArrayForm) and job.given.overlapping(job.out)
 
-    def overlaps(self, given: Any, out: int) -> bool:
+    def overlaps(self, x: Any, out: int) -> bool:
         """Whether `out` is in the way of the input, or of the parts."""
-        for x, distances in zip(
-            given if type(given) is list else [given], self._distances, strict=True
-        ):
-            if out - x in distances if distances is not False else self._overlaps_sparse(x, out):
-                return True
-        return False
+        if self._distances is not False:
+            return out - x in self._distances
+        pairs = zip(x if type(x) is list else [x], self._of_parts, strict=True)
+        return any(out - x in far if far is not False else self._is_in(x, out) for x, far in pairs)
 
-    def _overlaps_sparse(self, x: Any, out: int) -> bool:
+    @cached_property
+    def _of_parts(self) -> list[range | Literal[False]]:
+        forms = getattr(self._job.given, "forms", [self._job.given])
+        return [isinstance(f, ArrayForm) and f.overlapping(self._job.out) for f in forms]
+
+    def _is_in(self, x: SparseArray, out: int) -> bool:
         """Any other format is converted, and so read whole, before the result is written."""
         arrays = (x.data, x.indices, x.indptr) if x.format in ("csr", "csc") else ()
-        return any(
-            out - address_of(each) in overlapping_distances(form_of(each), self._arguments[3])
-            for each in arrays
-        )
+        spans = ((address_of(a), form_of(a).overlapping(self._job.out)) for a in arrays)
+        return any(out - address in distances for address, distances in spans)
 
     @cached_property
     def for_overlap(self) -> "Call":
-        return Call(self.backend, *self._arguments, overlaps=True)
+        return Call(self.backend, self._job._replace(overlaps=True), self.new_result)
 
 
 class Runner(ABC):
     """A subclass describes and allocates one library's arrays. `operator` is an `Operator`."""
 
-    key_of: Callable[[Any], Hashable]  # all that the checks and plans depend on
+    key_of: Callable[[Any], Hashable]  # all that the checks and plans depend on, but the address
+    key_in_place: Callable[[Any], Hashable] = type  # what more they depend on if it is `out` too
+    alignment: int  # the bits of that which they depend on
     address_of: Callable[[Any], Any]  # to read
     target_of: Callable[[Any], int]  # the address to write
 
     @abstractmethod
-    def key_of_out(self, out: Any) -> Hashable:
+    def key_of_out(self, out: Any) -> object:
         """An `out` that is not an array must miss the cache, so that the checks refuse it."""
 
     @abstractmethod
@@ -111,7 +99,7 @@ class Runner(ABC):
     def work_array(self, call: Call) -> tuple[int, object]:
         """Its address and its owner."""
 
-    def key_of_several(self, arrays: list[Any], addresses: list[Any]) -> Hashable:
+    def key_of_several(self, arrays: list[Any]) -> Hashable:
         return tuple(map(self.key_of, arrays))
 
     def stream_for(self, call: Call) -> object:
@@ -126,45 +114,40 @@ class Runner(ABC):
         return call.new_result()
 
     def apply(self, operator: Any, X: Array, axis: Axis, out: Array, dtype: Any) -> Array:
-        target = out if out is None else self.key_of_out(out)
-        key = self.key_of(X), axis, dtype, target, cpu.chosen
+        x, bits = self.address_of(X), self.alignment
+        target = out if out is None else self.key_in_place(X) if out is X else self.key_of_out(out)
+        key = self.key_of(X), bits and x & bits, axis, dtype, target, cpu.chosen
         if not (call := operator._calls.get(key)):
-            linear, shape = operator._map, tuple(X.shape)
-            axis = batching.axis_to_map(linear, shape, axis)
-            shape = batching.result_shape(linear, shape, axis)
-            call = remember(
-                operator._calls, key, self.call_for(linear, [X], None, shape, axis, out, dtype)
-            )
-        return self.run(call, self.address_of(X), out)
-
-    def apply_parts(self, operator: Any, parts: GivenParts, out: Array, dtype: Any) -> Array:
-        return self.apply_several(operator, parts, "joined", None, out, dtype)
+            axis = batching.axis_to_map(linear := operator._map, tuple(X.shape), axis)
+            shape = batching.result_shape(linear, tuple(X.shape), axis)
+            call = self.call_for(Request(linear, [X], None, shape, axis, out, dtype))
+            remember(operator._calls, key, call)
+        return self.run(call, x, out)
 
     def apply_several(
         self,
         operator: Any,
         given: GivenParts,
-        role: Any,
-        batch: tuple[int, ...] | None,
         out: Array,
         dtype: Any,
+        addresses: list[int] | None = None,
+        role: Any = "joined",
+        batch: Any = None,
     ) -> Array:
-        """`role` is as in `Parts`. Factors have been checked, and their batch flattened."""
+        """Parts, or factors that are checked and have the axes of their `batch` flattened."""
         arrays, target = values_of(given), out if out is None else self.key_of_out(out)
-        addresses = [*map(self.address_of, arrays)]
-        key = self.key_of_several(arrays, addresses), role, batch, dtype, target, cpu.chosen
+        x, bits = addresses or [*map(self.address_of, arrays)], self.alignment
+        forms = self.key_of_several(arrays), bits and reduce(or_, x) & bits
+        key = forms, role, batch, dtype, target, cpu.chosen
         if not (call := operator._calls.get(key)):
             linear = operator._map
             batch = checked_parts(given, linear.n)[0].shape[:1] if batch is None else batch
-            call = self.call_for(linear, arrays, role, (*batch, linear.m), len(batch), out, dtype)
-            remember(operator._calls, key, call)
-        return self.run(call, addresses, out)
+            request = Request(linear, arrays, role, (*batch, linear.m), len(batch), out, dtype)
+            call = remember(operator._calls, key, self.call_for(request))
+        return self.run(call, x, out)
 
     def run(self, call: Call, x: Any, out: Array) -> Array:
-        finish, result = call.finish, out
-        if out is None or finish:
-            result = None
-        else:
+        if (result := None if call.finish else out) is not None:
             target = self.target_of(out)
             if not (call.works_in_place and target == x) and call.overlaps(x, target):
                 with self.working_on(call.backend):
@@ -172,56 +155,36 @@ class Runner(ABC):
         if stream := call.host_stream or (not call.uses_arrays and self.stream_for(call)):
             if result is None:
                 target = self.target_of(result := call.new_result())
-            work, _owner = self.work_array(call) if call.work_bytes else (0, None)
-            call.run(x, target, work, stream)
+            work = self.work_array(call) if call.work_bytes else _NO_WORK
+            call.run(x, target, work[0], stream)
         else:
             with self.working_on(backend := call.backend):
                 if result is None:
                     target = self.target_of(result := self.lasting_result(call))
                 backend.run(backend.execute, call.step, x, target, reading=call)
-        return finish(result, out) if finish else result
+        return call.finish(result, out) if call.finish else result
 
-    def call_for(
-        self,
-        linear: Map,
-        arrays: list[Any],
-        role: Any,
-        shape: tuple[int, ...],
-        axis: int,
-        out: Any,
-        dtype: Any,
-    ) -> Call:
-        """Checks the rest of the arguments, and plans. `shape` and `axis` are the result's."""
+    def call_for(self, request: Request) -> Call:
+        """Checks the rest of the arguments, and plans."""
+        linear, arrays, role, shape, _, out, dtype = request
         backend = backend_for(arrays[0])
         if any(backend_for(each) is not backend for each in arrays):
-            kind = "parts" if role == "joined" else "factors"
-            raise ValueError(f"the {kind} are on different devices; expected all on one")
+            raise ValueError("the arrays are on different devices; expected all on one")
         given = joined_dtype(arrays) if role else arrays[0].dtype
         dtype, _ = batching.working_dtype(given, linear.is_complex, wanted_dtype(dtype), out)
         if out is not None:
             check_out(backend, out, shape, dtype)
-        forms = [*map(form_of, arrays)]
-        target = None if out is None else form_of(out)
-        return self.planned(backend, linear, forms, role, shape, axis, dtype, target)
+        return self.planned(backend, request._replace(dtype=dtype), form_of)
 
-    def planned(
-        self,
-        backend: Backend,
-        linear: Map,
-        forms: Sequence[Any],
-        role: Any,
-        shape: tuple[int, ...],
-        axis: int,
-        dtype: DType,
-        out: ArrayForm | None,
-    ) -> Call:
-        """In a new result, the vectors along `axis` are contiguous."""
-        given = Parts(tuple(forms), joined_dtype(forms), role) if role else forms[0]
+    def planned(self, backend: Backend, request: Request, form_of: Callable[[Any], Any]) -> Call:
+        """In a new result, the vectors along the mapped axis are contiguous."""
+        linear, arrays, role, shape, axis, out, dtype = request
+        forms = tuple(map(form_of, arrays))
+        given = Parts(forms, joined_dtype(forms), role) if role else forms[0]
         last = ArrayForm.contiguous((*shape[:axis], *shape[axis + 1 :], shape[axis]), dtype).strides
         new = ArrayForm(shape, (*last[:axis], last[-1], *last[axis:-1]), dtype)
-        call = Call(backend, linear, given, axis, out or new)
-        call.new_result = self.allocator(backend, new)
-        return call
+        job = Job(linear, given, axis, new if out is None else form_of(out))
+        return Call(backend, job, self.allocator(backend, new))
 
 
 def check_out(backend: Backend, out: Array, shape: tuple[int, ...], dtype: DType) -> None:

@@ -26,4 +26,4 @@ def apply(
     factors = [
         x if x.ndim == 3 else x.reshape(math.prod(batch), *x.shape[-2:]) for x in (left, right)
     ]
-    return runner.apply_several(operator, factors, "factors", batch, out, dtype)
+    return runner.apply_several(operator, factors, out, dtype, None, "factors", batch)

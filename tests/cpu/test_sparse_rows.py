@@ -20,7 +20,9 @@ def by_entries(kernel, monkeypatch):
         pytest.skip("NumPy has its own route")
     route = "fastjl.backends.cpu.native_sparse_input.is_faster_than_dense"
     monkeypatch.setattr(route, lambda *_: True)
-    monkeypatch.setattr(cpu.backend(), "plan_joining", lambda *_: pytest.fail("the rows were made dense"))
+    monkeypatch.setattr(
+        cpu.backend(), "plan_joining", lambda *_: pytest.fail("the rows were made dense")
+    )
 
 
 def rows_of(lengths, columns, n, dtype):

@@ -193,13 +193,13 @@ FAULTS = {
     ),
     "a repeated call ignores alignment": Fault(
         ADAPTERS + "cupy_arrays.py",
-        "(_form_of(x), x.data.ptr % 16)",
-        "_form_of(x)",
+        "cupy, 15",
+        "cupy, 0",
         "operators/test_calls.py kept_apart and hadamard",
     ),
     "a repeated call ignores its parts' alignment": Fault(
-        ADAPTERS + "cupy_arrays.py",
-        "reduce(or_, addresses) % 16",
+        "fastjl/operators/calls.py",
+        "reduce(or_, x) & bits",
         "0",
         "cuda/test_parts.py any_alignment and sors",
     ),

@@ -53,7 +53,7 @@ def test_unaligned_parts_and_a_range_of_columns(make, start, cuda):
 def test_the_same_shapes_at_addresses_of_any_alignment(make, cuda):
     A, room = make(300, 20_008, seed=0), normal(30_000, "f")
     x = cuda.put(room)
-    for first in (0, 1, 4, 2):
+    for first in (0, 4, 1, 2):
         parts = [x[None, first : first + 20_000], x[None, 25_000:25_008]]
         joined = np.concatenate([room[first : first + 20_000], room[25_000:25_008]])
         assert_close(A.apply_parts(parts).get()[0], A @ joined.astype(float))

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import fastjl
-from fastjl.backends import cpu
+from fastjl.backends import backend_for, cpu
 from fastjl.operators import batching
 from fastjl.operators.calls import MOST_CALLS
 from tests.operators.test_parts import SHAPES, cut
@@ -129,3 +129,36 @@ def test_a_call_follows_the_choice_of_cpu_kernel(monkeypatch):
         monkeypatch.setattr(cpu, "chosen", cpu.named(name))
         A.matvec(x)
     assert [call.backend.name for call in A._calls.values()] == cpu.usable_kernels()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda A: 2 * A + A,
+        lambda A: fastjl.with_random_signs(A, seed=0).H.H,
+        lambda A: fastjl.sors(*A.shape, rounds=3, seed=0),
+        lambda A: fastjl.hashed(A, 8, seed=0),
+    ],
+)
+def test_these_run_on_addresses_alone(make):
+    A = make(fastjl.sketch(20, 300, seed=0))
+    A.H.apply(A.apply(np.ones(300)))
+    assert not any(call.uses_arrays for call in (*A._calls.values(), *A.H._calls.values()))
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: fastjl.rotation(64, seed=0), lambda: fastjl.sketch(64, 64, seed=0)]
+)
+def test_a_read_only_input_is_not_its_own_result(make):
+    A, x = make(), np.ones(64)
+    A.apply(x, out=x)
+    x.flags.writeable = False
+    with pytest.raises(ValueError, match="read-only"):
+        A.apply(x, out=x)
+
+
+def test_chunks_of_rows_are_planned_for_their_own_alignment(device, monkeypatch):
+    X = normal((5, 1025), "f")
+    x, A = device.put(X)[:, :1024], 2 * fastjl.sors(512, 1024, seed=0)
+    monkeypatch.setattr(backend_for(x), "chunk_elements", 512)
+    assert_close(device.get(A.apply(x)), X[:, :1024] @ A.to_dense().T)

@@ -137,7 +137,7 @@ def test_every_public_constructor_is_a_listed_kind():
         if inspect.isclass(kind) and issubclass(kind, fastjl.Operator)
     ]
     assert fastjl.outer_sketch in makers
-    # A file holds only single numbers, so outer_sketch is listed in a form that takes its sides apart.
+    # A file holds only single numbers, so outer_sketch is listed with its sides apart.
     listed = KINDS | {
         "outer_sketch": fastjl.outer_sketch if KINDS["outer_sketch"] is from_sides else None
     }

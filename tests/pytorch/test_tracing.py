@@ -197,3 +197,17 @@ def test_an_operator_of_very_many_parts():
 @pytest.mark.skipif(not hasattr(torch.jit, "trace"), reason="torch 2.16 has none")
 def test_jit_trace():
     assert_close(torch.jit.trace(lambda x: A.apply(x), 0 * X)(X), X @ M.T)
+
+
+def test_without_a_private_probe_calls_go_through_torch():
+    code = """
+        import torch, fastjl
+        probe = torch._C._len_torch_dispatch_stack
+        del torch._C._len_torch_dispatch_stack
+        import fastjl.torch
+        torch._C._len_torch_dispatch_stack = probe
+        assert fastjl.torch.private.is_watched()
+        A, x = fastjl.sketch(4, 9, seed=0), torch.ones(9)
+        assert (A @ x).tolist() == (A @ x.numpy()).tolist()
+    """
+    run_python(code)

@@ -47,6 +47,11 @@ class ArrayForm(NamedTuple):
     def has_contiguous_rows(self) -> bool:
         return self.merged_stride(slice(1, None)) == self.dtype.itemsize
 
+    def overlapping(self, other: "ArrayForm") -> range:
+        """The values of the other's address minus its own for which their extents overlap."""
+        first, second = self.extent, other.extent
+        return range(first.start - second.stop + 1, first.stop - second.start)
+
     def shifted(self, count: int) -> "ArrayForm":
         """By that many bytes."""
         return self._replace(misalignment=(self.misalignment + count) % 16)
@@ -170,9 +175,3 @@ def form_of(x: Array) -> Any:
     if is_sparse(x):
         return SparseForm(x.shape, x.dtype)
     return ArrayForm(x.shape, x.strides, x.dtype, address_of(x) % 16)
-
-
-def overlapping_distances(a: ArrayForm, b: ArrayForm) -> range:
-    """The values of b's address minus a's for which their extents overlap."""
-    first, second = a.extent, b.extent
-    return range(first.start - second.stop + 1, first.stop - second.start)

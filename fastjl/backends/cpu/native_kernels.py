@@ -1,6 +1,7 @@
 """Hands tables to the compiled CPU kernels."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,7 @@ def _sketch(backend: NativeBackend, table: Sketch, dtype: DType) -> Kernel:
         table.draw(),
         (table.shape.lanes, table.m, table.columns.start, table.columns.stop),
     )
-    drawn = draw.sources, draw.members.ravel(), *draw.records.identity
+    drawn: Any = draw.sources, draw.members.ravel(), *draw.records.identity
     return Compiled(_native.SketchTransform(backend.engines[dtype], *sizes, *drawn), True)
 
 

@@ -44,7 +44,7 @@ class NumpyBackend(Backend):
 
     def _viewer(self, form: ArrayForm) -> Callable[[int], Array]:
         (shape, strides, dtype, _), first = form, form.extent.start
-        memory = (ctypes.c_char * (1 << (len(form.extent) - 1).bit_length())).from_address
+        memory: Any = (ctypes.c_char * (1 << (len(form.extent) - 1).bit_length())).from_address
         return lambda address: np.ndarray(shape, dtype, memory(address + first), -first, strides)
 
     def plan_joining(self, given: Form, out: ArrayForm) -> Step:

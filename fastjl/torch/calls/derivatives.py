@@ -45,7 +45,7 @@ class DirectCall(_Linear):
         ctx.forms = [(tensor.shape, tensor.dtype) for tensor in tensors]
         if parts is None:
             return RUNNER.apply(ctx.operator, tensors[0], ctx.axis, None, dtype)
-        return RUNNER.apply_parts(ctx.operator, parts, None, dtype)
+        return RUNNER.apply_several(ctx.operator, parts, None, dtype)
 
 
 class _Operation(_Linear):

@@ -4,6 +4,7 @@ import importlib
 import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
@@ -51,6 +52,7 @@ def backend_on(device: torch.device) -> Backend:
     return cpu.backend() if device.type == "cpu" else on_device(device.index)
 
 
+@cache
 def device_of(backend: Backend) -> torch.device:
     return _CPU if backend.device < 0 else torch.device("cuda", backend.device)
 

@@ -79,7 +79,7 @@ def _apply_parts(parts: list[Tensor], name: str, dtype: torch.dtype) -> Tensor:
     operator = operator_named(name)
     parts = [part.resolve_conj() for part in parts]
     if all(part.layout == torch.strided for part in parts):
-        return RUNNER.apply_parts(operator, parts, None, dtype)
+        return RUNNER.apply_several(operator, parts, None, dtype)
     sums = _new_batch(parts, name, summed_in(dtype))
     with memory.working_on(sums.device):
         target = memory.dense_view(sums)

@@ -34,7 +34,7 @@ def apply_one_hot(operator: OuterSketch, indices: Tensor, right: Tensor, dtype: 
     table = torch.from_numpy(operator._left.apply(units)).to(right.device)
     embedded = table[torch.from_numpy(positions.reshape(indices.shape)).to(right.device)]
     return RUNNER.apply_several(
-        operator, [embedded, right], "embedded left", right.shape[:1], None, dtype
+        operator, [embedded, right], None, dtype, None, "embedded left", (len(right),)
     )
 
 

@@ -41,18 +41,18 @@ def apply(operator: Operator, X: Tensor, axis: Axis, out: Any, dtype: Any) -> Te
 
 def apply_parts(operator: Operator, parts: GivenParts, out: Any, dtype: Any) -> Tensor:
     tensors = values_of(parts)
-    if is_dynamo_compiling() or is_watched() or not _are_plain(tensors):
+    if is_dynamo_compiling() or is_watched() or not (addresses := _plain_addresses(tensors)):
         return _parts_through_torch(operator, parts, out, dtype)
     records = torch.is_grad_enabled() and any(map(_requires_grad, tensors))
     if out is not None and (records or not _claim(out)):
         return _parts_through_torch(operator, parts, out, dtype)
     if records:
         return DirectCall.apply((operator, None, dtype, parts), *tensors)  # type: ignore[attr-defined]
-    return RUNNER.apply_parts(operator, parts, out, dtype)
+    return RUNNER.apply_several(operator, parts, out, dtype, addresses)
 
 
 def apply_outer(operator: Any, left: Tensor, right: Any, out: Any, dtype: Any) -> Tensor:
-    is_plain = not (is_dynamo_compiling() or is_watched()) and _are_plain([left, right])
+    is_plain = not (is_dynamo_compiling() or is_watched()) and _plain_addresses([left, right])
     records = is_plain and torch.is_grad_enabled() and (left.requires_grad or right.requires_grad)
     if is_plain and not records and (out is None or _claim(out)):
         return outer_products.apply(RUNNER, operator, left, right, out, dtype)
@@ -70,16 +70,16 @@ def _is_plain(x: Tensor) -> bool:
         return False
 
 
-def _are_plain(tensors: list[Tensor]) -> bool:
-    """Hundreds of calls of `_is_plain` would take too long."""
+def _plain_addresses(tensors: list[Tensor]) -> list[int] | None:
+    """If all are plain. Hundreds of calls of `_is_plain` would take too long."""
     if not _PLAIN_TYPES.issuperset(map(type, tensors)):
-        return False
+        return None
     if any(map(Tensor.is_neg, tensors)) or any(map(Tensor.is_conj, tensors)):
-        return False
+        return None
     try:
-        return all(map(address_to_read, tensors))
+        return addresses if all(addresses := [*map(address_to_read, tensors)]) else None
     except RuntimeError:
-        return False
+        return None
 
 
 def _claim(out: Any) -> bool:

@@ -11,8 +11,15 @@
 
 namespace fastjl {
 
+inline PyTypeObject* numpy_array_type;
+
+// NumPy's ABI puts the data pointer first. The buffer protocol would take as long as a short kernel.
 inline std::uintptr_t address_of(nb::handle array) {
-  return reinterpret_cast<std::uintptr_t>(HeldBuffer(array, PyBUF_STRIDES).view.buf);
+  struct ArrayObject {
+    PyObject_HEAD char* data;
+  };
+  if (!PyObject_TypeCheck(array.ptr(), numpy_array_type)) throw nb::type_error("expected a NumPy array");
+  return reinterpret_cast<std::uintptr_t>(reinterpret_cast<ArrayObject*>(array.ptr())->data);
 }
 
 inline Matrix at(Matrix layout, std::uintptr_t address) {

@@ -38,6 +38,8 @@ NB_MODULE(_native, module) {
     set_threads(count);
   });
   module.def("philox_blocks", philox_blocks);
+  nb::object array_type = nb::module_::import_("numpy").attr("ndarray");
+  numpy_array_type = reinterpret_cast<PyTypeObject*>(array_type.release().ptr());
   module.def("address_of", address_of);
   nb::class_<Layout>(module, "Layout").def(nb::init<i64, i64, i64, i64, int, const char*>());
   nb::class_<Prepared>(module, "Prepared")
