@@ -89,6 +89,14 @@ CASES = (
         Case(f"rotation, n = {n}", partial(fastjl.rotation, n, seed=0), vectors=2**20 // n)
         for n in (64, 768, 769, 3584, 11008, 16384)
     ),
+    *(
+        Case(
+            f"random_hadamard, n = {n}",
+            partial(fastjl.random_hadamard, n, seed=0),
+            vectors=2**20 // n,
+        )
+        for n in (576, 768, 3584, 11008, 16384)
+    ),
 )
 
 

@@ -139,6 +139,11 @@ def _failures_by(row: str, records: list[Record]) -> Iterator[tuple[str, str]]:
     yield title, _pooled(records, row.format_map, _name, mean_and_most)
 
 
+def _perplexities(records: list[Record]) -> Iterator[tuple[str, str]]:
+    table = pivot(records, _name, "seed {seed}".format_map, "{perplexity:.1f}".format_map)
+    yield "Perplexity with four-bit activations", table
+
+
 def _quantisation(records: list[Record]) -> Iterator[tuple[str, str]]:
     table = pivot(records, _case, "n = {n}".format_map, "{ratio:.3f} ({unrotated:.1f})".format_map)
     yield "4-bit error over that after a uniformly random rotation (and with none)", table
@@ -236,6 +241,7 @@ def markdown(section: str, records: list[Record]) -> str:
         "sizes": partial(_failures_by, "m = {m}"),
         "rotation-failures": partial(_failures_by, "n = {n}, m = {m}"),
         "quantisation": _quantisation,
+        "perplexity": _perplexities,
         "hard-cases": _hard_cases,
         "default": _defaults,
         "default-wide": _defaults,

@@ -9,8 +9,8 @@ name below has its own `help()`.
 3. `Operator.apply` embeds the rows of an array. `Operator.save` and `load` keep the operator.
 4. `distortion` measures how well the distances were kept.
 
-`recover` does compressed sensing, and `bounds` has the papers' theorems. `fastjl.sklearn` and
-`fastjl.torch` need the extras of those names.
+`lstsq` solves tall least-squares problems, `recover` does compressed sensing, and `bounds` has the
+papers' theorems. `fastjl.sklearn` and `fastjl.torch` need the extras of those names.
 
 Examples
 --------
@@ -40,11 +40,13 @@ from fastjl.families.convolution import block_diagonal, partial_circulant, rando
 from fastjl.families.deterministic import devore, modular_binary
 from fastjl.families.orthonormal_system import orthonormal_system
 from fastjl.families.outer_sketch import OuterSketch, outer_sketch
+from fastjl.families.random_hadamard import random_hadamard
 from fastjl.families.rotation import rotation
 from fastjl.families.sketch import sketch
 from fastjl.families.sors import Sors, sors
 from fastjl.families.unstructured import gaussian, orthoprojector, rademacher, sparse_sign
 from fastjl.families.walsh_hadamard import fwht
+from fastjl.least_squares import LeastSquares, lstsq
 from fastjl.maps.transforms import Basis
 from fastjl.operators.operator import Operator
 from fastjl.operators.storage import load
@@ -58,6 +60,7 @@ __all__ = [
     "CudaInfo",
     "Distortion",
     "Info",
+    "LeastSquares",
     "Operator",
     "OuterSketch",
     "Recovery",
@@ -75,6 +78,7 @@ __all__ = [
     "hashed",
     "info",
     "load",
+    "lstsq",
     "min_dim",
     "modular_binary",
     "orthonormal_system",
@@ -83,6 +87,7 @@ __all__ = [
     "partial_circulant",
     "rademacher",
     "random_convolution",
+    "random_hadamard",
     "recover",
     "rip_constant",
     "rotation",

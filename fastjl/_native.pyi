@@ -43,6 +43,27 @@ class Engine:
     def multiply_stacks(
         self, a: NDArray[Any], b: NDArray[Any], out: NDArray[Any], scale: float, adds: bool, /
     ) -> None: ...
+    def dense_gradient(
+        self, M: NDArray[Any], x: NDArray[Any], b: NDArray[Any] | None, out: NDArray[Any], /
+    ) -> None: ...
+    def sparse_gradient(
+        self,
+        starts: NDArray[Any],
+        indices: NDArray[Any],
+        values: NDArray[Any],
+        x: NDArray[Any],
+        b: NDArray[Any] | None,
+        out: NDArray[Any],
+        /,
+    ) -> None: ...
+    def half_sparse_gram(
+        self,
+        starts: NDArray[Any],
+        indices: NDArray[Any],
+        values: NDArray[Any],
+        out: NDArray[Any],
+        /,
+    ) -> None: ...
     def normals(
         self,
         key_low: int,
@@ -113,6 +134,13 @@ class SketchTransform:
 @final
 class RotationTransform:
     def __init__(self, engine: Engine, n: int, signs: NDArray[Any], /) -> None: ...
+    def prepare(self, x: Layout, out: Layout, adjoint: bool, /) -> Prepared: ...
+
+@final
+class RandomHadamardTransform:
+    def __init__(
+        self, engine: Engine, order: int, block: int, signs: NDArray[Any], factor: NDArray[Any], /
+    ) -> None: ...
     def prepare(self, x: Layout, out: Layout, adjoint: bool, /) -> Prepared: ...
 
 @final

@@ -139,6 +139,39 @@ def rotated(X, seed):
     return X
 
 
+def _paley(prime):
+    def entry(i, j):
+        if not (i and j):
+            return 0 if i == j else -1 if j == 0 and prime % 4 == 3 else 1
+        return {0: 0, 1: 1, prime - 1: -1}[pow(i - j, (prime - 1) // 2, prime)]
+
+    C = np.array([[entry(i, j) for j in range(prime + 1)] for i in range(prime + 1)])
+    if prime % 4 == 3:
+        return C + np.eye(prime + 1)
+    blocks = {0: [[1, -1], [-1, -1]], 1: [[1, 1], [1, -1]], -1: [[-1, -1], [-1, 1]]}
+    return np.block([[np.array(blocks[value]) for value in row] for row in C])
+
+
+def spread(X, seed):
+    """Rows of X, times the transpose of `random_hadamard`'s matrix."""
+    n = odd = X.shape[1]
+    while odd % 2 == 0:
+        odd //= 2
+    if n % 4 == 0 and odd in (3, 5, 7, 9):
+        F = _paley({3: 11, 5: 19, 7: 13, 9: 17}[odd])
+    else:
+        fourier = np.fft.fft(np.eye(odd))
+        F = fourier.real - fourier.imag
+    bits = int(math.log2(n // len(F)))
+    left, right = (
+        scipy.linalg.hadamard(2 ** (bits // 2)),
+        scipy.linalg.hadamard(2 ** (bits - bits // 2)),
+    )
+    flipped = X.astype(np.result_type(X, float)) * signs(seed, n)
+    blocks = left @ flipped.reshape(len(X), len(F), len(left), len(right)) @ right
+    return (F @ blocks.reshape(len(X), len(F), -1)).reshape(X.shape) / math.sqrt(n)
+
+
 def sparse_sign(m, n, seed, nnz=None):
     nnz = nnz or min(m, max(8, math.ceil(math.sqrt(m))))
     matrix = np.zeros((m, n))

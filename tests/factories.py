@@ -80,6 +80,20 @@ def _dense_blockwise(m, n, seed):
     return _users(m, len(repeated)) @ repeated[:, :n]
 
 
+def _width_from(n):
+    """The next length that `random_hadamard` takes."""
+    return n + -n % 2 ** max(0, n.bit_length() - 7)
+
+
+def _spread_and_sampled(m, n, seed):
+    Q = fastjl.random_hadamard(_width_from(n), seed=seed)
+    return fastjl.sors(m, Q.shape[0], seed=seed) @ Q.columns(0, n)
+
+
+def _dense_spread_and_sampled(m, n, seed):
+    return dense.sors(m, _width_from(n), seed) @ dense.spread(np.eye(n, _width_from(n)), seed).T
+
+
 BASES = ("hadamard", "dct", "dft")
 _OWN = {"is_isotropic": False, "can_save": False}
 
@@ -91,6 +105,7 @@ FACTORIES = [
         partial(construct, "rotation", options={}),
         lambda m, n, seed: dense.rotated(np.eye(n), seed).T[:m] * math.sqrt(n / m),
     ),
+    Factory("random_hadamard", _spread_and_sampled, _dense_spread_and_sampled),
     *(family("sors", basis=basis) for basis in BASES),
     *(family("sors", basis=basis, replace=True) for basis in BASES),
     *(family("sors", basis=basis, rounds=r) for basis, r in zip(BASES, (3, 2, 2), strict=True)),

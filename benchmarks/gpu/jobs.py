@@ -28,6 +28,7 @@ _OPERATORS: dict[str, Callable[..., fastjl.Operator]] = {
     "gaussian": fastjl.gaussian,
     "partial_circulant": fastjl.partial_circulant,
     "rotation": lambda m, n, seed: fastjl.rotation(n, seed=seed),
+    "random_hadamard": lambda m, n, seed: fastjl.random_hadamard(n, seed=seed),
     "rotation's adjoint": lambda m, n, seed: fastjl.rotation(n, seed=seed).T,
 }
 
@@ -117,7 +118,8 @@ def _jobs() -> Iterator[Job]:
     for operator in ("sketch", "sors", "E = BC", "sors dct"):
         yield from (_job(operator, "rows", *usual, dtype) for dtype in _TYPES)
     for dtype in _TYPES:
-        yield from (_job("rotation", "rotation", n, n, dtype) for n in (768, 4096, 11008))
+        for operator in ("rotation", "random_hadamard"):
+            yield from (_job(operator, "rotation", n, n, dtype) for n in (768, 4096, 11008))
         yield from (_job("fwht", "fwht", n, n, dtype) for n in (4096, 2**15, 2**20))
         for operator in ("sketch", "sors"):
             yield _in_parts(operator, "GPT-2", transformer_shapes(768, layers=12), dtype)

@@ -19,6 +19,7 @@ def markdown(results: Results) -> str:
         "Speed": _speed,
         "Figure 3": _figure3,
         "GradientSketch": _gradients,
+        "Least squares": _least_squares,
         "Tests": _tests,
         "Sanitizer": _sanitizer,
         "Profile": lambda results: _outputs(results, "profile"),
@@ -166,6 +167,17 @@ def _gradients(results: Results) -> Iterator[str]:
     if rows:
         yield "Times over that of the plain passes. Only `places.weight` should be replayed."
         yield grid(["Type", "Plain passes, ms", *names, "Replayed"], rows)
+
+
+def _least_squares(results: Results) -> Iterator[str]:
+    rows, names = [], []
+    for case, record in results.records("lstsq"):
+        (_, ours), *peers = ((name, t["median"]) for name, t in record["seconds"].items())
+        names, ratios = [name for name, _ in peers], [f"{t / ours:.2f}" for _, t in peers]
+        rows.append([case, record["method"], str(record["iterations"]), short(1e3 * ours), *ratios])
+    if rows:
+        yield "The peers' times are over that of `fastjl.lstsq`."
+        yield grid(["Problem", "Method", "Iterations", "fastjl, ms", *names], rows)
 
 
 def _tests(results: Results) -> Iterator[str]:

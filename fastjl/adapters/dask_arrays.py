@@ -2,11 +2,14 @@
 
 import math
 import warnings
+from itertools import pairwise
 from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.base import tokenize
 from dask.delayed import delayed
+from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import DTypeLike
 
 from fastjl.array_kinds import is_cupy
@@ -17,6 +20,8 @@ from fastjl.operators.operator import Operator
 from fastjl.operators.parts import GivenParts, checked_parts, values_of
 
 _CURE = "call compute_chunk_sizes() first"
+_LEAST_GROUP, _MOST_GROUP = 4, 32  # times m, in length
+_MOST_GROUP_BYTES = 2**28  # unless that is under the least length
 
 
 def apply(
@@ -28,7 +33,7 @@ def apply(
     axis = axis_to_map(operator._map, X.shape, axis)
     _refuse_out(out)
     rounded, result = working_dtype(X.dtype, operator.dtype.kind == "c", wanted_dtype(dtype))
-    X = X if axis == X.ndim - 1 else da.moveaxis(X, axis, -1)
+    X = _in_groups(X, axis, operator.shape[0])
     lengths = np.array(X.chunks[-1])
     _warn_if_chunks_are_costly(operator, lengths, axis)
     starts = da.from_array(np.cumsum(lengths) - lengths, chunks=1)
@@ -47,6 +52,49 @@ def apply(
     )
     sums = partials.sum(axis=-2) if len(lengths) > 1 else partials[..., 0, :]
     return da.moveaxis(sums.astype(rounded), -1, axis)
+
+
+def _group_edges(X: da.Array, axis: int, m: int) -> list[int]:
+    """Each group of chunks gives all m outputs, which for a short one cost more than reading it."""
+    line_bytes = X.dtype.itemsize * math.prod(
+        max(chunks) for other, chunks in enumerate(X.chunks) if other != axis
+    )
+    fitting = _MOST_GROUP_BYTES / line_bytes if line_bytes > 0 else 0  # not so if it is unknown
+    wanted = min(max(fitting, _LEAST_GROUP * m), _MOST_GROUP * m)
+    edges, length = [], math.inf
+    for index, chunk in enumerate(X.chunks[axis]):
+        if length + chunk > wanted:
+            edges.append(index)
+            length = 0
+        length += chunk
+    return [*edges, X.numblocks[axis]]
+
+
+def _in_groups(X: da.Array, axis: int, m: int) -> da.Array:
+    """X with that axis last, but each of its chunks may be a list of X's own, which copies none."""
+    edges = _group_edges(X, axis, m)
+    if len(edges) > X.numblocks[axis]:
+        return X if axis == X.ndim - 1 else da.moveaxis(X, axis, -1)
+    groups = [range(*pair) for pair in pairwise(edges)]
+    name, others = f"group-{tokenize(X, axis, edges)}", X.chunks[:axis] + X.chunks[axis + 1 :]
+    tasks: dict[Any, Any] = {
+        (name, *place, number): (
+            _with_axis_last,
+            [(X.name, *place[:axis], index, *place[axis:]) for index in group],
+            axis,
+        )
+        for place in np.ndindex(*map(len, others))
+        for number, group in enumerate(groups)
+    }
+    lengths = tuple(sum(X.chunks[axis][group.start : group.stop]) for group in groups)
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[X])  # type: ignore[list-item]
+    return da.Array(graph, name, (*others, lengths), meta=X._meta)
+
+
+def _with_axis_last(chunks: list[Array], axis: int) -> list[Array]:
+    order = [*range(chunks[0].ndim)]
+    order.append(order.pop(axis))
+    return [chunk if axis == chunk.ndim - 1 else chunk.transpose(order) for chunk in chunks]
 
 
 def apply_parts(
@@ -133,10 +181,14 @@ def _warn_if_chunks_are_costly(operator: Operator, lengths: Array, axis: int) ->
         )
 
 
-def _project_chunk(chunk: Array, start: Array, operator: Operator, dtype: DType) -> Array:
-    length = chunk.shape[-1]
+def _project_chunk(given: Any, start: Array, operator: Operator, dtype: DType) -> Array:
+    chunks = given if isinstance(given, list) else [given]
+    *batch, _ = (first := chunks[0]).shape
+    length, shape = sum(chunk.shape[-1] for chunk in chunks), (*batch, 1, operator.shape[0])
     if length == 0:
-        like = chunk if is_cupy(chunk) else np.empty(0)
-        return np.zeros_like(like, dtype, shape=(*chunk.shape[:-1], 1, operator.shape[0]))
+        return np.zeros_like(first if is_cupy(first) else np.empty(0), dtype, shape=shape)
     part = operator.columns(int(start[0]), int(start[0]) + length)
-    return part.apply(chunk, dtype=dtype)[..., None, :]
+    if len(chunks) == 1:
+        return part.apply(first, dtype=dtype)[..., None, :]
+    parts = [chunk.reshape(math.prod(batch), chunk.shape[-1]) for chunk in chunks]
+    return part.apply_parts(parts, dtype=dtype).reshape(shape)

@@ -21,6 +21,8 @@ from fastjl.backends.steps import Step
 Result = TypeVar("Result")
 Planner: TypeAlias = Callable[[Any, ArrayForm], Step]  # takes the forms of the input and result
 OnArrays: TypeAlias = Callable[[Any, Array], None]  # takes the input and the result themselves
+# Takes contiguous x, and b or None. With r = M x - b, writes M^T r and then r^T r, in float64.
+GradientKernel: TypeAlias = Callable[[Array, Array, Array], None]
 
 
 class Kernel(ABC):
@@ -31,6 +33,8 @@ class Kernel(ABC):
     """
 
     can_round = False  # whether `out` may have 16 bits instead
+    writes_columns = False  # whether, for points in columns, a result in columns is about as fast
+    reads_parts_in_columns = False  # whether `plan_parts` also takes those
 
     @abstractmethod
     def plan(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Step: ...
@@ -116,6 +120,14 @@ class Backend(ABC):
         It returns False, and does nothing, if it is better to make the rows dense.
         """
         return False
+
+    def gradient_kernel(self, M: Array, dtype: DType) -> GradientKernel | None:
+        """For a dense or CSR matrix, if this back end can do that in one read."""
+        return None
+
+    def sparse_gram(self, M: SparseArray) -> Array:
+        """M^H M for a CSR matrix, as a dense array."""
+        return (M.conj(copy=False).T @ M).toarray()
 
     @abstractmethod
     def call_foreign(

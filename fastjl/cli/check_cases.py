@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from fastjl.families.block_sors import block_sors
 from fastjl.families.convolution import partial_circulant
 from fastjl.families.outer_sketch import outer_sketch
+from fastjl.families.random_hadamard import random_hadamard
 from fastjl.families.rotation import rotation
 from fastjl.families.sketch import sketch
 from fastjl.families.sors import sors
@@ -61,6 +62,7 @@ def accuracy_cases() -> Iterator[Case]:
     yield Case("rotation", rotation(769, seed=17), 9, (*both, "float16"), single)
     yield Case("rotation, n = 768", rotation(768, seed=20), 9, ("float32", "float16"), single)
     yield Case("rotation, n = 11008", rotation(11008, seed=18), 2, single, single)
+    yield Case("random_hadamard", random_hadamard(576, seed=21), 17, (*single, "float16"), single)
     yield Case("block_sors dct", block_sors(32, 50_000, basis="dct", seed=7), 3)
     yield Case("fwht", walsh_hadamard(2**17, "ortho"), 2)
     yield Case("gaussian", gaussian(64, 50_000, seed=8), 3, both, single)

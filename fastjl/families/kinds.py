@@ -14,6 +14,7 @@ from fastjl.families.convolution import block_diagonal, partial_circulant, rando
 from fastjl.families.deterministic import devore, modular_binary
 from fastjl.families.orthonormal_system import orthonormal_system
 from fastjl.families.outer_sketch import from_sides, outer_step
+from fastjl.families.random_hadamard import random_hadamard
 from fastjl.families.rotation import first_outputs, rotation
 from fastjl.families.sketch import sketch
 from fastjl.families.sors import sors
@@ -46,6 +47,7 @@ FAMILIES = _by_name(
 ) | {"rotation": first_outputs}
 KINDS = FAMILIES | _by_name(
     rotation,
+    random_hadamard,
     with_random_signs,
     hashed,
     blockwise,

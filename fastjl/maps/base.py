@@ -42,6 +42,10 @@ class Map(ABC):
         """Whether `out` may have 16 bits."""
         return False
 
+    def writes_columns(self, backend: Backend, dtype: DType) -> bool:
+        """Whether, for points in columns, `out` may be in columns too. It is real."""
+        return False
+
     @property
     def columns_at_once(self) -> int:
         """A range of columns costs about its own length, but at least as much as this many."""

@@ -4,13 +4,14 @@ from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache, partial
 from itertools import accumulate, pairwise
+from typing import cast
 from weakref import WeakValueDictionary
 
 import numpy as np
 
 from fastjl.array_kinds import is_sparse
 from fastjl.backends.base import Backend, OnArrays
-from fastjl.backends.common.dtypes import FLOAT32, Array, SparseArray, precision_of
+from fastjl.backends.common.dtypes import FLOAT32, Array, DType, SparseArray, precision_of
 from fastjl.backends.common.forms import ArrayForm, Form, Parts, SparseForm, address_of
 from fastjl.backends.common.tables import Columns, Divisible, Table
 from fastjl.backends.steps import Step, by_rows
@@ -26,6 +27,9 @@ class Leaf(DenseMap):
 
     def can_round(self, backend: Backend) -> bool:
         return self.table.can_round and backend.kernel(self.table, FLOAT32).can_round
+
+    def writes_columns(self, backend: Backend, dtype: DType) -> bool:
+        return backend.kernel(self.table, dtype).writes_columns
 
     @property
     def columns_at_once(self) -> int:
@@ -63,9 +67,12 @@ class Leaf(DenseMap):
         has_sparse = any(isinstance(form, SparseForm) for form in parts.forms)
         if not self.table.has_parts_kernel or has_sparse or out.dtype.kind == "c":
             return None
+        kernel, forms = backend.kernel(self.table, out.dtype), cast(list[ArrayForm], [*parts.forms])
         if flat := parts.flattened():
-            return backend.kernel(self.table, out.dtype).plan_parts(flat, out)
-        is_copied = [not form.has_contiguous_rows for form in parts.forms]  # type: ignore[union-attr]
+            return kernel.plan_parts(flat, out)
+        if kernel.reads_parts_in_columns and all(form.points_are_columns for form in forms):
+            return kernel.plan_parts(forms, out)
+        is_copied = [not form.has_contiguous_rows for form in forms]
 
         def copied(parts: Parts, out: ArrayForm) -> Step:
             pairs = zip(parts.forms, is_copied, strict=True)

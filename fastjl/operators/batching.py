@@ -110,7 +110,10 @@ def plan(backend: Backend, job: Job) -> tuple[Step, bool]:
     is_dense = isinstance(given, ArrayForm)
     is_rounded = is_16_bit(out.dtype) and is_dense and linear.can_round(backend)
     has_its_type = is_rounded or linear.output_dtype(given, out) == out.dtype
-    is_direct = has_its_type and out.is_contiguous and not out.misalignment % out.dtype.alignment
+    has_its_layout = out.is_contiguous or (
+        _are_columns(given, out) and linear.writes_columns(backend, out.dtype)
+    )
+    is_direct = has_its_type and has_its_layout and not out.misalignment % out.dtype.alignment
     if overlaps or (not is_direct and len(out.shape) != 2 and not (is_dense and out.shape[1:])):
         step = staged(given, out)
     elif is_direct:
@@ -121,6 +124,11 @@ def plan(backend: Backend, job: Job) -> tuple[Step, bool]:
     if convert:
         return Step(lambda x, *rest: step.run(convert(x), *rest), step.work_bytes, True), False
     return step, given == out and (linear.works_in_place or not is_direct)
+
+
+def _are_columns(given: Form, out: ArrayForm) -> bool:
+    is_matrix = isinstance(given, ArrayForm) and given.points_are_columns
+    return is_matrix and out.dtype.char in "fd" and out.transposed().is_contiguous
 
 
 def _without_empty_parts(

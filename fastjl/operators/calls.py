@@ -85,6 +85,7 @@ class Runner(ABC):
     key_of: Callable[[Any], Hashable]  # all that the checks and plans depend on, but the address
     key_in_place: Callable[[Any], Hashable] = type  # what more they depend on if it is `out` too
     alignment: int  # the bits of that which they depend on
+    keeps_order = True  # of a matrix, in its embedding. Otherwise a result's vectors are contiguous
     address_of: Callable[[Any], Any]  # to read
     target_of: Callable[[Any], int]  # the address to write
 
@@ -177,12 +178,16 @@ class Runner(ABC):
         return self.planned(backend, request._replace(dtype=dtype), form_of)
 
     def planned(self, backend: Backend, request: Request, form_of: Callable[[Any], Any]) -> Call:
-        """In a new result, the vectors along the mapped axis are contiguous."""
         linear, arrays, role, shape, axis, out, dtype = request
         forms = tuple(map(form_of, arrays))
         given = Parts(forms, joined_dtype(forms), role) if role else forms[0]
-        last = ArrayForm.contiguous((*shape[:axis], *shape[axis + 1 :], shape[axis]), dtype).strides
-        new = ArrayForm(shape, (*last[:axis], last[-1], *last[axis:-1]), dtype)
+        # Turning a result that is as large as the input would cost as much as computing it.
+        keeps_order = self.keeps_order and linear.m < linear.n and isinstance(given, ArrayForm)
+        inner = 1 - axis if keeps_order and given.with_axis_last(axis).points_are_columns else axis  # type: ignore[union-attr]
+        last = ArrayForm.contiguous(
+            (*shape[:inner], *shape[inner + 1 :], shape[inner]), dtype
+        ).strides
+        new = ArrayForm(shape, (*last[:inner], last[-1], *last[inner:-1]), dtype)
         job = Job(linear, given, axis, new if out is None else form_of(out))
         return Call(backend, job, self.allocator(backend, new))
 

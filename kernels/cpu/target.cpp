@@ -5,6 +5,8 @@
 #include "dense/matmul.h"
 #include "hadamard/fwht.h"
 #include "hadamard/shuffled.h"
+#include "least_squares/gradient.h"
+#include "rotation/random_hadamard.h"
 #include "rotation/rotation.h"
 #include "sketch/sketch.h"
 #include "sparse/input.h"
@@ -54,6 +56,8 @@ constexpr Kernels kernels{lanes<T>,
                           shuffled_sample<T>,
                           rotate<T, false>,
                           rotate<T, true>,
+                          RandomHadamardProduct<T, false>::run,
+                          RandomHadamardProduct<T, true>::run,
                           copy<T>,
                           matmul<T>,
                           BatchedProduct<T>::run,
@@ -63,6 +67,9 @@ constexpr Kernels kernels{lanes<T>,
                           multiply_sparse_rows<T, SignsAdder>,
                           multiply_sparse_rows<T, HadamardAdder>,
                           multiply_sparse_rows<T, StoredAdder>,
+                          dense_gradient<T>,
+                          sparse_gradient<T>,
+                          half_sparse_gram<T>,
                           normals<T>};
 
 const Target target{kernels<float>, kernels<double>, philox_blocks, philox_range, read_all};

@@ -148,6 +148,39 @@ void check_rotation(const Kernels& kernels, i64 count, i64 window, i64 n) {
   });
 }
 
+// With a cyclic shift as F.
+template <class T>
+void check_random_hadamard(const Kernels& kernels, i64 count, i64 order, i64 block) {
+  const i64 n = order * block, pitch = most_combined_blocks;
+  const std::vector<std::uint8_t> signs((n + 7) / 8, 0b100);
+  std::vector<T> columns(order * pitch), rows = columns;
+  for (i64 j = 0; j < order; ++j)
+    columns[j * pitch + (j + 1) % order] = rows[(j + 1) % order * pitch + j] = std::sqrt(order);
+  const RandomHadamard a{order, block, signs.data(), {columns.data(), rows.data()}, pitch};
+  auto x = random_array<T>(count, n), y = x, back = x;
+  kernels.random_hadamard(a, x.view(), y.view());
+  expect_product("random_hadamard", x, y, [&](i64 j, i64 k) -> double {
+    if ((j / block + 1) % order != k / block) return 0;
+    return hadamard_entry(j % block, k % block) * (j % 8 == 2 ? -1 : 1) / std::sqrt(block);
+  });
+  kernels.random_hadamard_adjoint(a, y.view(), back.view());
+  expect_product("random_hadamard_adjoint", x, back, [](i64 j, i64 k) { return j == k; });
+}
+
+template <class T>
+void check_gradient(const Kernels& kernels, i64 rows, i64 d) {
+  auto M = random_array<T>(rows, d), x = random_array<T>(1, d), b = random_array<T>(1, rows);
+  std::vector<double> sums(d + 1);
+  kernels.dense_gradient(M.view(), x.values.data(), b.values.data(), sums.data());
+  Array<T> residuals = b, gradient = x;
+  for (i64 i = 0; i < rows; ++i) {
+    residuals.values[i] = -b.values[i];
+    for (i64 j = 0; j < d; ++j) residuals.values[i] += M.at(i, j) * x.values[j];
+  }
+  gradient.values.assign(sums.begin(), sums.end() - 1);
+  expect_product("dense_gradient", residuals, gradient, [&](i64 i, i64 j) { return M.at(i, j); });
+}
+
 // The rows of x, stored as a sparse matrix that leaves out nothing.
 template <class T>
 void check_sparse_input(const Kernels& kernels, i64 count, i64 n) {
@@ -170,10 +203,15 @@ void check(const Kernels& kernels) {
   check_sketch<T>(kernels, 300, 32, 16, 1000, false);
   check_sketch<T>(kernels, 2, 128, 64, 600001, false);
   check_sketch<T>(kernels, 5, 64, 32, 140001, true);
+  check_sketch<T>(kernels, 21, 64, 32, 5001, true);
   check_shuffle<T>(kernels, 300, 1024, 1024, 1000);
   check_shuffle<T>(kernels, 3, 1 << 18, 1 << 16, 140001);
   check_rotation<T>(kernels, 300, 512, 777);
   check_rotation<T>(kernels, 2, 1 << 17, 140001);
+  check_random_hadamard<T>(kernels, 301, 5, 2);
+  check_random_hadamard<T>(kernels, 300, 7, 16);
+  check_random_hadamard<T>(kernels, 2, 5, 1 << 15);
+  check_gradient<T>(kernels, 5003, 37);
   check_sparse_input<T>(kernels, 3000, 50);
   check_sparse_input<T>(kernels, 2, 50000);
   for (i64 n : {2, 256, 1 << 18}) {

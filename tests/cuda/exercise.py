@@ -68,6 +68,8 @@ def _sketch(cupy, precision):
 def _square(cupy, precision):
     for n, count in [(77, 23), (2051, 2), (768, 7), (9216, 2)]:
         both_ways(cupy, fastjl.rotation(n, seed=0), normal((count, n), precision))
+    for n, count in [(77, 23), (576, 17), (11008, 2)]:
+        both_ways(cupy, fastjl.random_hadamard(n, seed=0), normal((count, n), precision))
     X = normal((2, 2**15), precision)
     x = cupy.asarray(X)
     assert_close(fastjl.fwht(x, out=x).get(), fastjl.fwht(X))

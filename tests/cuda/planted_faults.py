@@ -257,6 +257,12 @@ FAULTS = {
         "within);",
         "cuda/test_rotation_kernels.py in_chunks and virtual-896",
     ),
+    "random_hadamard combines before all is transformed": Fault(
+        KERNELS + "rotation/random_hadamard.cu",
+        "  __syncthreads();\n",
+        "",
+        "cuda/test_random_hadamard_kernel.py no_race and virtual-576",
+    ),
     "a sketch's stride is cut to 32 bits": Fault(
         BACKEND + "sketch/block.py",
         "abs(stride) < 2**31",

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import fastjl
+from fastjl.backends.cuda.common import kernels
 from tests import definitions, virtual_gpu
 from tests.cuda import machine_code
 from tests.cuda.test_capture import captured
@@ -86,6 +87,14 @@ def variant_for(n, dtype="f", adjoint=False):
     return variant
 
 
+def instructions_of_rotation(n, dtype, adjoint):
+    variant = variant_for(n, dtype, adjoint)
+    settings = dict(variant.settings)
+    cubin, _ = machine_code.compiled(kernels.source(variant), 90)
+    executed = machine_code.most_executed(cubin, settings["ROUNDS"])
+    return executed * settings["TEAM"] / n
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("adjoint", [False, True])
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
@@ -96,10 +105,10 @@ def test_the_machine_code_for_sm_90_is_within_budget(
     n, instructions, wavefronts, dtype, adjoint, virtual
 ):
     """For each element. A wavefront of global memory is taken to hold four sectors."""
-    variant = variant_for(n, dtype, adjoint)
-    settings = dict(variant.settings)
-    executed = machine_code.most_executed(check_machine_code(variant, 90), settings["ROUNDS"])
-    assert 48 < executed * settings["TEAM"] / n <= instructions  # the additions alone take 48
+    check_machine_code(variant_for(n, dtype, adjoint), 90)
+    assert (
+        48 < instructions_of_rotation(n, dtype, adjoint) <= instructions
+    )  # the additions alone take 48
     Q, x = fastjl.rotation(n, seed=0), virtual.put(normal((8, n)).astype(dtype))
     with virtual.recording(watch=True) as record:
         (Q.T if adjoint else Q).apply(x, dtype=dtype)

@@ -43,6 +43,26 @@ def test_chunks_that_each_cost_far_more_than_their_length_warn(A, times, cure):
     A.apply(X.rechunk({1: cure}))  # any warning would be an error
 
 
+@pytest.mark.parametrize(("shape", "axis"), [((9000, 12), 0), ((12, 9000), 1), ((2, 9000, 3), 1)])
+def test_short_chunks_are_embedded_in_groups(shape, axis, monkeypatch):
+    A, X, ranges = fastjl.sketch(100, 9000, seed=0), normal(shape), []
+    columns = fastjl.Operator.columns
+    monkeypatch.setattr(
+        fastjl.Operator, "columns", lambda A, *ends: ranges.append(ends) or columns(A, *ends)
+    )
+    lazy = A.apply(
+        da.from_array(X, {axis: 64} | {a: 7 for a in range(len(shape)) if a != axis}), axis
+    )
+    assert_close(lazy.compute(scheduler="sync"), A.apply(X, axis))
+    assert sorted(set(ranges)) == [(0, 3200), (3200, 6400), (6400, 9000)]
+
+
+def test_groups_of_chunks_whose_batch_is_unknown():
+    A, X = fastjl.sketch(100, 900, seed=0), normal((12, 900))
+    lazy = da.from_array(X, (5, 64))
+    assert_close(A.apply(lazy[lazy[:, 0] > 0]).compute(), A.apply(X[X[:, 0] > 0]))
+
+
 def test_cheap_chunks_do_not_warn(recwarn):
     X = da.ones((3, 4096), chunks=(1, 256))
     for make in (fastjl.sketch, fastjl.sors, fastjl.sparse_sign, fastjl.gaussian):

@@ -185,6 +185,18 @@ def test_out_may_be_strided_or_overlap_the_input(factory, device):
         assert_close(device.get(A.apply(x, out=overlapping(x))), X @ matrix.T)
 
 
+def test_an_embedding_of_a_matrix_has_its_order(factory, device):
+    A, matrix = factory.make()
+    M = normal((300, 5), "f")
+    for order in "CF":
+        result = A @ device.put(np.asarray(M, order=order))
+        assert (result.flags.c_contiguous, result.flags.f_contiguous) == (
+            order == "C",
+            order == "F",
+        )
+        assert_close(device.get(result), matrix @ M)
+
+
 def test_calls_leave_inputs_and_earlier_results_alone(factory, device):
     A, _ = factory.make()
     for operator in (A, A.H):

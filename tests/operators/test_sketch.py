@@ -115,3 +115,19 @@ def test_rows_that_go_in_turns(order):
     A, rng = fastjl.sketch(2048, 2**21, seed=0), np.random.default_rng(0)
     X = np.asarray(rng.integers(-9, 9, (67, 2**21), np.int8), order=order)
     assert_close(A.apply(X, dtype="f"), np.array([A.apply(x, dtype="f") for x in X]))
+
+
+@pytest.mark.parametrize(
+    ("m", "n", "d"), [(512, 3000, 70), (1500, 5000, 600), (40, 140_000, 9), (300, 700, 2)]
+)
+@pytest.mark.parametrize("dtype", "fdeF")
+def test_a_tall_matrix_in_either_order_whole_or_in_parts(m, n, d, dtype, kernel):
+    A, M = fastjl.sketch(m, n, seed=0), normal((n, d), dtype)
+    expected = A.apply(np.ascontiguousarray(M.T, np.promote_types(dtype, "d"))).T
+    for order in "CF":
+        assert_close(result := A @ np.asarray(M, order=order), expected)
+        assert result.flags[order]
+        for out in (np.empty_like(result, order="C"), np.empty((d, 2 * m), result.dtype).T[::2]):
+            assert_close(A.apply(np.asarray(M, order=order), 0, out=out), expected)
+    parts = [part.T for part in np.split(M, [1, 100, 613, n - 5])]
+    assert_close(A.apply_parts(parts).T, expected)

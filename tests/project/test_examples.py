@@ -22,10 +22,22 @@ def test_photograph_recovery():
     assert error < 0.15 and estimate == pytest.approx(error, rel=0.1)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_least_squares(seed):
-    (_, of_qr), (_, plain), (iterations, ours) = least_squares.main(seed=seed).values()
-    assert iterations < 50 and ours < 10 * of_qr < 1e-5 < plain
+def test_least_squares():
+    ours, numpys, of_normal_equations = least_squares.main(128, 24).values()
+    assert ours == pytest.approx(numpys, rel=1e-9) and ours < 25
+    assert of_normal_equations > ours * (1 + 1e-8)
+
+
+@pytest.mark.heavy
+def test_quantised_model():
+    """It downloads the model."""
+    from examples import quantised_model
+
+    try:
+        exact, plain, rotated, spread = quantised_model.main(texts=2).values()
+    except OSError as error:
+        pytest.skip(f"needs {quantised_model.MODEL}: {error}")
+    assert exact < spread < 2 * exact < rotated < plain
 
 
 @pytest.mark.heavy

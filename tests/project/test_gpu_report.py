@@ -49,7 +49,7 @@ def test_the_rehearsal_on_a_python_like_a_borrowed_machines(virtual, tmp_path):
     environment = {"PATH": path, "HOME": str(tmp_path)}  # and so no setting of pip's
     folder, stages = (
         tmp_path / "report",
-        ["main", "speed", "figure3", "gradients", "tests", "sanitizer"],
+        ["main", "speed", "figure3", "gradients", "lstsq", "tests", "sanitizer"],
     )
     only = "--only", *stages, "profile:sketch, 2^16 to 1024, bfloat16"
     ran = subprocess.run(
@@ -77,6 +77,7 @@ def test_the_rehearsal_on_a_python_like_a_borrowed_machines(virtual, tmp_path):
     timed = {record["name"] for record in records_of(folder, "figure3")}
     assert timed == {"library SORS", "library E = BC", "fastjl SORS", "fastjl E = BC"}
     assert [each["replayed"] for each in records_of(folder, "gradients")] == [["places.weight"]] * 2
+    assert [len(each["seconds"]) for each in records_of(folder, "lstsq")] == [3] * 3
     passed = [each["test"] for each in records_of(folder, "tests") if each["outcome"] == "passed"]
     for name in ("every_kernel", "reduce_overhead", "thousands_of_tiny_parts", "test_cupy_input"):
         assert any(name in test for test in passed)

@@ -37,7 +37,11 @@ class ArrayForm(NamedTuple):
 
     @property
     def points_are_columns(self) -> bool:
-        return self.shape[0] > 1 and 0 < abs(self.strides[0]) < abs(self.strides[1])
+        return (
+            len(self.shape) == 2
+            and self.shape[0] > 1
+            and 0 < abs(self.strides[0]) < abs(self.strides[1])
+        )
 
     @property
     def is_contiguous(self) -> bool:
@@ -72,6 +76,9 @@ class ArrayForm(NamedTuple):
         """The real and the imaginary parts of a complex array, each with its offset."""
         real = self._replace(dtype=np.empty(0, self.dtype).real.dtype)
         return [(real.shifted(offset), offset) for offset in (0, real.dtype.itemsize)]
+
+    def transposed(self) -> "ArrayForm":
+        return self._replace(shape=self.shape[::-1], strides=self.strides[::-1])
 
     def with_axis_last(self, axis: int) -> "ArrayForm":
         shape, strides = ((*s[:axis], *s[axis + 1 :], s[axis]) for s in (self.shape, self.strides))

@@ -1,11 +1,12 @@
 """The back end on the compiled CPU kernels."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from fastjl._native import Engine, Layout
-from fastjl.backends.base import Kernel, Planner, import_kernels
+from fastjl.backends.base import GradientKernel, Kernel, Planner, import_kernels
 from fastjl.backends.common import tables
 from fastjl.backends.common.dtypes import FLOAT32, FLOAT64, Array, DType, SparseArray, precision_of
 from fastjl.backends.common.forms import ArrayForm
@@ -23,6 +24,11 @@ def layout_of(form: ArrayForm) -> Layout:
     kind = "bfloat16" if form.dtype.kind == "V" else np.empty(1, form.dtype).data.format
     (rows, columns), (row_stride, stride) = form.shape, form.strides
     return Layout(rows, columns, row_stride, stride, form.dtype.itemsize, kind)
+
+
+def _arrays_of(M: SparseArray) -> tuple[Array, Array, Array]:
+    contiguous = np.ascontiguousarray
+    return contiguous(M.indptr, M.indices.dtype), contiguous(M.indices), contiguous(M.data)
 
 
 class Compiled(Kernel):
@@ -60,6 +66,19 @@ class NativeBackend(NumpyBackend):
             native_sparse_input.multiply(engine, covered, self.dense_entries, x, out)
         return is_faster
 
+    def gradient_kernel(self, M: Array, dtype: DType) -> GradientKernel | None:
+        if not (engine := self.engines.get(dtype)):
+            return None
+        if isinstance(M, np.ndarray):
+            return None if M.dtype.kind == "V" else partial(engine.dense_gradient, M)
+        return partial(engine.sparse_gradient, *_arrays_of(M))
+
+    def sparse_gram(self, M: SparseArray) -> Array:
+        if not (engine := self.engines.get(M.dtype)):
+            return super().sparse_gram(M)
+        engine.half_sparse_gram(*_arrays_of(M), half := np.empty((M.shape[1], M.shape[1])))
+        return half + half.T
+
     def plan_multiple(
         self,
         given: ArrayForm,
@@ -67,6 +86,8 @@ class NativeBackend(NumpyBackend):
         factor: complex | tables.Constant = 1,
         adds: bool = False,
     ) -> Step:
+        if out.points_are_columns and not (adds or isinstance(factor, tables.Constant)):
+            given, out = given.transposed(), out.transposed()
         is_real = out.dtype in self.engines and not isinstance(factor, complex)
         is_aligned = (out.misalignment | out.strides[0]) % out.dtype.itemsize == 0
         if not (is_real and is_aligned and len(out.shape) == 2 and out.has_contiguous_rows):

@@ -30,7 +30,11 @@ def _sketch(backend: NativeBackend, table: Sketch, dtype: DType) -> Kernel:
         (table.shape.lanes, table.m, table.columns.start, table.columns.stop),
     )
     drawn: Any = draw.sources, draw.members.ravel(), *draw.records.identity
-    return Compiled(_native.SketchTransform(backend.engines[dtype], *sizes, *drawn), True)
+    return _Sketch(_native.SketchTransform(backend.engines[dtype], *sizes, *drawn), True)
+
+
+class _Sketch(Compiled):
+    writes_columns = reads_parts_in_columns = True
 
 
 @kernel_for("native", Rotation)

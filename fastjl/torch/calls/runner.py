@@ -32,6 +32,9 @@ def _key_of(x: Tensor) -> Hashable:
 
 class TensorRunner(Runner):
     alignment = 15
+    keeps_order = (
+        False  # our operations declare contiguous results, and exported programs hold that
+    )
 
     def __init__(self) -> None:
         self.key_of, self.address_of, self.target_of = _key_of, address_to_read, Tensor.data_ptr

@@ -4,7 +4,9 @@
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
+#include "bindings/gradient.h"
 #include "bindings/matrices.h"
+#include "bindings/random_hadamard.h"
 #include "bindings/sparse_input.h"
 
 using namespace fastjl;
@@ -53,6 +55,9 @@ NB_MODULE(_native, module) {
       .def("multiply_stacks", &Engine::multiply_stacks)
       .def("prepare_copy", &Engine::prepare_copy)
       .def("prepare_multiple", &Engine::prepare_multiple, nb::keep_alive<0, 3>())
+      .def("dense_gradient", dense_gradient, nb::arg(), nb::arg(), nb::arg().none(), nb::arg())
+      .def("sparse_gradient", sparse_gradient, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().none(), nb::arg())
+      .def("half_sparse_gram", half_sparse_gram)
       .def("normals", &Engine::normals)
       .def("read_all", &Engine::read_all);
   nb::class_<SampledTransform>(module, "SampledTransform")
@@ -71,6 +76,9 @@ NB_MODULE(_native, module) {
   nb::class_<RotationTransform>(module, "RotationTransform")
       .def(nb::init<const Engine&, i64, nb::handle>())
       .def("prepare", &RotationTransform::prepare, nb::keep_alive<0, 1>());
+  nb::class_<RandomHadamardTransform>(module, "RandomHadamardTransform")
+      .def(nb::init<const Engine&, i64, i64, nb::handle, nb::handle>())
+      .def("prepare", &RandomHadamardTransform::prepare, nb::keep_alive<0, 1>());
   nb::class_<ColumnProduct>(module, "ColumnProduct")
       .def(nb::init<const Engine&, i64, i64, i64>())
       .def("use_sketch", &ColumnProduct::use_sketch)

@@ -142,6 +142,15 @@ struct Rotation {
   const std::uint8_t* signs;  // a bit for each number of each transform's window, set for -1
 };
 
+// fastjl.random_hadamard. rotation/random_hadamard.h has the formula.
+constexpr i64 most_combined_blocks = 12;
+struct RandomHadamard {
+  i64 order, block;
+  const std::uint8_t* signs;  // a bit for each number, set for -1
+  const void* factors[2];     // the columns of F, and for the adjoint its rows
+  i64 factor_pitch;           // their length with padding: a multiple of `most_combined_blocks`
+};
+
 // Points as the rows of a CSR matrix. The three arrays are single rows, and their contents have not been checked.
 struct SparseRows {
   i64 rows, columns;
@@ -199,6 +208,8 @@ struct Kernels {
   void (*shuffled_sample)(const Shuffle&, const Sampling&, const Matrix& x, const Matrix& out, double scale);
   void (*rotate)(const Rotation&, const Matrix& x, const Matrix& out);
   void (*rotate_adjoint)(const Rotation&, const Matrix& y, const Matrix& out);
+  void (*random_hadamard)(const RandomHadamard&, const Matrix& x, const Matrix& out);
+  void (*random_hadamard_adjoint)(const RandomHadamard&, const Matrix& y, const Matrix& out);
   void (*copy)(const Matrix& x, const Matrix& out);
   void (*matmul)(const Matrix& x, const Matrix& b, const Matrix& out);
   void (*multiply_stacks)(const Stack& a, const Stack& b, const Stack& out, double scale, bool adds);
@@ -208,6 +219,9 @@ struct Kernels {
   void (*sign_columns)(const SignColumns&, const SparseRows& x, const Matrix& out);
   void (*hadamard_columns)(const HadamardColumns&, const SparseRows& x, const Matrix& out);
   void (*stored_columns)(const StoredColumns&, const SparseRows& x, const Matrix& out);
+  void (*dense_gradient)(const Matrix& M, const void* x, const void* b, double* out);
+  void (*sparse_gradient)(const SparseRows& M, const void* x, const void* b, double* out);
+  void (*half_sparse_gram)(const SparseRows& M, double* out);
   void (*normals)(const Stream&, u64 first, double scale, const Matrix& out);
 };
 

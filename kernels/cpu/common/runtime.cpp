@@ -2,6 +2,7 @@
 
 #ifndef _WIN32
 #include <pthread.h>
+#include <sys/mman.h>
 #endif
 
 #include <algorithm>
@@ -30,7 +31,16 @@ constexpr bool exact_scratch = false;
 
 constexpr std::align_val_t alignment{cache_line_bytes};
 
-void* allocate(i64 bytes) { return operator new(static_cast<std::size_t>(bytes), alignment); }
+void* allocate(i64 bytes) {
+  void* const memory = operator new(static_cast<std::size_t>(bytes), alignment);
+#if defined(MADV_HUGEPAGE)
+  // As NumPy does for its arrays. Huge pages spare most page faults, and most misses of the TLB.
+  constexpr std::uintptr_t page = 1 << 21;
+  const auto start = reinterpret_cast<std::uintptr_t>(memory), first = (start + page - 1) / page * page;
+  if (bytes >= i64(2 * page)) madvise(reinterpret_cast<void*>(first), start + bytes - first, MADV_HUGEPAGE);
+#endif
+  return memory;
+}
 
 void deallocate(void* memory) { operator delete(memory, alignment); }
 

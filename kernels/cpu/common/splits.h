@@ -33,12 +33,12 @@ struct Schedule {
   }
 };
 
-// How many interleaved points to process together, given that the work space of `in_l2` points fits L2. More points
-// make longer contiguous reads, which gains more than spilling into L3 loses, as long as every thread has work.
+// How many interleaved points to process together, given that the work space of `in_l2` points fits L2. Up to
+// `for_long_lines` points make longer contiguous reads, which gains more than spilling into L3 loses, as long as every
+// thread has work.
 template <class T>
-i64 points_side_by_side(const Steps& plan, i64 points, i64 in_l2) {
+i64 points_side_by_side(const Steps& plan, i64 points, i64 in_l2, i64 for_long_lines) {
   const i64 least_groups = ceil_div(threads(), plan.blocks * Schedule{plan}.splits);
-  const i64 for_long_lines = min(long_line_bytes / sizeof(T), most_l2_budgets_interleaved * in_l2);
   const i64 most = max(in_l2, min(for_long_lines, ceil_div(points, least_groups)));
   const i64 evenly = ceil_div(points, ceil_div(points, most));
   return min(points, ceil_div(evenly, lanes<T>) * lanes<T>);

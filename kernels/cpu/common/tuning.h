@@ -38,6 +38,8 @@ constexpr std::int64_t least_tile_side_interleaved = 16;
 // Interleaved points are read in contiguous lines of this length, if their work space then stays within this many L2
 // budgets. These two were set on an EPYC with 512 KB of L2 for each core.
 constexpr std::int64_t long_line_bytes = 1024, most_l2_budgets_interleaved = 4;
+// fastjl.sketch prefetches its sums, so it gains from longer lines even where a thread's sums far exceed L2.
+constexpr std::int64_t sketch_line_bytes = 2048, most_interleaved_sum_bytes = 1 << 25;
 
 // The DCT's and DFT's choice of FFT length. Costs are rough counts of vector operations.
 constexpr std::int64_t longest_fft = 1 << 14, most_tiles_per_panel = 8;
@@ -74,6 +76,9 @@ constexpr std::int64_t most_sparse_rows_in_lanes = 1 << 15;
 constexpr std::int64_t longest_window_in_cache = 1 << 16;
 // Interleaved points are rotated in groups of at most this many numbers.
 constexpr std::int64_t most_grouped_rotation_elements = 1 << 19;
+
+// A least-squares gradient has at most this many partial sums, which is plenty for any number of threads.
+constexpr std::int64_t most_gradient_splits = 256;
 
 // Sparse input is read this many entries at a time.
 constexpr std::int64_t most_batched_entries = 64;

@@ -24,7 +24,8 @@ struct InterleavedHadamard {
 
   static i64 group_rows(const Sampling& plan, const Matrix& x) {
     const i64 side = tile_side(plan), in_l2 = max(1, l2_budget_bytes / (side * side + plan.m) / vector_bytes) * W;
-    return x.rows < 2 * in_l2 ? x.rows : points_side_by_side<T>(plan, x.rows, in_l2);
+    const i64 for_long_lines = min(long_line_bytes / sizeof(T), most_l2_budgets_interleaved * in_l2);
+    return x.rows < 2 * in_l2 ? x.rows : points_side_by_side<T>(plan, x.rows, in_l2, for_long_lines);
   }
 
   // A tile is a square of side x side lines. The first pass transforms each row of the square, a subtile of

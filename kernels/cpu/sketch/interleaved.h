@@ -3,7 +3,6 @@
 // Each SIMD lane holds one point. A *line* is one position of a tile, for all the points of a group, and is contiguous
 // in the input. So the tile's permutations and shifts only choose which line to read or add to.
 #pragma once
-#include "common/column_range.h"
 #include "common/splits.h"
 #include "sketch/tile.h"
 
@@ -13,68 +12,125 @@ template <class T>
 struct InterleavedSketch {
   static constexpr int W = lanes<T>;
 
-  static bool suits(const Matrix& x) { return is_interleaved(x) && 2 * x.rows >= W; }
-
-  static i64 group_rows(const Sketch& plan, const Matrix& x) {
-    const i64 line_bytes = max(cache_line_bytes, l2_budget_bytes / plan.step_elements);
-    return points_side_by_side<T>(plan, x.rows, line_bytes / sizeof(T));
+  static bool suits(const Parts& x) {
+    bool are_interleaved = 2 * x.rows >= W;
+    for (i64 i = 0; are_interleaved && i < x.count; ++i) are_interleaved = is_interleaved(x.list[i].array);
+    return are_interleaved;
   }
 
-  static void forward(const Sketch& plan, const Matrix& x, i64 row, i64 rows, i64, i64 first_tile, i64 last_tile,
-                      T* outputs) {
-    const i64 length = ceil_div(rows, W) * W, size = plan.step_elements, m = plan.outputs;
-    T* const sums = scratch<T>(Use::tile, (size + 1) * length);
-    clear(sums, (size + 1) * length);
-    with_height(plan.height, [&](auto height) {
-      Group<height.value> group{plan, transposed(x), row, rows, length, sums};
-      for (i64 t = first_tile; t < last_tile; ++t) group.add_tile(t);
-    });
-    T* const folded = plan.depth ? scratch<T>(Use::staged, m * length) : sums;
-    if (plan.depth) clear(folded, m * length);
-    for (i64 k = 0; k < plan.depth; ++k)
-      for (i64 i = 0; i < m; ++i) {
-        const T* const from = sums + plan.members[k * m + i] * length;
-        T* const to = folded + i * length;
-        for (i64 j = 0; j < length; j += W) store(to + j, load(to + j) + load(from + j));
+  static i64 group_rows(const Sketch& plan, const Parts& x) {
+    const auto fitting = [&](i64 bytes) { return max(cache_line_bytes, bytes / plan.step_elements) / i64(sizeof(T)); };
+    const i64 for_long_lines = min(sketch_line_bytes / sizeof(T), fitting(most_interleaved_sum_bytes));
+    return points_side_by_side<T>(plan, x.rows, fitting(l2_budget_bytes), for_long_lines);
+  }
+
+  static void run(const Sketch& plan, const Parts& x, const Matrix& out) {
+    const Schedule schedule{plan};
+    if (schedule.splits > 1) return forward_in_splits<T, InterleavedSketch>(plan, x, out);
+    // With so few tiles, turning the sums into rows first would cost about as much as making them.
+    const i64 group = group_rows(plan, x), m = plan.outputs;
+    const T scale = T(plan.scale);
+    schedule.for_each_split(ceil_div(x.rows, group), group, [&](const Split& split) {
+      const i64 row = split.group * group, rows = min(group, x.rows - row), pitch = pitch_for(rows);
+      const T* const sums = summed(plan, x, row, rows, split.first_step, split.last_step);
+      T* const lines = scratch<T>(Use::small, lines_at_once * pitch);
+      for (i64 first = 0; first < m; first += lines_at_once) {
+        const i64 count = min(lines_at_once, m - first);
+        fold(plan, sums, rows, first, count, scale, lines);
+        store_lines(lines, count, rows_of(out, row, rows), first);
       }
-    load_block(transposed(view_of(folded, m, length)), 0, rows, 0, m, outputs, m);
+    });
+  }
+
+  static void forward(const Sketch& plan, const Parts& x, i64 row, i64 rows, i64, i64 first_tile, i64 last_tile,
+                      T* outputs) {
+    const i64 m = plan.outputs;
+    const T* const sums = summed(plan, x, row, rows, first_tile, last_tile);
+    T* const lines = scratch<T>(Use::small, lines_at_once * pitch_for(rows));
+    for (i64 first = 0; first < m; first += lines_at_once) {
+      const i64 count = min(lines_at_once, m - first);
+      fold(plan, sums, rows, first, count, 1, lines);
+      store_lines(lines, count, view_of(outputs, rows, m), first);
+    }
   }
 
  private:
+  static constexpr i64 lines_at_once = 32;
+
+  // An odd number of cache lines keeps lines from mapping to the same cache sets.
+  static i64 pitch_for(i64 points) {
+    constexpr i64 unit = cache_line_bytes / sizeof(T);
+    return (ceil_div(points, unit) | 1) * unit;
+  }
+
+  static const T* summed(const Sketch& plan, const Parts& x, i64 row, i64 rows, i64 first_tile, i64 last_tile) {
+    const i64 count = (plan.step_elements + 1) * pitch_for(rows);
+    T* const sums = scratch<T>(Use::tile, count);
+    clear(sums, count);
+    with_height(plan.height, [&](auto height) {
+      Group<height.value> group{plan, x, row, rows, ceil_div(rows, W) * W, sums};
+      for (i64 t = first_tile; t < last_tile; ++t) group.add_tile(t);
+    });
+    return sums;
+  }
+
+  // The lines of `count` outputs from `first` on.
+  static void fold(const Sketch& plan, const T* sums, i64 points, i64 first, i64 count, T scale, T* lines) {
+    const i64 pitch = pitch_for(points);
+    for (i64 i = first; i < first + count; ++i, lines += pitch)
+      for (i64 j = 0; j < points; j += W) {
+        Vec<T> total = plan.depth ? Vec<T>{} : load(sums + i * pitch + j);
+        for (i64 k = 0; k < plan.depth; ++k) total += load(sums + plan.members[k * plan.outputs + i] * pitch + j);
+        store(lines + j, total * scale);
+      }
+  }
+
+  static void store_lines(T* lines, i64 count, const Matrix& out, i64 first) {
+    const i64 pitch = pitch_for(out.rows);
+    if (is_direct<T>(out))
+      return load_block(transposed(view_of(lines, count, pitch)), 0, out.rows, 0, count, pointer<T>(out, 0, first),
+                        out.row_stride / i64(sizeof(T)));
+    for (i64 i = 0; i < count; ++i) store_row(lines + i * pitch, transposed(out), first + i, 0, out.rows);
+  }
+
   template <int Height>
   struct Group {
     static constexpr int group = group_height<Height>, groups = Height / group;
 
     const Sketch& plan;
-    Matrix lines;
+    Parts x;
     // `length` is `points`, rounded up to whole vectors.
     i64 first_point, points, length;
     T* sums;
-    bool direct = is_direct<T>(lines) && points == length;
-    i64 pitch = length + cache_line_bytes / sizeof(T);  // keeps lines from mapping to the same cache sets
+    i64 item_size = x.list->array.item_size;  // for prefetching
+    i64 pitch = pitch_for(points);
     T* between = scratch<T>(Use::small, Height* pitch);
     TileEnds<Height, 1> ends{plan};
 
+    // Each pass prefetches lines that it will need later, in step with its progress along its own.
     __attribute__((noinline)) void add_tile(i64 tile) {
-      const ColumnRange range = tile_range(plan, tile);
+      const i64 size = plan.step_elements, origin = tile * size;
+      const int ahead = min(Height, max(group, subtile_bytes / (length * item_size)));
       ends.move_to(plan, tile);
       for (i64 lane = 0; lane < plan.width; ++lane) {
-        // Prefetch the tile's next lane, or after its last lane the next tile's first.
-        const i64 next_tile = range.column - plan.start + (lane + 1 == plan.width) * range.length;
         const i64 next_lane = (lane + 1) % plan.width;
-        const auto next_line = [&](int a) {
-          return address(lines, next_tile + ends.input.place(a, next_lane), first_point);
-        };
         for (int first = 0; first < Height; first += group) {
-          const char* upcoming[group / 2];
+          const char* upcoming[group];
           UNROLL
-          for (int i = 0; i < group / 2; ++i) upcoming[i] = next_line(first / 2 + i);
-          first_pass(range, lane, first, upcoming);
+          for (int i = 0; i < group; ++i) {
+            const int a = first + ahead + i;
+            const i64 place = ends.input.place(a % Height, a < Height ? lane : next_lane);
+            const i64 column = origin + (a >= Height && !next_lane) * size + place;
+            const Part& part = part_with(column);
+            upcoming[i] = address(part.array, first_point, column - part.start);
+          }
+          first_pass(origin, lane, first, upcoming);
         }
         for (int i = 0; i < group; ++i) {
-          const char* upcoming[groups / 2];
+          const T* upcoming[groups];
           UNROLL
-          for (int g = 0; g < groups / 2; ++g) upcoming[g] = next_line(Height / 2 + i * groups / 2 + g);
+          for (int g = 0; g < groups; ++g)
+            upcoming[g] = sums + ends.sums.place(g * group + (i + 1) % group, i + 1 < group ? lane : next_lane) * pitch;
           second_pass(lane, i, upcoming);
         }
       }
@@ -84,67 +140,73 @@ struct InterleavedSketch {
       return 1 - 2 * int(end.signs[row / 32 * plan.width + lane] >> row % 32 & 1);
     }
 
+    // Or a neighbouring one, if none has that column. The search has no branch that could be mispredicted.
+    INLINE const Part& part_with(i64 column) const {
+      const Part* part = x.list;
+      for (i64 left = x.count; left > 1; left -= left / 2) part += (part[left / 2].start <= column) * (left / 2);
+      return *part;
+    }
+
     // A pointer to that line: into the input itself, or to a converted and padded copy in `spare`.
-    INLINE const T* line(const ColumnRange& range, i64 column, T* spare) const {
-      const bool exists = range.first <= column && column < range.last;
-      if (exists && direct) return pointer<T>(lines, column - plan.start, first_point);
+    INLINE const T* line(i64 column, T* spare) const {
+      const Part& part = part_with(column);
+      const Matrix lines = transposed(part.array);
+      const bool exists = part.start <= column && column < part.stop;
+      if (exists && is_direct<T>(lines) && points == length) return pointer<T>(lines, column - part.start, first_point);
       if (!exists) clear(spare, length);
-      if (exists) store(spare + length - W, Vec<T>{}), load_row(lines, column - plan.start, first_point, points, spare);
+      if (exists) store(spare + length - W, Vec<T>{}), load_row(lines, column - part.start, first_point, points, spare);
       return spare;
     }
 
-    // Each of the two passes prefetches half of the next lane's lines, in step with its progress along its own.
-    template <int Count>
-    INLINE void fetch(const char* const* upcoming, i64 point, i64 item_size) const {
+    template <int Count, class Line>
+    INLINE void fetch(const Line* upcoming, i64 point, i64 item_size) const {
       if (point * sizeof(T) % cache_line_bytes == 0) {
         UNROLL
         for (int i = 0; i < Count; ++i) prefetch(upcoming[i], point * item_size);
       }
     }
 
-    INLINE void first_pass(const ColumnRange& range, i64 lane, int first, const char* const* upcoming) {
-      const i64 length = this->length, pitch = this->pitch, item_size = lines.item_size;
+    INLINE void first_pass(i64 origin, i64 lane, int first, const char* const* upcoming) {
+      const i64 length = this->length, pitch = this->pitch, item_size = this->item_size;
       T* const to = between + first * pitch;
       const T* from[group];
       T signs[group];
       UNROLL
       for (int i = 0; i < group; ++i) {
-        from[i] = line(range, range.column + ends.input.place(first + i, lane), to + i * pitch);
+        from[i] = line(origin + ends.input.place(first + i, lane), to + i * pitch);
         signs[i] = sign(ends.input, first + i, lane);
       }
       for (i64 j = 0; j < length; j += W) {
         Vec<T> v[group];
         UNROLL
         for (int i = 0; i < group; ++i) v[i] = load(from[i] + j) * signs[i];
-        fetch<group / 2>(upcoming, j, item_size);
+        fetch<group>(upcoming, j, item_size);
         butterflies<group>(v);
         UNROLL
         for (int i = 0; i < group; ++i) store(to + i * pitch + j, v[i]);
       }
       UNROLL
-      for (int i = 0; i < group / 2; ++i) prefetch(upcoming[i], length * item_size - 1);
+      for (int i = 0; i < group; ++i) prefetch(upcoming[i], length * item_size - 1);
     }
 
-    INLINE void second_pass(i64 lane, int i, const char* const* upcoming) {
-      const i64 length = this->length, stride = group * pitch, item_size = lines.item_size;
+    INLINE void second_pass(i64 lane, int i, const T* const* upcoming) {
+      const i64 length = this->length, stride = group * pitch;
       const T* const from = between + i * pitch;
       T *to[groups], signs[groups];
       UNROLL
       for (int g = 0; g < groups; ++g) {
-        to[g] = sums + ends.sums.place(g * group + i, lane) * length;
+        to[g] = sums + ends.sums.place(g * group + i, lane) * pitch;
         signs[g] = sign(ends.sums, g * group + i, lane);
       }
       for (i64 j = 0; j < length; j += W) {
         Vec<T> v[groups];
         UNROLL
         for (int g = 0; g < groups; ++g) v[g] = load(from + g * stride + j);
-        fetch<groups / 2>(upcoming, j, item_size);
+        fetch<groups>(upcoming, j, sizeof(T));
         butterflies<groups>(v);
         UNROLL
         for (int g = 0; g < groups; ++g) store(to[g] + j, load(to[g] + j) + v[g] * signs[g]);
       }
-      UNROLL
-      for (int g = 0; g < groups / 2; ++g) prefetch(upcoming[g], length * item_size - 1);
     }
   };
 };

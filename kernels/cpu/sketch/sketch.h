@@ -4,6 +4,7 @@
 // are then folded: output i is the sum of sums[members[k][i]] over k < depth. One spare zero follows the sums, for the
 // outputs that have fewer members.
 #pragma once
+#include "common/column_range.h"
 #include "common/splits.h"
 #include "sketch/interleaved.h"
 
@@ -107,13 +108,15 @@ struct SketchRows {
 
 template <class T>
 void sketch(const Sketch& plan, const Matrix& x, const Matrix& out) {
-  if (InterleavedSketch<T>::suits(x)) forward_in_splits<T, InterleavedSketch<T>>(plan, x, out);
+  const Part whole{x, plan.start, plan.stop};
+  if (const Parts one{&whole, 1, x.rows}; InterleavedSketch<T>::suits(one)) InterleavedSketch<T>::run(plan, one, out);
   else forward_in_splits<T, SketchRows<T>>(plan, x, out);
 }
 
 template <class T>
 void sketch_parts(const Sketch& plan, const Parts& x, const Matrix& out) {
-  forward_in_splits<T, SketchRows<T>>(plan, x, out);
+  if (InterleavedSketch<T>::suits(x)) InterleavedSketch<T>::run(plan, x, out);
+  else forward_in_splits<T, SketchRows<T>>(plan, x, out);
 }
 
 template <class T>

@@ -12,3 +12,11 @@ DEVICE void butterflies(Real* v, int stage) {
     v[i + half] = difference;
   }
 }
+
+// The stage between the threads of a warp whose lanes differ in `bit`.
+template <int Count>
+DEVICE void butterflies_across_lanes(Real* v, u32 lane, int bit) {
+  const Real sign = lane & bit ? -1 : 1;
+  UNROLL
+  for (int i = 0; i < Count; ++i) v[i] = sign * v[i] + from_lane_xor(v[i], bit);
+}

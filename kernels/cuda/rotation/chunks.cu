@@ -13,41 +13,14 @@
 // The transforms are not normalised. With root = sqrt(WINDOW), a round finds the waiting chunks root times too large,
 // like the window after one transform. It leaves the window WINDOW times too large, and the others root times.
 #include "common/flips.cuh"
-#include "common/rounding.cuh"
 #include "hadamard/butterflies.cuh"
+#include "rotation/pieces.cuh"
 
 constexpr int CHUNK = TEAM * WIDTH, INSIDE = WINDOW / CHUNK, OUTSIDE = REST / CHUNK;
 constexpr int HELD = WINDOW / TEAM, WORDS = (HELD + 31) / 32;  // by a thread: numbers, and words of their signs
 constexpr int PITCH = CHUNK + VECTOR;  // so that threads which each take a chunk miss each other's banks
 
 extern __shared__ Vector shared_memory[];
-
-template <class T, int Count>
-struct alignas(sizeof(T) * Count < 16 ? sizeof(T) * Count : 16) Piece {
-  T values[Count];
-};
-
-// Reads Count numbers in pieces of Width, which lie `pitch` apart.
-template <int Count, int Width = WIDTH, class T>
-DEVICE void load(const T* from, int pitch, Real* v) {
-  UNROLL
-  for (int j = 0; j < Count; j += Width) {
-    const auto piece = *(const Piece<T, Width>*)(from + j / Width * pitch);
-    UNROLL
-    for (int i = 0; i < Width; ++i) v[j + i] = (Real)piece.values[i];
-  }
-}
-
-template <int Count, int Width = WIDTH, class T>
-DEVICE void store(T* to, int pitch, const Real* v, Real factor = 1) {
-  UNROLL
-  for (int j = 0; j < Count; j += Width) {
-    Piece<T, Width> piece;
-    UNROLL
-    for (int i = 0; i < Width; ++i) assign(piece.values[i], factor == 1 ? v[j + i] : factor * v[j + i]);
-    *(Piece<T, Width>*)(to + j / Width * pitch) = piece;
-  }
-}
 
 DEVICE void wait_for_team() {
   if constexpr (TEAM <= 32) __syncwarp();

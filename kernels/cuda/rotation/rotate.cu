@@ -32,11 +32,7 @@ DEVICE void transform_within_warps(Real* window, u32 member, u32 signs, Real sca
   UNROLL
   for (int j = 0; j < VALUES; ++j) v[j] = ADJOINT ? own[32 * j] : flipped(own[32 * j], signs, j);
   UNROLL
-  for (int bit = 1; bit < 32; bit *= 2) {
-    const Real sign = member & bit ? -1 : 1;
-    UNROLL
-    for (int j = 0; j < VALUES; ++j) v[j] = sign * v[j] + from_lane_xor(v[j], bit);
-  }
+  for (int bit = 1; bit < 32; bit *= 2) butterflies_across_lanes<VALUES>(v, member, bit);
   UNROLL
   for (int stage = 0; stage < log2_of(VALUES); ++stage) butterflies<VALUES>(v, stage);
   UNROLL

@@ -3,11 +3,14 @@
 import threading
 
 import numpy as np
+import scipy.linalg
 
 from tests.virtual_gpu import native
 from tests.virtual_gpu.libraries.calls import DTYPES, Call, host_scalar
 
 CUBLAS_OP_N, CUBLAS_OP_T, CUBLAS_OP_C = range(3)
+CUBLAS_FILL_MODE_LOWER, CUBLAS_FILL_MODE_UPPER = range(2)
+CUBLAS_DIAG_NON_UNIT = CUBLAS_SIDE_LEFT = 0
 CUBLAS_POINTER_MODE_HOST, CUBLAS_POINTER_MODE_DEVICE = range(2)
 CUBLAS_COMPUTE_32F, CUBLAS_COMPUTE_32F_PEDANTIC = 68, 69
 CUBLAS_COMPUTE_64F, CUBLAS_COMPUTE_64F_PEDANTIC = 70, 71
@@ -87,5 +90,20 @@ def _norm_of(dtype):
     return nrm2
 
 
+def _solver_of(kind):
+    def trsm(handle, side, triangle, op, diagonal, m, n, alpha, a, lda, b, ldb):
+        call, dtype = Call("cuBLAS"), DTYPES[kind]
+        (A,), (B,) = (
+            _matrices(call, (a, kind, lda, 0), m, m, 1),
+            _matrices(call, (b, kind, ldb, 0), m, n, 1),
+        )
+        solve, factor = scipy.linalg.get_blas_funcs("trsm", dtype=dtype), host_scalar(alpha, dtype)
+        options = {"side": side, "lower": triangle == CUBLAS_FILL_MODE_LOWER, "diag": diagonal}
+        call.queue_copy(B, lambda: solve(factor, A, B, trans_a=op, **options))
+
+    return trsm
+
+
+strsm, dtrsm, ctrsm, ztrsm = map(_solver_of, DTYPES)
 sgeam, dgeam, cgeam, zgeam = map(_copy_of, DTYPES)
 snrm2, dnrm2, scnrm2, dznrm2 = map(_norm_of, DTYPES.values())

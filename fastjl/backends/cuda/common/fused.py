@@ -19,6 +19,8 @@ _MOST_COPIED_FRACTION = 1 / 16
 
 
 class FusedKernel(Kernel, Generic[AnyTable]):
+    writes_columns = True
+
     def __init__(self, backend: CudaDevice, table: AnyTable, dtype: DType) -> None:
         self.backend, self.dtype = backend, dtype
         # Copy the table: the original caches this kernel, so sharing it would form a reference

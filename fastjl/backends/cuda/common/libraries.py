@@ -25,6 +25,7 @@ _LOADERS: dict[str, Callable[[ModuleType], object]] = {
     "cuFFT": lambda cupy: (
         getattr(cupy.cuda, "cufft", None) or importlib.import_module("cupy.cuda.cufft")
     ),
+    "cuSOLVER": lambda cupy: cupy.cuda.cusolver,
     "cuSPARSE": lambda cupy: cupy.cuda.cusparse,
 }
 
