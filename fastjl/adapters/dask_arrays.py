@@ -20,7 +20,7 @@ from fastjl.operators.operator import Operator
 from fastjl.operators.parts import GivenParts, checked_parts, values_of
 
 _CURE = "call compute_chunk_sizes() first"
-_LEAST_GROUP, _MOST_GROUP = 4, 32  # times m, in length
+_LEAST_GROUP, _MOST_GROUP = 8, 32  # times m, in length
 _MOST_GROUP_BYTES = 2**28  # unless that is under the least length
 
 

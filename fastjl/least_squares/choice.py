@@ -18,6 +18,7 @@ from fastjl.least_squares.methods import (
     SAMPLED_ROWS_PER_COLUMN,
     Solution,
     by_conjugate_gradients,
+    by_exacter_sketch,
     by_normal_equations,
     by_qr,
     by_sketch,
@@ -81,11 +82,11 @@ def _worth_trying(problem: Problem) -> Iterator[tuple[str, Attempt]]:
         options.append((gram + d * d * (2000 + d) + 6 * step, "normal", by_normal_equations))
     if 2 * m <= n:
         options.append((sketched(m), "sketch", partial(by_sketch, m=m)))
+        if problem.precision != FLOAT64:
+            options.append((2 * sketched(m), "sketch", partial(by_exacter_sketch, m=m)))
     options.sort(key=lambda option: option[0])
-    if (
-        problem.is_sparse
-        and (steps := int(min(options[0][0], direct) / step)) >= _LEAST_USEFUL_STEPS
-    ):
+    steps = int(min(options[0][0], direct) / step) if problem.is_sparse else 0
+    if steps >= _LEAST_USEFUL_STEPS:
         yield "cg", partial(by_conjugate_gradients, most_steps=steps)
     for cost, name, attempt in options:
         if cost + _LEAST_ITERATIVE_COST < direct:

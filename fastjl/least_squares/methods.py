@@ -10,7 +10,7 @@ from fastjl.backends.common.dtypes import FLOAT64, Array, precision_of
 from fastjl.families.sketch import sketch
 from fastjl.least_squares.problem import Problem
 from fastjl.least_squares.refinement import ByLengths, ByTriangle, Iteration, OutOfSteps, norms
-from fastjl.least_squares.triangle import DOUBTFUL_SHARES, NULL_SHARES, Triangle
+from fastjl.least_squares.triangle import Triangle
 
 _MOST_STEPS = 150
 _BLOCK_ROWS_PER_COLUMN, _BLOCKS_PER_CHUNK = 8, 32
@@ -63,8 +63,8 @@ def by_qr(given: Problem) -> Solution:
     top = _reduced_in_blocks(problem := given.in_double_precision())
     if not (triangle := _triangle(problem, top)):
         raise OverflowError("the lengths of M's columns overflow; expected smaller numbers")
-    null_share = NULL_SHARES[given.precision]
-    if not triangle.is_above(doubtful := max(null_share, DOUBTFUL_SHARES[FLOAT64])):
+    null_share = triangle.null_share
+    if not triangle.is_above(doubtful := triangle.doubtful_share):
         weak, shares = triangle.weak_directions(doubtful)
         if (shares > null_share).any():
             weak, shares = triangle.measured(weak)
@@ -85,8 +85,8 @@ def by_sketch(problem: Problem, m: int) -> Solution | None:
     if not (triangle := _triangle(problem, problem.factoring.reduced(stack, d))):
         return None
     del stack
-    if not triangle.is_above(doubtful := DOUBTFUL_SHARES[problem.precision]):
-        if triangle.is_above(null_share := NULL_SHARES[problem.precision]):
+    if not triangle.is_above(doubtful := triangle.doubtful_share):
+        if triangle.is_above(null_share := triangle.null_share):
             return None
         weak, shares = triangle.weak_directions(doubtful)
         if not shares.size or (shares > null_share).any():
@@ -98,6 +98,11 @@ def by_sketch(problem: Problem, m: int) -> Solution | None:
             return None
         triangle.leave_out(weak)
     return _refined(triangle, triangle.solution())
+
+
+def by_exacter_sketch(problem: Problem, m: int) -> Solution | None:
+    """For a problem in single precision that is too near singular for a sketch in that."""
+    return by_sketch(problem.in_double_precision(), m)
 
 
 def _from_gram(problem: Problem, gram: Array, ridge: float) -> Triangle | None:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastjl.array_kinds import is_sparse
-from fastjl.backends.base import Backend
+from fastjl.backends.base import Backend, GradientKernel
 from fastjl.backends.common.dtypes import FLOAT64, Array, DType, precision_of, result_dtype
 from fastjl.least_squares.factoring import factoring_on, squares
 from fastjl.operators.batching import as_csr
@@ -19,7 +19,10 @@ _MOST_COLUMNS_APART = 4
 
 
 class Problem:
-    """B's columns are scaled to about 1. For a real M, a complex column counts as two real ones."""
+    """B's columns are scaled to about 1. For a real M, a complex column counts as two real ones.
+
+    `precision` is that of the caller's numbers, and `dtype` the type to compute in.
+    """
 
     def __init__(self, backend: Backend, M: Array, B: Array, ridge: float, seed: int) -> None:
         self.backend, self.xp, self.ridge, self.seed = backend, backend.xp, ridge, seed
@@ -29,9 +32,7 @@ class Problem:
         self.dtype = result_dtype(M.dtype, False, self.precision)
         self._result = result_dtype(B.dtype, False, self.dtype)
         self.M = as_csr(M, self.dtype) if self.is_sparse else M
-        # The kernel would read a matrix in Fortran order too few rows at a time.
-        is_by_rows = self.is_sparse or abs(M.strides[0]) >= abs(M.strides[1])
-        self._kernel = backend.gradient_kernel(self.M, self.dtype) if is_by_rows else None
+        self._kernel = self._kernel_for(self.dtype)
         B = backend.cast(B, self._result)
         peaks = abs(B).max(axis=0).tolist()
         if not all(map(math.isfinite, peaks)):
@@ -51,12 +52,18 @@ class Problem:
         return X.view(self._result) * self._scales, squared**0.5 * self._scales
 
     def in_double_precision(self) -> "Problem":
-        """For its blocks, which are converted as they are read."""
-        if self.precision == FLOAT64:
+        """The same problem, computed more exactly. A dense M is converted as it is read."""
+        if (dtype := result_dtype(self.dtype, False, FLOAT64)) == self.dtype:
             return self
         twin = copy.copy(self)
-        twin.dtype, twin._kernel = result_dtype(self.dtype, False, FLOAT64), None
+        twin.M, twin.B = as_csr(self.M, dtype) if self.is_sparse else self.M, self.B.astype(dtype)
+        twin.dtype, twin._kernel = dtype, twin._kernel_for(dtype)
         return twin
+
+    def _kernel_for(self, dtype: DType) -> GradientKernel | None:
+        """It would read a matrix in Fortran order too few rows at a time."""
+        is_by_rows = self.is_sparse or abs(self.M.strides[0]) >= abs(self.M.strides[1])
+        return self.backend.gradient_kernel(self.M, dtype) if is_by_rows else None
 
     def damped(self, top: Array, weight: float) -> Array:
         """A triangle and its targets, with that multiple of the identity added as further rows."""

@@ -96,7 +96,7 @@ class OutOfSteps(Exception):
 class Iteration:
     def __init__(self, problem: Problem, preconditioner: Preconditioner, most_steps: int) -> None:
         self.problem, self.by, self.most_steps, self.steps = problem, preconditioner, most_steps, 0
-        self.eps = float(np.finfo(problem.dtype).eps)
+        self.eps = float(np.finfo(problem.precision).eps)
 
     def gradient(self, X: Array, has_targets: bool = True) -> tuple[Array, Array]:
         gradient, objective = self.problem.gradient(X / self.by.lengths, has_targets)

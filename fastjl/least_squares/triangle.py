@@ -5,14 +5,14 @@ from functools import cached_property
 from itertools import chain
 from types import ModuleType
 
-from fastjl.backends.common.dtypes import FLOAT32, FLOAT64, Array
+from fastjl.backends.common.dtypes import FLOAT32, FLOAT64, Array, precision_of
 from fastjl.least_squares.factoring import squares
 from fastjl.least_squares.problem import Problem
 
 # Shares of the largest singular value. One below the first is zero but for the rounding of the
 # input. One below the second may be no more than the rounding of a factorisation in that precision.
-NULL_SHARES = {FLOAT32: 3e-7, FLOAT64: 2e-15}
-DOUBTFUL_SHARES = {FLOAT32: 2.5e-5, FLOAT64: 1e-13}
+_NULL_SHARES = {FLOAT32: 3e-7, FLOAT64: 2e-15}
+_DOUBTFUL_SHARES = {FLOAT32: 2.5e-5, FLOAT64: 1e-13}
 
 _POWER_STEPS, _SPARE_VECTORS = 3, 8
 _LEAST_PLAIN_LENGTH = 1e-12  # whose squares are far from underflowing
@@ -41,6 +41,8 @@ class Triangle:
         self.R, self.targets, self.lengths = R / lengths, top[:, problem.d :], lengths[:, None]
         self.inverse = problem.factoring.inverse(self.R)
         self.null: Array = None  # an orthonormal basis of what has been left out
+        self.null_share = _NULL_SHARES[problem.precision]
+        self.doubtful_share = max(self.null_share, _DOUBTFUL_SHARES[precision_of(problem.dtype)])
 
     @property
     def rank(self) -> int:

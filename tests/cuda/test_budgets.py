@@ -56,7 +56,10 @@ BUDGETS = {
     "sketch, n = 768, m = 128, float16": (35, 1.6, 5),
     **{f"rotation, n = {n}": (90, 2.5, 19) for n in (64, 768, 3584, 11008, 16384)},
     "rotation, n = 769": (170, 2.5, 50),
-    **{f"random_hadamard, n = {n}": (75, 2.5, 19) for n in (576, 768, 3584, 11008, 16384)},
+    # Beyond the two bytes of one pass, these read the small matrix again, which a cache serves.
+    **{f"random_hadamard, n = {n}": (46, 2.5, 9) for n in (768, 16384)},
+    **{f"random_hadamard, n = {n}": (80, 3, 11) for n in (3584, 11008)},
+    "random_hadamard, n = 576": (70, 4, 8),
 }
 
 

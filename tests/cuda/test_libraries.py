@@ -66,7 +66,7 @@ def test_what_is_reported_missing_is_what_real_cupy_cannot_load(cuda):
         print(fastjl.info()["cuda"]["missing_libraries"])
         import cupy
         loaded = open("/proc/self/maps").read()
-        names = ["NVRTC", "cuBLAS", "cuFFT", "cuSPARSE"]
+        names = ["NVRTC", "cuBLAS", "cuFFT", "cuSOLVER", "cuSPARSE"]
         print([name for name in names if f"lib{name.lower()}.so" not in loaded])
     """
     reported, not_loaded = run_python(code, CUDA_VISIBLE_DEVICES="").stdout.splitlines()

@@ -76,6 +76,21 @@ def test_it_is_as_accurate_as_householder(dtype, condition, method, solve):
         assert backward_error(M, B, result.x) < 10 * backward_error(M, B, householder(M, B))
 
 
+@pytest.mark.parametrize("dtype", "fF")
+def test_a_sketch_in_double_precision_serves_the_worst_single_problems(dtype, monkeypatch):
+    attempt = partial(methods.by_exacter_sketch, m=512)
+    monkeypatch.setattr(choice, "_worth_trying", lambda problem: [("sketch", attempt)])
+    M, sides = conditioned(1e6, dtype)
+    for B, form in zip(sides, [np.asarray, scipy.sparse.csr_array] * 3, strict=False):
+        result = fastjl.lstsq(form(M), B)
+        assert (result.method, result.rank, result.x.dtype) == ("sketch", 24, dtype)
+        assert backward_error(M, B, result.x) < 10 * backward_error(M, B, householder(M, B))
+    M, b = dependent("one-hot").astype(dtype), normal(13_000, dtype)
+    result = fastjl.lstsq(M, b)
+    assert (result.method, result.rank) == ("sketch", 10)
+    assert_near(result.x, np.linalg.lstsq(M.astype("D"), b, rcond=None)[0], 1e-4)
+
+
 def test_many_blocks_do_not_pile_up_rounding():
     M, sides = conditioned(1e6, "d", 400_000, 6)
     result = fastjl.lstsq(M, B := sides[3])

@@ -1,5 +1,6 @@
 """The kernels of the NumPy back end."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -15,10 +16,10 @@ from fastjl.backends.common.forms import ArrayForm
 from fastjl.backends.steps import Step, by_rows, chained
 
 
-def hadamard_in_place(work: Array) -> None:
-    """Along the last axis of a contiguous array."""
-    for stage in range(work.shape[-1].bit_length() - 1):
-        pairs = work.reshape(-1, 2, 1 << stage)
+def hadamard_in_place(work: Array, axis: int = -1) -> None:
+    """Along an axis of a contiguous array."""
+    for stage in range(work.shape[axis].bit_length() - 1):
+        pairs = work.reshape(-1, 2, math.prod(work.shape[axis:][1:]) << stage)
         difference = pairs[:, 0] - pairs[:, 1]
         pairs[:, 0] += pairs[:, 1]
         pairs[:, 1] = difference

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from fastjl.backends.base import ArrayKernel, Backend, kernel_for
 from fastjl.backends.common.dtypes import Array, DType
 from fastjl.backends.common.sketch_table import Sketch
+from fastjl.backends.cpu.numpy_kernels import hadamard_in_place
 
 
 class _TileGroup(NamedTuple):
@@ -40,7 +41,7 @@ class NumpySketch(ArrayKernel):
                 )
                 work = tiles.reshape(count, -1, size).take(self._sources(), axis=2)
                 work *= tile_group.first_signs
-                self._transform(work)
+                hadamard_in_place(work, axis=-2)
                 work *= tile_group.second_signs
                 # An exclusive or is its own inverse, so gathering by these indices equals
                 # scattering by them.
@@ -60,21 +61,13 @@ class NumpySketch(ArrayKernel):
             for tile_group in self._tile_groups():
                 work = sums.take(tile_group.shifted, axis=1)
                 work *= tile_group.second_signs
-                self._transform(work)
+                hadamard_in_place(work, axis=-2)
                 work *= tile_group.first_signs
                 tiles = work.reshape(count, -1, size).take(origins, axis=2)
                 out[points, tile_group.held] = tiles.reshape(count, -1)[:, tile_group.inside]
 
     def _sources(self) -> NDArray[np.int64]:
         return self.draw.sources[:, None] ^ np.arange(self.shape.lanes)
-
-    def _transform(self, work: Array) -> None:
-        """H down each lane of a contiguous array of tiles, in place."""
-        for stage in range(self.shape.rows.bit_length() - 1):
-            pairs = work.reshape(-1, 2, self.shape.lanes << stage)
-            difference = pairs[:, 0] - pairs[:, 1]
-            pairs[:, 0] += pairs[:, 1]
-            pairs[:, 1] = difference
 
     def _tile_groups(self) -> Iterator[_TileGroup]:
         shape, start, stop = self.shape, self.columns.start, self.columns.stop

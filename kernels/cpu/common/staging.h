@@ -163,11 +163,12 @@ void load_block(const Matrix& x, i64 row, i64 rows, i64 column, i64 columns, T* 
 // Copies any array into one with contiguous rows of T.
 template <class T>
 void copy(const Matrix& x, const Matrix& out) {
-  const i64 width = max(lanes<T>, task_elements / x.rows / lanes<T> * lanes<T>),
-            stride = out.row_stride / i64(sizeof(T));
-  parallel_for(ceil_div(x.columns, width), [&](i64 item) {
-    const i64 first = item * width;
-    load_block(x, 0, x.rows, first, min(width, x.columns - first), pointer<T>(out, 0, first), stride);
+  const i64 height = min(x.rows, most_copied_rows), width = task_elements / height / lanes<T> * lanes<T>;
+  const i64 across = ceil_div(x.columns, width), stride = out.row_stride / i64(sizeof(T));
+  parallel_items(ceil_div(x.rows, height) * across, height * min(width, x.columns), [&](i64 item) {
+    const i64 row = item / across * height, column = item % across * width;
+    load_block(x, row, min(height, x.rows - row), column, min(width, x.columns - column), pointer<T>(out, row, column),
+               stride);
   });
 }
 

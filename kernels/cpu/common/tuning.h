@@ -41,6 +41,9 @@ constexpr std::int64_t long_line_bytes = 1024, most_l2_budgets_interleaved = 4;
 // fastjl.sketch prefetches its sums, so it gains from longer lines even where a thread's sums far exceed L2.
 constexpr std::int64_t sketch_line_bytes = 2048, most_interleaved_sum_bytes = 1 << 25;
 
+// A copy takes this many rows at a time, so that a transposing one reads and writes whole cache lines while they last.
+constexpr std::int64_t most_copied_rows = 64;
+
 // The DCT's and DFT's choice of FFT length. Costs are rough counts of vector operations.
 constexpr std::int64_t longest_fft = 1 << 14, most_tiles_per_panel = 8;
 constexpr double fft_cost_per_stage = 3, fft_cost_to_load = 6;           // per point

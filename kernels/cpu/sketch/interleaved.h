@@ -56,11 +56,12 @@ struct InterleavedSketch {
 
  private:
   static constexpr i64 lines_at_once = 32;
+  static constexpr i64 short_line = 4 * cache_line_bytes / sizeof(T);  // whose sums need no padding or prefetching
 
-  // An odd number of cache lines keeps lines from mapping to the same cache sets.
+  // An odd number of cache lines keeps long lines from mapping to the same cache sets.
   static i64 pitch_for(i64 points) {
     constexpr i64 unit = cache_line_bytes / sizeof(T);
-    return (ceil_div(points, unit) | 1) * unit;
+    return points <= short_line ? ceil_div(points, W) * W : (ceil_div(points, unit) | 1) * unit;
   }
 
   static const T* summed(const Sketch& plan, const Parts& x, i64 row, i64 rows, i64 first_tile, i64 last_tile) {
@@ -103,6 +104,10 @@ struct InterleavedSketch {
     i64 first_point, points, length;
     T* sums;
     i64 item_size = x.list->array.item_size;  // for prefetching
+    // These spare a single array's lines the search for their part.
+    bool is_plain = x.count == 1 && is_direct<T>(transposed(x.list->array)) && points == length;
+    const char* corner = address(x.list->array, first_point, -x.list->start);
+    i64 line_stride = x.list->array.column_stride;
     i64 pitch = pitch_for(points);
     T* between = scratch<T>(Use::small, Height* pitch);
     TileEnds<Height, 1> ends{plan};
@@ -120,18 +125,20 @@ struct InterleavedSketch {
           for (int i = 0; i < group; ++i) {
             const int a = first + ahead + i;
             const i64 place = ends.input.place(a % Height, a < Height ? lane : next_lane);
-            const i64 column = origin + (a >= Height && !next_lane) * size + place;
-            const Part& part = part_with(column);
-            upcoming[i] = address(part.array, first_point, column - part.start);
+            upcoming[i] = place_of(origin + (a >= Height && !next_lane) * size + place);
           }
           first_pass(origin, lane, first, upcoming);
         }
         for (int i = 0; i < group; ++i) {
+          if (length <= short_line) {
+            second_pass<0>(lane, i, nullptr);
+            continue;
+          }
           const T* upcoming[groups];
           UNROLL
           for (int g = 0; g < groups; ++g)
             upcoming[g] = sums + ends.sums.place(g * group + (i + 1) % group, i + 1 < group ? lane : next_lane) * pitch;
-          second_pass(lane, i, upcoming);
+          second_pass<groups>(lane, i, upcoming);
         }
       }
     }
@@ -140,15 +147,26 @@ struct InterleavedSketch {
       return 1 - 2 * int(end.signs[row / 32 * plan.width + lane] >> row % 32 & 1);
     }
 
-    // Or a neighbouring one, if none has that column. The search has no branch that could be mispredicted.
+    // The part with that column, or a neighbouring one. The search has no branch that could be mispredicted.
     INLINE const Part& part_with(i64 column) const {
       const Part* part = x.list;
       for (i64 left = x.count; left > 1; left -= left / 2) part += (part[left / 2].start <= column) * (left / 2);
       return *part;
     }
 
+    INLINE const char* place_of(i64 column) const {
+      if (x.count == 1) return corner + column * line_stride;
+      const Part& part = part_with(column);
+      return address(part.array, first_point, column - part.start);
+    }
+
     // A pointer to that line: into the input itself, or to a converted and padded copy in `spare`.
     INLINE const T* line(i64 column, T* spare) const {
+      if (is_plain && plan.start <= column && column < plan.stop) return reinterpret_cast<const T*>(place_of(column));
+      return unusual_line(column, spare);
+    }
+
+    __attribute__((noinline)) const T* unusual_line(i64 column, T* spare) const {
       const Part& part = part_with(column);
       const Matrix lines = transposed(part.array);
       const bool exists = part.start <= column && column < part.stop;
@@ -189,6 +207,7 @@ struct InterleavedSketch {
       for (int i = 0; i < group; ++i) prefetch(upcoming[i], length * item_size - 1);
     }
 
+    template <int Fetched>
     INLINE void second_pass(i64 lane, int i, const T* const* upcoming) {
       const i64 length = this->length, stride = group * pitch;
       const T* const from = between + i * pitch;
@@ -202,7 +221,7 @@ struct InterleavedSketch {
         Vec<T> v[groups];
         UNROLL
         for (int g = 0; g < groups; ++g) v[g] = load(from + g * stride + j);
-        fetch<groups>(upcoming, j, sizeof(T));
+        fetch<Fetched>(upcoming, j, sizeof(T));
         butterflies<groups>(v);
         UNROLL
         for (int g = 0; g < groups; ++g) store(to[g] + j, load(to[g] + j) + v[g] * signs[g]);
