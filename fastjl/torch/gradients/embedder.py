@@ -16,7 +16,7 @@ from fastjl.operators.operator import Operator
 from fastjl.torch.calls import outer
 from fastjl.torch.gradients.forms import Factors, PerSample, TableRows
 
-Preconditioner: TypeAlias = tuple[Tensor | None, Tensor | None]  # P and Q
+Preconditioner: TypeAlias = "tuple[Tensor | None, Tensor | None]"  # P and Q
 
 
 def operator_for(m: int, seed: int, name: str, shape: tuple[int, ...]) -> Operator:

@@ -20,4 +20,4 @@ class TableRows(NamedTuple):
 
 
 # A tensor stands for the gradients themselves, of shape (samples, ...).
-PerSample: TypeAlias = Factors | TableRows | Tensor
+PerSample: TypeAlias = "Factors | TableRows | Tensor"
