@@ -25,6 +25,8 @@ def on_either_gpu(value, name=None, marks=()):
 
 
 class Device:
+    keeps_order = True
+
     def __init__(self, name, xp):
         self.name, self.xp, self.is_cpu = name, xp, xp is np
         self.has_bfloat16 = self.is_cpu or version_of(xp) >= (14, 0)

@@ -84,11 +84,8 @@ class Triangle:
 
     def measured(self, weak: Array) -> tuple[Array, Array]:
         """The same on M itself. Long sums can leave a null direction of R at 30 times eps."""
-        problem, solved, linalg = (
-            self.problem,
-            self.problem.factoring.solved,
-            self.problem.xp.linalg,
-        )
+        problem = self.problem
+        solved, linalg = problem.factoring.solved, problem.xp.linalg
         regular = problem.factoring.merged(self.R, weak.conj().T, False)
         gradient = problem.gradient(weak / self.lengths, False)[0] / self.lengths
         weak = linalg.qr(weak - solved(regular, solved(regular, gradient, True)))[0]

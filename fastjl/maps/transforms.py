@@ -62,13 +62,9 @@ class _SampledFourier(Leaf):
         if given.dtype.kind != "c":
             return kernel.plan(given, pairs.shifted(out.misalignment), False)
         (x, _), (y, at) = given.components()
-        of_imaginary, add = (
-            shifted(kernel.plan(y, pairs, False), at, 0),
-            backend.plan_multiple(short, out, 1j, True),
-        )
-        return one_after_another(
-            [self.plan_dense(backend, x, out, False), chained(of_imaginary, short, add)]
-        )
+        of_imaginary = shifted(kernel.plan(y, pairs, False), at, 0)
+        added = chained(of_imaginary, short, backend.plan_multiple(short, out, 1j, True))
+        return one_after_another([self.plan_dense(backend, x, out, False), added])
 
 
 def sampled(table: tables.Sampling) -> Map:

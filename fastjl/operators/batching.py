@@ -143,10 +143,8 @@ def _without_empty_parts(
         for place, form in enumerate(parts.forms)
         if 0 not in form.shape
     }
-    forms = tuple(form for _, form in kept.values())
-    return lambda x: [convert(x[place]) for place, (convert, _) in kept.items()], parts._replace(
-        forms=forms
-    )
+    parts = parts._replace(forms=tuple(form for _, form in kept.values()))
+    return lambda x: [convert(x[place]) for place, (convert, _) in kept.items()], parts
 
 
 def _as_rows(

@@ -184,10 +184,7 @@ class Runner(ABC):
         # Turning a result that is as large as the input would cost as much as computing it.
         keeps_order = self.keeps_order and linear.m < linear.n and isinstance(given, ArrayForm)
         inner = 1 - axis if keeps_order and given.with_axis_last(axis).points_are_columns else axis  # type: ignore[union-attr]
-        last = ArrayForm.contiguous(
-            (*shape[:inner], *shape[inner + 1 :], shape[inner]), dtype
-        ).strides
-        new = ArrayForm(shape, (*last[:inner], last[-1], *last[inner:-1]), dtype)
+        new = ArrayForm.contiguous_along(inner, shape, dtype)
         job = Job(linear, given, axis, new if out is None else form_of(out))
         return Call(backend, job, self.allocator(backend, new))
 

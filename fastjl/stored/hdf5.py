@@ -54,10 +54,8 @@ def _joined_if_complex(raw: StoredArray) -> StoredArray:
 
 def _load_missing_filters(dataset: Any) -> bool:
     """Whether any was missing. HDF5's own error names only a folder of plug-ins."""
-    is_available, pipeline = (
-        importlib.import_module("h5py").h5z.filter_avail,
-        dataset.id.get_create_plist(),
-    )
+    is_available = importlib.import_module("h5py").h5z.filter_avail
+    pipeline = dataset.id.get_create_plist()
     filters = map(pipeline.get_filter, range(pipeline.get_nfilters()))
     missing = {code: name for code, _, _, name in filters if not is_available(code)}
     if not missing:

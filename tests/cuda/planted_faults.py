@@ -229,8 +229,8 @@ FAULTS = {
     ),
     "no barrier between a sketch's tiles": Fault(
         KERNELS + "sketch/forward.cu",
-        "transform<ROWS>(v);\n      __syncthreads();",
-        "transform<ROWS>(v);",
+        "all_butterflies<ROWS>(v);\n      __syncthreads();",
+        "all_butterflies<ROWS>(v);",
         "cuda/test_sketch_plans.py any_number and virtual-1-1024",
     ),
     "a sketch forgets its second copy of the sums": Fault(
@@ -253,7 +253,7 @@ FAULTS = {
     ),
     "a rotation's team does not wait": Fault(
         KERNELS + "rotation/chunks.cu",
-        "within);\n    wait_for_team();",
+        "within);\n    wait_for<TEAM>();",
         "within);",
         "cuda/test_rotation_kernels.py in_chunks and virtual-896",
     ),

@@ -10,6 +10,7 @@ import fastjl
 from benchmarks import counts
 from fastjl.backends.cuda import backend
 from fastjl.backends.cuda.common import kernels
+from fastjl.backends.steps import NOTHING
 from fastjl.cli.check_cases import accuracy_cases
 from tests import virtual_gpu
 from tests.cuda import machine_code
@@ -38,7 +39,7 @@ def planning_only():
 
     def compiled(self, variant):
         asked.extend([variant] * (variant not in asked))
-        return mock.Mock(resident_blocks=16)
+        return mock.Mock(resident_blocks=16, step=lambda *_: NOTHING)
 
     backend.on_device.cache_clear()
     with mock.patch.object(kernels.Launcher, "compiled", compiled):

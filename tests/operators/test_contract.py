@@ -185,15 +185,14 @@ def test_out_may_be_strided_or_overlap_the_input(factory, device):
         assert_close(device.get(A.apply(x, out=overlapping(x))), X @ matrix.T)
 
 
-def test_an_embedding_of_a_matrix_has_its_order(factory, device):
+def test_the_order_of_an_embedding_of_a_matrix(factory, device):
+    """An array's is kept. A tensor's vectors, which here are columns, are always contiguous."""
     A, matrix = factory.make()
     M = normal((300, 5), "f")
     for order in "CF":
         result = A @ device.put(np.asarray(M, order=order))
-        assert (result.flags.c_contiguous, result.flags.f_contiguous) == (
-            order == "C",
-            order == "F",
-        )
+        strides = result.strides if device.keeps_order else result.stride()
+        assert (strides[1] < strides[0]) == (device.keeps_order and order == "C")
         assert_close(device.get(result), matrix @ M)
 
 

@@ -8,7 +8,7 @@ from tests.devices import Device
 
 
 class TensorDevice(Device):
-    xp, has_bfloat16 = torch, True
+    xp, has_bfloat16, keeps_order = torch, True, False
 
     def __init__(self, name):
         self.name, self.place = name, torch.device("cpu" if name == "cpu" else "cuda:0")

@@ -28,6 +28,12 @@ class ArrayForm(NamedTuple):
         sizes = (math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
         return cls(shape, tuple(size * dtype.itemsize for size in sizes), dtype)
 
+    @classmethod
+    def contiguous_along(cls, axis: int, shape: tuple[int, ...], dtype: DType) -> "ArrayForm":
+        """The same, but with that axis innermost."""
+        last = cls.contiguous((*shape[:axis], *shape[axis + 1 :], shape[axis]), dtype).strides
+        return cls(shape, (*last[:axis], last[-1], *last[axis:-1]), dtype)
+
     @property
     def extent(self) -> range:
         """The bytes that it spans, counted from its address."""

@@ -25,10 +25,8 @@ _LEAST_SHUFFLE = 16  # the kernel needs a window of at least one SIMD vector
 
 @kernel_for("native", Sketch)
 def _sketch(backend: NativeBackend, table: Sketch, dtype: DType) -> Kernel:
-    draw, sizes = (
-        table.draw(),
-        (table.shape.lanes, table.m, table.columns.start, table.columns.stop),
-    )
+    draw = table.draw()
+    sizes = table.shape.lanes, table.m, table.columns.start, table.columns.stop
     drawn: Any = draw.sources, draw.members.ravel(), *draw.records.identity
     return _Sketch(_native.SketchTransform(backend.engines[dtype], *sizes, *drawn), True)
 
@@ -70,10 +68,8 @@ class _OnContiguousPoints(Compiled):
 
 @kernel_for("native", tables.Dense, tables.Sparse)
 def _in_tiles(backend: NativeBackend, table: tables.Columns, dtype: DType) -> Kernel:
-    engine, is_drawn = (
-        backend.engines[dtype],
-        isinstance(table, tables.SparseSigns) and not table.stored,
-    )
+    engine = backend.engines[dtype]
+    is_drawn = isinstance(table, tables.SparseSigns) and not table.stored
 
     def tile(table: tables.Dense | tables.Sparse, columns: range, dtype: DType) -> Kernel:
         if isinstance(table, tables.Dense):
@@ -119,12 +115,9 @@ class _Hadamard(Kernel):
 def _shuffled(
     backend: NativeBackend, table: tables.ShuffledHadamard, dtype: DType
 ) -> Kernel | None:
-    is_possible = table.shuffle.window >= _LEAST_SHUFFLE and table.shuffle.stored
-    return (
-        _ShuffledHadamard(table.shuffle, backend.engines[dtype], table.scale)
-        if is_possible
-        else None
-    )
+    if table.shuffle.window < _LEAST_SHUFFLE or not table.shuffle.stored:
+        return None
+    return _ShuffledHadamard(table.shuffle, backend.engines[dtype], table.scale)
 
 
 class _ShuffledHadamard(Kernel):

@@ -62,9 +62,7 @@ class NumpyBackend(Backend):
         self, operator: ForeignOperator, product: Callable[[Array], Array], columns: Array
     ) -> Array:
         if any(kind.__module__.startswith("cupyx.") for kind in type(operator).__mro__):
-            return product(
-                importlib.import_module("cupy").array(columns)
-            ).get()  # as for `to_dense`
+            return product(importlib.import_module("cupy").array(columns)).get()  # for `to_dense`
         return product(np.array(columns))
 
     def seconds(self, call: Callable[[], object], repeats: int) -> float:

@@ -95,12 +95,8 @@ class _TiledSampling(ArrayKernel):
 
     def __init__(self, backend: Backend, table: tables.Sampling, dtype: DType) -> None:
         self.backend, self.basis, self.dtype = backend, table.basis, dtype
-        self.columns, self.first_block, self.outputs = (
-            table.columns,
-            table.blocks.start,
-            table.outputs,
-        )
-        self.length = table.size
+        self.columns, self.outputs = table.columns, table.outputs
+        self.first_block, self.length = table.blocks.start, table.size
         if table.basis == "hadamard":
             self.length = min(table.size, max(4096, 1 << table.m.bit_length()))
         self.tiles_per_block = table.size // self.length

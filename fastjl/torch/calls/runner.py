@@ -32,9 +32,7 @@ def _key_of(x: Tensor) -> Hashable:
 
 class TensorRunner(Runner):
     alignment = 15
-    keeps_order = (
-        False  # our operations declare contiguous results, and exported programs hold that
-    )
+    keeps_order = False  # exported programs rely on our operations' contiguous results
 
     def __init__(self) -> None:
         self.key_of, self.address_of, self.target_of = _key_of, address_to_read, Tensor.data_ptr
@@ -82,10 +80,8 @@ class TensorRunner(Runner):
         if target := None if out is None else form_of(out).with_axis_last(axis):
             check_apart_from_itself(target)
         with memory.working_on(arrays[0].device):
-            backend, is_plain = (
-                memory.backend_on(arrays[0].device),
-                not role and (not target or target.is_contiguous),
-            )
+            backend = memory.backend_on(arrays[0].device)
+            is_plain = not role and (not target or target.is_contiguous)
             if dtype == summed_in(dtype) or (is_plain and backend.run(linear.can_round, backend)):
                 return self.planned(backend, request._replace(dtype=numpy_dtype(dtype)), form_of)
             call = self.planned(backend, request._replace(out=None, dtype=FLOAT32), form_of)

@@ -20,6 +20,13 @@ constexpr u32 ALL_LANES = 0xffffffffu;
 
 DEVICE constexpr int log2_of(int power) { return power > 1 ? 1 + log2_of(power / 2) : 0; }
 
+// For the `Threads` that share some memory: those of one warp, or else the whole thread block.
+template <int Threads>
+DEVICE void wait_for() {
+  if constexpr (Threads <= 32) __syncwarp();
+  else __syncthreads();
+}
+
 DEVICE i64 global_thread() { return (i64)blockIdx.x * THREADS + threadIdx.x; }
 
 // Returns the value, but keeps the compiler from hoisting what depends on it out of a loop. Hoisted values would spill.

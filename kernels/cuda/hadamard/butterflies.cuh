@@ -1,4 +1,4 @@
-// One butterfly stage of the Hadamard transform, on `Count` values in one thread's registers.
+// Stages of the Hadamard transform, on `Count` values in one thread's registers.
 #include "common/basics.cuh"
 
 template <int Count>
@@ -11,6 +11,12 @@ DEVICE void butterflies(Real* v, int stage) {
     v[i] += v[i + half];
     v[i + half] = difference;
   }
+}
+
+template <int Count>
+DEVICE void all_butterflies(Real* v, int first_stage = 0) {
+  UNROLL
+  for (int stage = first_stage; stage < log2_of(Count); ++stage) butterflies<Count>(v, stage);
 }
 
 // The stage between the threads of a warp whose lanes differ in `bit`.

@@ -22,11 +22,6 @@ constexpr int PITCH = CHUNK + VECTOR;  // so that threads which each take a chun
 
 extern __shared__ Vector shared_memory[];
 
-DEVICE void wait_for_team() {
-  if constexpr (TEAM <= 32) __syncwarp();
-  else __syncthreads();
-}
-
 // One thread's signs for one transform.
 struct Signs {
   u32 words[WORDS];
@@ -43,12 +38,6 @@ struct Signs {
   }
 };
 
-template <int Count>
-DEVICE void transform(Real* v, int first_stage) {
-  UNROLL
-  for (int stage = first_stage; stage < log2_of(Count); ++stage) butterflies<Count>(v, stage);
-}
-
 // Whether a round begins with the last window. It ends with the other one.
 DEVICE constexpr bool begins_last(int round) { return OUTSIDE && round % 2 != ADJOINT; }
 
@@ -60,7 +49,7 @@ DEVICE void transform_within_chunks(Real* point, int member, bool is_last, const
     const bool swaps = first < OUTSIDE && (first + TEAM <= OUTSIDE || first + member < OUTSIDE);
     Real v[CHUNK], *chunk = point + (first + member + (swaps && is_last ? INSIDE : 0)) * PITCH;
     load<CHUNK, VECTOR>(chunk, VECTOR, v);
-    transform<CHUNK>(v, log2_of(WIDTH));
+    all_butterflies<CHUNK>(v, log2_of(WIDTH));
     if (ADJOINT) signs.flip<CHUNK>(v, first * WIDTH);
     if (swaps) {
       store<CHUNK, VECTOR>(chunk, VECTOR, v);
@@ -68,7 +57,7 @@ DEVICE void transform_within_chunks(Real* point, int member, bool is_last, const
       load<CHUNK, VECTOR>(chunk, VECTOR, v);
     }
     if (!ADJOINT) signs.flip<CHUNK>(v, first * WIDTH);
-    transform<CHUNK>(v, log2_of(WIDTH));
+    all_butterflies<CHUNK>(v, log2_of(WIDTH));
     store<CHUNK, VECTOR>(chunk, VECTOR, v);
   }
 }
@@ -127,13 +116,13 @@ KERNEL rotate_chunks(const char* x, char* out, const u32* __restrict__ all_signs
     if (round != FIRST_ROUND) is_last ? mix<true>(v, own, c, s_over_root) : mix<false>(v, own, c, s_over_root);
     const Signs across(all_signs + member, 2 * round), within(all_signs + member, 2 * round + 1);
     if (!ADJOINT) across.flip<HELD>(v);
-    transform<HELD>(v, 0);
+    all_butterflies<HELD>(v);
     store<HELD>(own + (is_last ? OUTSIDE : 0) * PITCH, PITCH, v);
-    wait_for_team();
+    wait_for<TEAM>();
     transform_within_chunks(point, member, is_last, within);
-    wait_for_team();
+    wait_for<TEAM>();
     load<HELD>(own + (is_last ? 0 : OUTSIDE) * PITCH, PITCH, v);
-    transform<HELD>(v, 0);
+    all_butterflies<HELD>(v);
     if (ADJOINT) across.flip<HELD>(v);
   }
 

@@ -20,11 +20,6 @@ constexpr int TEAM = WINDOW / VALUES, WARPS = TEAM / 32, TEAMS = THREADS / TEAM;
 
 extern __shared__ Vector shared_memory[];
 
-DEVICE void wait_for_team() {
-  if constexpr (WARPS == 1) __syncwarp();
-  else __syncthreads();
-}
-
 // Bit j of `signs` is that of this thread's value j.
 DEVICE void transform_within_warps(Real* window, u32 member, u32 signs, Real scale) {
   Real* const own = window + member / 32 * (32 * VALUES) + member % 32;
@@ -33,11 +28,10 @@ DEVICE void transform_within_warps(Real* window, u32 member, u32 signs, Real sca
   for (int j = 0; j < VALUES; ++j) v[j] = ADJOINT ? own[32 * j] : flipped(own[32 * j], signs, j);
   UNROLL
   for (int bit = 1; bit < 32; bit *= 2) butterflies_across_lanes<VALUES>(v, member, bit);
-  UNROLL
-  for (int stage = 0; stage < log2_of(VALUES); ++stage) butterflies<VALUES>(v, stage);
+  all_butterflies<VALUES>(v);
   UNROLL
   for (int j = 0; j < VALUES; ++j) own[32 * j] = scale * (ADJOINT ? flipped(v[j], signs, j) : v[j]);
-  wait_for_team();
+  wait_for<TEAM>();
 }
 
 DEVICE void transform_across_warps(Real* window, u32 member) {
@@ -47,8 +41,7 @@ DEVICE void transform_across_warps(Real* window, u32 member) {
       Real v[WARPS], *const own = window + first + member;
       UNROLL
       for (int w = 0; w < WARPS; ++w) v[w] = own[w * 32 * VALUES];
-      UNROLL
-      for (int stage = 0; stage < log2_of(WARPS); ++stage) butterflies<WARPS>(v, stage);
+      all_butterflies<WARPS>(v);
       UNROLL
       for (int w = 0; w < WARPS; ++w) own[w * 32 * VALUES] = v[w];
     }
@@ -80,7 +73,7 @@ KERNEL rotate(const char* x, char* out, const u32* __restrict__ all_signs, Layou
     const char* const given = x + row * from.row_stride;
     const i64 stride = ARE_CONTIGUOUS ? sizeof(Input) : from.stride;
     for_own_numbers<Input>(given, n, member, [&](u32 i) { point[i] = (Real) * (const Input*)(given + i * stride); });
-    wait_for_team();
+    wait_for<TEAM>();
 
     ROLLED
     for (int done = 0; done < TRANSFORMS; ++done) {
@@ -91,7 +84,7 @@ KERNEL rotate(const char* x, char* out, const u32* __restrict__ all_signs, Layou
           const Real head = point[i], tail = point[WINDOW + i];
           point[i] = c * head + s * tail, point[WINDOW + i] = s * head - c * tail;
         }
-        wait_for_team();
+        wait_for<TEAM>();
       }
       u32 own_signs = 0;  // an index that is not constant would move the array out of registers
       UNROLL
@@ -105,6 +98,6 @@ KERNEL rotate(const char* x, char* out, const u32* __restrict__ all_signs, Layou
     char* const result = out + row * to.row_stride;
     const i64 step = ARE_CONTIGUOUS ? sizeof(Output) : to.stride;
     for_own_numbers<Output>(result, n, member, [&](u32 i) { assign(*(Output*)(result + i * step), point[i]); });
-    wait_for_team();
+    wait_for<TEAM>();
   }
 }

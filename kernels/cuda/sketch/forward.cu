@@ -110,7 +110,7 @@ KERNEL sketch_forward(char* x, char* out, Real* partial_sums, const u32* records
       is_fetched = more && next.is_whole;
 
       if (PREFETCHES) prefetched.fetch_if<ROWS>(is_fetched, next, sources, 0);
-      transform<ROWS>(v);
+      all_butterflies<ROWS>(v);
       __syncthreads();
       UNROLL
       for (int first = 0; first < ROWS; first += 32) {

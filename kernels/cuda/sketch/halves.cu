@@ -73,7 +73,7 @@ KERNEL sketch_halves(char* x, char* out, Real* partial_sums, const u32* records,
       // Moved by half a record's signs or shifts, their first half is this block's own.
       signs.load(record + half * (SIGN_WORDS / 2) * LANES, 1, LANES, lane);
       const ShiftedLanes<KEPT> shifted(record + half * KEPT * sizeof(Shift) / 4, LANES, lane);
-      transform<KEPT>(v);
+      all_butterflies<KEPT>(v);
       __syncthreads();
       char* const own_sums = (char*)&sum_at(0, own_point);
       const auto place = [&](int b) { return (Real*)(own_sums + shifted[b] * LANE_BYTES) + b * THREADS; };

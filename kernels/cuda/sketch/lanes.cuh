@@ -60,7 +60,7 @@ DEVICE void transform_lane(Load load, Write write) {
   for (int first = 0; first < ROWS; first += AT_ONCE) {
     Real v[AT_ONCE];
     load(first, v);
-    transform<AT_ONCE>(v);
+    all_butterflies<AT_ONCE>(v);
     write(first, v);
   }
 }

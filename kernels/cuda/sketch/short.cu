@@ -33,7 +33,7 @@ DEVICE void add_tile(const Input* tile, u32 count, const u32* record, const Sour
   Real v[ROWS];
   UNROLL
   for (int a = 0; a < ROWS; ++a) v[a] = first_signs.applied((Real)numbers[a], a);
-  transform<ROWS>(v);
+  all_butterflies<ROWS>(v);
   // A row of sums has at most 256 bytes, and a warp's sums begin at a multiple of 256. So a cyclic shift within a row
   // changes only the lowest byte of the address.
   const auto place = [&](int b) {

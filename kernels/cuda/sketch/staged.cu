@@ -25,11 +25,6 @@ constexpr u32 TERMS = 3;
 
 extern __shared__ Vector shared_memory[];  // the sums, and then the stages
 
-DEVICE void wait_for_block() {
-  if constexpr (THREADS == 32) __syncwarp();
-  else __syncthreads();
-}
-
 // a ^ (b & c), which the compiler would not always make one instruction.
 DEVICE u32 xor_masked(u32 a, u32 b, u32 c) {
   u32 result;
@@ -176,8 +171,7 @@ struct Mixer {
         add_product(Input(), d, a, hadamard[0][q]), add_product(Input(), d, a + 4, hadamard[1][q]);
       }
     }
-    UNROLL
-    for (int stage = 4; stage < log2_of(16 * GROUPS); ++stage) butterflies<16 * GROUPS>(w, stage);
+    all_butterflies<16 * GROUPS>(w, 4);
   }
 
   // The loads are batched by hand, since the compiler cannot tell that the addresses differ.
@@ -221,7 +215,7 @@ KERNEL sketch_staged(const char* x, char* out, Real* partial_sums, const u32* re
     ROLLED
     for (u32 left = length; left; left -= IS_MIXED ? fetcher.ends >> (STAGES - 1) & 1 : 1) {
       wait_for_copies<STAGES - 2>();
-      wait_for_block();  // this also orders one tile's sums before the next one's
+      wait_for<THREADS>();  // this also orders one tile's sums before the next one's
       fetcher.fetch(plan, x, records, stages + free);
       const char* const stage = stages + in_use;
       free = in_use, in_use = in_use == (STAGES - 1) * STAGE_BYTES ? 0 : in_use + STAGE_BYTES;
@@ -232,9 +226,9 @@ KERNEL sketch_staged(const char* x, char* out, Real* partial_sums, const u32* re
       for (int group = 0; group < GROUPS; ++group) mixer.add_group(stage + TILE_BYTES, group, w);
     }
     work.skip(plan, length);
-    wait_for_block();
+    wait_for<THREADS>();
     const OutputView outputs = work.destination(plan, out, partial_sums, reduction, length);
     write_outputs(outputs, 0, m, m, members, depth, SIZE, scale, [](u32 place, u32) { return sum_at(place); });
-    wait_for_block();
+    wait_for<THREADS>();
   }
 }

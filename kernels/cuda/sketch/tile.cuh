@@ -104,12 +104,6 @@ struct TileView {
   }
 };
 
-template <int Count>
-DEVICE void transform(Real* v) {
-  UNROLL
-  for (int stage = 0; stage < log2_of(Count); ++stage) butterflies<Count>(v, stage);
-}
-
 // Adds v[i], times its sign, to *place(first + i). The loads are batched by hand, since the compiler cannot tell that
 // the addresses differ.
 template <int Count, bool ByPredicate = false, class Place>

@@ -12,7 +12,9 @@ from numpy.typing import NDArray
 from fastjl.backends.common.dtypes import DType, is_bfloat16
 from fastjl.backends.common.forms import ArrayForm
 from fastjl.backends.cuda.common import capture
+from fastjl.backends.steps import Step
 
+WARP = 32
 THREADS = 256  # per block, unless a variant says otherwise
 OPTIONS: tuple[str, ...] = ("--std=c++17",)
 _MOST_BLOCKS = 2**31 - 1
@@ -120,7 +122,10 @@ def layout_of(x: ArrayForm) -> NDArray[np.void]:
 
 
 def blocks_for(threads: int) -> int:
-    blocks = -(-threads // THREADS)
+    return _checked(-(-threads // THREADS))
+
+
+def _checked(blocks: int) -> int:
     if blocks > _MOST_BLOCKS:
         raise ValueError(f"this call needs {blocks} thread blocks; split the batch")
     return blocks
@@ -146,6 +151,11 @@ class Compiled:
     def launch(self, grid: tuple[int, ...], arguments: tuple[object, ...], stream: object) -> None:
         """CuPy checks no types. A Python int has 64 bits, and other scalars must be NumPy's."""
         self._function(grid, self._block, arguments, self._shared_bytes, stream)
+
+    def step(self, blocks: int, *rest: object) -> Step:
+        """One launch, whose first two arguments are the addresses of the input and the result."""
+        grid = (_checked(blocks),)
+        return Step(lambda x, out, _work, stream: self.launch(grid, (x, out, *rest), stream))
 
 
 class Launcher:

@@ -70,9 +70,7 @@ class Gathering:
             for i, blocks in enumerate(np.diff(first_blocks))
             if blocks
         ]
-        self.kinds = sum(
-            {1 << kind_of(part.dtype) for part in (lead, *parts)}
-        )  # as in common/parts.cuh
+        self.kinds = sum({1 << kind_of(part.dtype) for part in (lead, *parts)})  # see parts.cuh
         types: dict[str, int | str] = {"Copied": c_type(dtype), "COPIED_KIND": kind_of(dtype)}
         types["KINDS"] = self.kinds
         chosen = variant("gather_parts", FLOAT32, 0, BATCH=_BATCH, STRETCH=_STRETCH, **types)

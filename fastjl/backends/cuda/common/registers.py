@@ -4,6 +4,7 @@
 # variants, for the others, and for Hadamard tiles without vector loads.
 _USUAL_OTHER_REGISTERS, _OTHER_REGISTERS, _MOST_OTHER_REGISTERS = 40, 56, 72
 _MOST_REGISTERS_PER_THREAD = 255
+_MOST_RESIDENT_BLOCKS = 16  # what every architecture allows
 _SCHEDULERS, _REGISTERS_PER_SCHEDULER = 4, 16384  # of a multiprocessor
 
 
@@ -15,7 +16,7 @@ def fits_registers(array_words: int, has_long_bounds_logic: bool = False) -> boo
 
 def resident_blocks_for(threads: int, array_words: int) -> int:
     """The launch bound for a common variant. Without it ptxas would use more registers."""
-    return max(1, most_threads_for(array_words) // threads)
+    return min(max(1, most_threads_for(array_words) // threads), _MOST_RESIDENT_BLOCKS)
 
 
 def most_threads_for(array_words: int) -> int:

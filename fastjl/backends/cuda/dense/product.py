@@ -15,6 +15,7 @@ from fastjl.backends.cuda.common import capture
 from fastjl.backends.cuda.common.device import CudaDevice
 from fastjl.backends.cuda.common.kernels import (
     THREADS,
+    WARP,
     blocks_for,
     c_type,
     layout_of,
@@ -25,7 +26,6 @@ from fastjl.backends.cuda.common.plan import MOST_STEPS_PER_SUM
 from fastjl.backends.steps import Step
 
 FEW_POINTS = 4  # as many as our kernel takes in one read of the matrix
-_WARP = 32
 _LEAST_STEPS = 16  # the least terms per thread, or adding up the threads' sums would dominate
 # cuBLAS may add an entry's terms one by one, so that its error grows as their square root. In
 # float32 it is about 1e-6 for this many.
@@ -92,11 +92,9 @@ class DenseProduct(Kernel):
         kernel = compiled(variant("dense_product", real, 0, Input=c_type(x.dtype), POINTS=at_once))
         add = compiled(variant("add_splits", real))
         term_stride, output_stride = (stride // real.itemsize for stride in matrix.strides)
-        is_a_warp = term_stride == 1 and terms >= _WARP
-        team = min(
-            THREADS // min(_WARP, power_from(outputs)), power_from(-(-terms // _LEAST_STEPS))
-        )
-        team = _WARP if is_a_warp else team
+        is_a_warp = term_stride == 1 and terms >= WARP
+        team = min(THREADS // min(WARP, power_from(outputs)), power_from(-(-terms // _LEAST_STEPS)))
+        team = WARP if is_a_warp else team
         groups = -(-points // at_once), -(-outputs * team // THREADS)
         filling = max(1, kernel.resident_blocks // (groups[0] * groups[1]))
         steps = min(MOST_STEPS_PER_SUM, max(_LEAST_STEPS, -(-terms // (team * filling))))
@@ -117,7 +115,7 @@ class DenseProduct(Kernel):
         def run(x: int, out: int, work: int, stream: object) -> None:
             kernel.launch(grid, (x, source, matrix, work, between, product), stream)
             arguments = work, out, target, count, 1, splits, outputs
-            add.launch((blocks_for(_WARP * count),), arguments, stream)
+            add.launch((blocks_for(WARP * count),), arguments, stream)
 
         return Step(run, count * splits * real.itemsize)
 

@@ -62,11 +62,8 @@ class GeneralSampling(Kernel):
         sums = (
             ArrayForm.contiguous((rows, geometry.splits * columns), self.dtype) if is_split else out
         )
-        source, rest = (
-            layout_of(given),
-            (layout_of(sums), struct(geometry), self.scale, *self.tables),
-        )
-        rest += (self.order,) * adjoint
+        source, order = layout_of(given), (self.order,) * adjoint
+        rest = layout_of(sums), struct(geometry), self.scale, *self.tables, *order
         step = Step(
             lambda x, to, _, stream: kernel.launch((blocks,), (x, source, to, *rest), stream)
         )
@@ -83,9 +80,8 @@ class GeneralSampling(Kernel):
         steps = self.geometry.last_step - self.geometry.first_step
         filling = min(steps, max(1, resident_blocks // groups))
         splits = max(filling, -(-steps // MOST_STEPS_PER_SUM))
-        return self.geometry._replace(row_blocks=row_blocks, splits=splits), blocks_for(
-            groups * splits * THREADS
-        )
+        geometry = self.geometry._replace(row_blocks=row_blocks, splits=splits)
+        return geometry, blocks_for(groups * splits * THREADS)
 
 
 def _fourier_tables(table: tables.Sampling, dtype: DType) -> list[Array]:

@@ -69,10 +69,8 @@ class WholeSampling(Kernel):
                 chained(first, None, self.transform.plan(padded, padded, False)), padded, last
             )
         halves = ArrayForm.contiguous((tiles, self.length // 2 + 1), result_dtype(self.dtype, True))
-        middle, name, norm = (
-            (halves, "irfft", "forward") if adjoint else (padded, "rfft", "backward")
-        )
-        view = backend.viewer(middle)
+        name, norm = ("irfft", "forward") if adjoint else ("rfft", "backward")
+        view = backend.viewer(middle := halves if adjoint else padded)
 
         def transform(x: int, out: int, work: int, stream: object) -> None:
             result = backend.fft(name, view(x), self.length, norm)

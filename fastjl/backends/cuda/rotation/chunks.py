@@ -8,11 +8,10 @@ from numpy.typing import NDArray
 
 from fastjl.backends.common.dtypes import FLOAT32, DType
 from fastjl.backends.common.rotation_table import Rotation
-from fastjl.backends.cuda.common.kernels import Variant, c_type, variant
+from fastjl.backends.cuda.common.kernels import WARP, Variant, c_type, variant
 from fastjl.backends.cuda.common.registers import resident_blocks_for
 
-_WARP, _BANKS, _VECTOR = 32, 32, 4
-_MOST_RESIDENT_BLOCKS = 16  # what every architecture allows
+_BANKS, _VECTOR = 32, 4
 # A team's threads, by the window. More would need narrower accesses, and fewer more registers.
 _TEAMS = {64: 4, 128: 4, 256: 8, 512: 8, 1024: 16, 2048: 32, 4096: 32, 8192: 64, 16384: 128}
 
@@ -30,7 +29,7 @@ class Chunking(NamedTuple):
     @property
     def teams(self) -> int:
         """In a thread block."""
-        return max(1, _WARP // self.team)
+        return max(1, WARP // self.team)
 
     @property
     def point_pitch(self) -> int:
@@ -44,13 +43,12 @@ class Chunking(NamedTuple):
 
     def variant(self, rounds: int, adjoint: bool, given: DType, result: DType) -> Variant:
         threads, held = self.teams * self.team, self.window // self.team
-        resident = resident_blocks_for(threads, held + held // 4)
         return variant(
             "rotate_chunks",
             FLOAT32,
             self.shared_bytes,
             THREADS=threads,
-            RESIDENT_BLOCKS=min(resident, _MOST_RESIDENT_BLOCKS),
+            RESIDENT_BLOCKS=resident_blocks_for(threads, held + held // 4),
             WINDOW=self.window,
             REST=self.rest,
             TEAM=self.team,

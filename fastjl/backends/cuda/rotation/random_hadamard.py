@@ -12,11 +12,16 @@ from fastjl.backends.common.forms import ArrayForm
 from fastjl.backends.common.random_hadamard_table import RandomHadamard
 from fastjl.backends.cuda.common.device import CudaDevice
 from fastjl.backends.cuda.common.fused import FusedKernel
-from fastjl.backends.cuda.common.kernels import THREADS, blocks_for, c_type, layout_of, variant
+from fastjl.backends.cuda.common.kernels import (
+    WARP,
+    c_type,
+    layout_of,
+    variant,
+)
 from fastjl.backends.cuda.common.registers import resident_blocks_for
 from fastjl.backends.steps import Step
 
-_WARP, _SLAB, _VECTOR_BYTES = 32, 1024, 16
+_SLAB, _VECTOR_BYTES = 1024, 16
 _MOST_HEIGHT, _USUAL_WARPS, _MOST_WARPS = 12, 8, 12
 _ARRAY_WORDS = 64  # a patch, a row of its input and a column of F
 
@@ -46,7 +51,7 @@ class Patches(NamedTuple):
     @property
     def threads(self) -> int:
         turns = -(-self.slabs // _MOST_WARPS)
-        return -(-self.slabs // turns) * _WARP
+        return -(-self.slabs // turns) * WARP
 
 
 @kernel_for("cuda", RandomHadamard)
@@ -82,11 +87,9 @@ class CudaRandomHadamard(FusedKernel[RandomHadamard]):
             Output=c_type(out.dtype),
             IS_PACKED=given.is_contiguous,
         )
-        kernel = self.backend.launch.compiled(chosen)
-        grid = (blocks_for(-(-rows // patches.points) * THREADS),)
         on_device = table.derived((patches, adjoint), lambda _: self._tables(patches, adjoint))
         rest = *on_device, layout_of(given), layout_of(out), rows
-        return Step(lambda x, out, _work, stream: kernel.launch(grid, (x, out, *rest), stream))
+        return self.backend.launch.compiled(chosen).step(-(-rows // patches.points), *rest)
 
     def _tables(self, patches: Patches, adjoint: bool) -> tuple[Array, Array]:
         table = self.table
@@ -109,7 +112,7 @@ def _in_groups(rows: NDArray[Any], patches: Patches) -> NDArray[Any]:
 
 def _by_slab(bits: NDArray[np.uint8], patches: Patches) -> NDArray[np.uint8]:
     return np.resize(
-        bits, (patches.slabs, _SLAB // _WARP // patches.width, _WARP, patches.width)
+        bits, (patches.slabs, _SLAB // WARP // patches.width, WARP, patches.width)
     ).swapaxes(1, 2)
 
 

@@ -8,11 +8,16 @@ from fastjl.backends.common.forms import ArrayForm
 from fastjl.backends.common.rotation_table import Rotation
 from fastjl.backends.cuda.common.device import CudaDevice
 from fastjl.backends.cuda.common.fused import FusedKernel
-from fastjl.backends.cuda.common.kernels import THREADS, blocks_for, c_type, layout_of, variant
+from fastjl.backends.cuda.common.kernels import (
+    WARP,
+    c_type,
+    layout_of,
+    variant,
+)
 from fastjl.backends.cuda.rotation.chunks import Chunking, possible_chunkings
 from fastjl.backends.steps import Step
 
-_WARP, _MOST_VALUES, _LONGEST_WINDOW = 32, 32, 2**14
+_MOST_VALUES, _LONGEST_WINDOW = 32, 2**14
 _MOST_TEAMS = 4  # of one warp each, in a thread block
 
 
@@ -37,21 +42,19 @@ class CudaRotation(FusedKernel[Rotation]):
     ) -> Step:
         table, points = self.table, given.shape[0]
         chosen = chunking.variant(len(table.starts) // 2, adjoint, given.dtype, out.dtype)
-        kernel = self.backend.launch.compiled(chosen)
-        grid = (blocks_for(-(-points // chunking.teams) * THREADS),)
         signs = table.derived(chunking, lambda _: self.backend.upload(chunking.signs(table)))
         (c, s), root = table.mixing, table.window**0.5
         factors = map(np.float32, (root, c, s / root))
         rest = signs, given.strides[0], out.strides[0], points, *factors
-        return Step(lambda x, out, _work, stream: kernel.launch(grid, (x, out, *rest), stream))
+        return self.backend.launch.compiled(chosen).step(-(-points // chunking.teams), *rest)
 
     def _by_shuffles(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Step:
         table, (points, n), itemsize = self.table, given.shape, self.dtype.itemsize
-        values = min(_MOST_VALUES, table.window // _WARP)  # that each thread holds
+        values = min(_MOST_VALUES, table.window // WARP)  # that each thread holds
         signs = table.derived("signs by thread", _signs_by_thread, self.backend, values)
         team = table.window // values
         fitting = min(_MOST_TEAMS, self.backend.shared_limit // (n * itemsize))
-        teams = fitting if team == _WARP else 1
+        teams = fitting if team == WARP else 1
         chosen = variant(
             "rotate",
             self.dtype,
@@ -60,21 +63,20 @@ class CudaRotation(FusedKernel[Rotation]):
             WINDOW=table.window,
             VALUES=values,
             TRANSFORMS=len(table.starts),
-            TURNS=-(-(n + _WARP - 1) // team),
+            TURNS=-(-(n + WARP - 1) // team),
             ADJOINT=adjoint,
             Input=c_type(given.dtype),
             Output=c_type(out.dtype),
             ARE_CONTIGUOUS=all(form.strides[1] == form.dtype.itemsize for form in (given, out)),
         )
         kernel = self.backend.launch.compiled(chosen)
-        grid = (min(-(-points // teams), kernel.resident_blocks),)
         factors = map(self.dtype.type, (table.window**-0.5, *table.mixing))
         rest = signs, layout_of(given), layout_of(out), points, np.uint32(n), *factors
-        return Step(lambda x, out, _work, stream: kernel.launch(grid, (x, out, *rest), stream))
+        return kernel.step(min(-(-points // teams), kernel.resident_blocks), *rest)
 
 
 def _signs_by_thread(table: Rotation, backend: CudaDevice, values: int) -> Array:
     """A word for each transform and thread, with a bit for each of that thread's values."""
-    bits = np.unpackbits(table.packed_signs(), bitorder="little").reshape(-1, values, _WARP)
+    bits = np.unpackbits(table.packed_signs(), bitorder="little").reshape(-1, values, WARP)
     places = np.arange(values, dtype=np.uint32)[:, None]
     return backend.upload((bits.astype(np.uint32) << places).sum(axis=1, dtype=np.uint32))

@@ -6,16 +6,14 @@ from typing import NamedTuple
 from fastjl.backends.common.dtypes import FLOAT32, DType
 from fastjl.backends.common.forms import CACHE_LINE_BYTES, SECTOR_BYTES, ArrayForm
 from fastjl.backends.common.sketch_table import Sketch, TileShape
-from fastjl.backends.cuda.common.kernels import Variant, c_type, variant
+from fastjl.backends.cuda.common.kernels import WARP, Variant, c_type, variant
 from fastjl.backends.cuda.common.registers import (
     fits_registers,
     most_threads_for,
     resident_blocks_for,
 )
 
-_WARP = 32
 _HALVES_OTHER_WORDS = 24  # beside its values, for the rows that it is loading
-_MOST_RESIDENT_BLOCKS = 16  # what every architecture allows
 
 
 def tile_settings(shape: TileShape, stride: int = 2**31) -> dict[str, int | str]:
@@ -36,7 +34,7 @@ class Block(NamedTuple):
 
     @property
     def copies(self) -> int:
-        return max(1, _WARP // (self.shape.lanes * self.points))
+        return max(1, WARP // (self.shape.lanes * self.points))
 
     @property
     def threads(self) -> int:
@@ -70,7 +68,7 @@ class Block(NamedTuple):
             self.real,
             self.shared_bytes,
             THREADS=self.threads,
-            RESIDENT_BLOCKS=min(resident, _MOST_RESIDENT_BLOCKS),
+            RESIDENT_BLOCKS=resident,
             LANES=self.shape.lanes,
             POINTS=self.points,
             COPIES=self.copies,
@@ -95,7 +93,7 @@ def in_halves(table: Sketch, array: ArrayForm, shared_limit: int) -> tuple[Varia
     """The variant for float32 sums and its number of points, if a sector's points then fit."""
     shape, points = table.shape, array.rows_within(SECTOR_BYTES)
     threads, shared_bytes = shape.lanes * points, points * shape.size // 2 * FLOAT32.itemsize
-    has_registers = _WARP <= threads <= most_threads_for(shape.rows // 2 + _HALVES_OTHER_WORDS)
+    has_registers = WARP <= threads <= most_threads_for(shape.rows // 2 + _HALVES_OTHER_WORDS)
     can_be_halved = shape.rows >= 64 and shape.shift_bytes == 1 and table.has_own_bands
     is_interleaved = points > 1 and array.dtype.itemsize <= FLOAT32.itemsize
     if not (is_interleaved and can_be_halved and has_registers and shared_bytes <= shared_limit):

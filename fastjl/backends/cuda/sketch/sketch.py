@@ -13,6 +13,7 @@ from fastjl.backends.cuda.common.device import CudaDevice
 from fastjl.backends.cuda.common.fused import PartsKernel
 from fastjl.backends.cuda.common.kernels import (
     THREADS,
+    WARP,
     Variant,
     blocks_for,
     c_type,
@@ -34,7 +35,7 @@ from fastjl.backends.steps import Step, by_rows
 
 _WORDS_PER_PHILOX_BLOCK = 8
 _MOST_FLOAT32_SHARE = 1 / 8  # on tensor cores, such a tile takes three turns
-_WARP, _SHORT_THREADS, _MOST_SHORT_TILES = 32, 128, 8
+_SHORT_THREADS, _MOST_SHORT_TILES = 128, 8
 
 
 class Lanes(NamedTuple):
@@ -128,13 +129,13 @@ class CudaSketch(PartsKernel[Sketch]):
 
     def _is_short(self, given: ArrayForm) -> bool:
         shape, is_contiguous = self.table.shape, given.strides[1] == given.dtype.itemsize
-        fits_a_warp = shape.lanes <= _WARP and shape.rows == 32
+        fits_a_warp = shape.lanes <= WARP and shape.rows == 32
         is_few = len(self.table.tiles) <= _MOST_SHORT_TILES and self.first_column == 0
         return fits_a_warp and is_few and is_contiguous
 
     def _in_warps(self, given: ArrayForm, out: ArrayForm) -> Step:
         shape, (points, n) = self.table.shape, given.shape
-        per_block, padding = _SHORT_THREADS // shape.lanes, 256 * _SHORT_THREADS // _WARP
+        per_block, padding = _SHORT_THREADS // shape.lanes, 256 * _SHORT_THREADS // WARP
         chosen = variant(
             "sketch_short",
             self.dtype,
@@ -147,10 +148,9 @@ class CudaSketch(PartsKernel[Sketch]):
             **tile_settings(shape, given.strides[1]),
         )
         kernel = self.backend.launch.compiled(chosen)
-        grid = (min(-(-points // per_block), kernel.resident_blocks),)
         drawn, sizes = (self.records, self.sources, self.members), map(np.uint32, (n, out.shape[1]))
         rest = *drawn, layout_of(given), layout_of(out), points, *sizes, self.scale
-        return Step(lambda x, out, _work, stream: kernel.launch(grid, (x, out, *rest), stream))
+        return kernel.step(min(-(-points // per_block), kernel.resident_blocks), *rest)
 
     def _in_shared_memory(
         self,
