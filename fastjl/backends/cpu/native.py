@@ -34,8 +34,10 @@ def _arrays_of(M: SparseArray) -> tuple[Array, Array, Array]:
 class Compiled(Kernel):
     """Holds a matrix of the extension."""
 
-    def __init__(self, matrix: Any, reads_parts: bool = False) -> None:
-        self.matrix, self._reads_parts = matrix, reads_parts
+    def __init__(
+        self, matrix: Any, reads_parts: bool = False, writes_columns: bool = False
+    ) -> None:
+        self.matrix, self._reads_parts, self.writes_columns = matrix, reads_parts, writes_columns
 
     def plan(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Step:
         return Step(self.matrix.prepare(layout_of(given), layout_of(out), adjoint).run)

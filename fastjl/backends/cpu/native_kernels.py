@@ -28,11 +28,12 @@ def _sketch(backend: NativeBackend, table: Sketch, dtype: DType) -> Kernel:
     draw = table.draw()
     sizes = table.shape.lanes, table.m, table.columns.start, table.columns.stop
     drawn: Any = draw.sources, draw.members.ravel(), *draw.records.identity
-    return _Sketch(_native.SketchTransform(backend.engines[dtype], *sizes, *drawn), True)
+    matrix = _native.SketchTransform(backend.engines[dtype], *sizes, *drawn)
+    return _Sketch(matrix, reads_parts=True, writes_columns=True)
 
 
 class _Sketch(Compiled):
-    writes_columns = reads_parts_in_columns = True
+    reads_parts_in_columns = True
 
 
 @kernel_for("native", Rotation)
@@ -53,7 +54,7 @@ def _sampling(backend: NativeBackend, table: tables.Sampling, dtype: DType) -> K
     matrix = _native.SampledTransform(backend.engines[dtype], *window, *contents)
     if not is_hadamard and table.size > _LONGEST_FOURIER_ON_COLUMNS:
         return _OnContiguousPoints(matrix, backend)
-    return Compiled(matrix, is_hadamard and len(table.blocks) == 1)
+    return Compiled(matrix, is_hadamard and len(table.blocks) == 1, writes_columns=is_hadamard)
 
 
 class _OnContiguousPoints(Compiled):

@@ -11,7 +11,7 @@ template <class T>
 void sample(const Sampling& plan, const Matrix& x, const Matrix& out) {
   using Interleaved = InterleavedHadamard<T>;
   if (plan.basis != Basis::hadamard) forward_in_splits<T, Fourier<T>>(plan, x, out);
-  else if (Interleaved::suits(x)) forward_in_splits<T, Interleaved>(Interleaved::adapted(plan), x, out);
+  else if (Interleaved::suits(x)) Interleaved::run(Interleaved::adapted(plan), x, out);
   else forward_in_splits<T, Hadamard<T>>(plan, x, out);
 }
 

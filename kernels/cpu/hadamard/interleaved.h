@@ -1,7 +1,7 @@
 // The forward transform of hadamard/sampled.h for interleaved points, such as the columns of a C-ordered matrix.
 //
-// Each SIMD lane holds one point, so no butterfly stage lies inside a vector, and only the m results need transposing.
-// A *line* is one column of the operator, for all the points of a group. It is contiguous in the input.
+// Each SIMD lane holds one point, so no butterfly stage lies inside a vector, and at most the m results need
+// transposing. A *line* is one column of the operator, for all the points of a group. It is contiguous in the input.
 #pragma once
 #include "common/column_range.h"
 #include "common/splits.h"
@@ -28,23 +28,56 @@ struct InterleavedHadamard {
     return x.rows < 2 * in_l2 ? x.rows : points_side_by_side<T>(plan, x.rows, in_l2, for_long_lines);
   }
 
+  static void run(const Sampling& plan, const Matrix& x, const Matrix& out) {
+    const Schedule schedule{plan};
+    if (schedule.splits > 1 || !is_direct<T>(transposed(out)))
+      return forward_in_splits<T, InterleavedHadamard>(plan, x, out);
+    // The result has lines too, so nothing is transposed.
+    const i64 group = group_rows(plan, x);
+    const T scale = T(plan.scale);
+    schedule.for_each_split(ceil_div(x.rows, group), group, [&](const Split& split) {
+      const i64 row = split.group * group, rows = min(group, x.rows - row);
+      const auto write = [&](i64 output, const T* __restrict line) {
+        T* __restrict const to = pointer<T>(out, row, split.block * plan.m + output);
+        for (i64 j = 0; j < rows; ++j) to[j] = line[j] * scale;
+      };
+      for_each_sum(plan, x, row, rows, plan.first_block + split.block, split.first_step, split.last_step, write);
+    });
+  }
+
+  static void forward(const Sampling& plan, const Matrix& x, i64 row, i64 rows, i64 block, i64 first_step,
+                      i64 last_step, T* sums) {
+    const i64 width = ceil_div(rows, W) * W, m = plan.m;
+    T* const lines = tile_memory(plan, width);  // which is free once the sums are made
+    for_each_sum(plan, x, row, rows, block, first_step, last_step,
+                 [&](i64 output, const T* line) { std::memcpy(lines + output * width, line, width * sizeof(T)); });
+    load_block(transposed(view_of(lines, m, width)), 0, rows, 0, m, sums, m);
+  }
+
+ private:
+  // A gap of one cache line keeps the lines of a column of the square from mapping to the same cache sets.
+  static i64 subtile_pitch(i64 side, i64 width) { return side * width + cache_line_bytes / sizeof(T); }
+
+  static T* tile_memory(const Sampling& plan, i64 width) {
+    const i64 side = tile_side(plan);
+    return scratch<T>(Use::tile, max(side * subtile_pitch(side, width), plan.m * width));
+  }
+
   // A tile is a square of side x side lines. The first pass transforms each row of the square, a subtile of
   // neighbouring lines. The second transforms each column of the square, and adds the kept rows that lie in it.
   //
   // As soon as a column of the square is done, a subtile of the next tile is loaded into its memory. So the square is
   // stored transposed in every second tile. Loads then alternate with arithmetic throughout, which matters because this
-  // kernel is limited by memory.
-  static void forward(const Sampling& plan, const Matrix& x, i64 row, i64 rows, i64 block, i64 first_step,
-                      i64 last_step, T* sums) {
+  // kernel is limited by memory. At the end, it calls take(output, its line).
+  template <class Take>
+  static void for_each_sum(const Sampling& plan, const Matrix& x, i64 row, i64 rows, i64 block, i64 first_step,
+                           i64 last_step, const Take& take) {
     const i64 side = tile_side(plan), length = side * side, width = ceil_div(rows, W) * W, m = plan.m;
     const i64 offset = block * plan.size, tiles_per_step = plan.length / length;
     const i64 first_tile = max(first_step * tiles_per_step, (plan.start - offset) / length);
     const i64 last_tile = min(last_step * tiles_per_step, ceil_div(plan.stop - offset, length));
-    if (first_tile >= last_tile) return;
-
-    // A gap of one cache line keeps the lines of a column of the square from mapping to the same cache sets.
-    i64 line_stride = width, subtile_stride = side * width + cache_line_bytes / sizeof(T);
-    T* const tile = scratch<T>(Use::tile, max(side * subtile_stride, m * width));
+    i64 line_stride = width, subtile_stride = subtile_pitch(side, width);
+    T* const tile = tile_memory(plan, width);
     T* const totals = scratch<T>(Use::staged, m * width);
     const SecondPass second_pass(plan, side);
     clear(totals, m * width);
@@ -58,12 +91,9 @@ struct InterleavedHadamard {
         if (t < last_tile) load_subtile(plan, x, row, rows, range, first, side, lines, prefetcher);
       }
     }
-    for (i64 i = 0; i < m; ++i)
-      std::memcpy(tile + second_pass.kept[i].output * width, totals + i * width, width * sizeof(T));
-    load_block(transposed(view_of(tile, m, width)), 0, rows, 0, m, sums, m);
+    for (i64 i = 0; i < m; ++i) take(second_pass.kept[i].output, totals + i * width);
   }
 
- private:
   // Each tile costs m additions of lines for the kept rows, so it should have at least m / 2 lines.
   static i64 tile_side(const Sampling& plan) {
     i64 side = 1;
