@@ -1,5 +1,9 @@
 """`sketch` equals its definition at every tile shape, and costs what it promises."""
 
+import ctypes
+import mmap
+import sys
+
 import ml_dtypes
 import numpy as np
 import pytest
@@ -131,3 +135,16 @@ def test_a_tall_matrix_in_either_order_whole_or_in_parts(m, n, d, dtype, kernel)
             assert_close(A.apply(np.asarray(M, order=order), 0, out=out), expected)
     parts = [part.T for part in np.split(M, [1, 100, 613, n - 5])]
     assert_close(A.apply_parts(parts).T, expected)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs mprotect")
+@pytest.mark.parametrize("d", [4, 5, 9, 12, 20, 300])
+def test_a_narrow_matrix_is_not_read_past_its_end(d, kernel):
+    n = 4 * mmap.PAGESIZE  # whole tiles, and whole pages
+    memory = np.frombuffer(mmap.mmap(-1, 4 * n * d + mmap.PAGESIZE), "f")
+    M, beyond = memory[: n * d].reshape(n, d), memory[n * d :]
+    M[...] = normal((n, d), "f")
+    M[:, 0] = np.nan  # it follows each row's last number
+    assert not ctypes.CDLL(None).mprotect(ctypes.c_void_p(beyond.ctypes.data), mmap.PAGESIZE, 0)
+    A = fastjl.sketch(1024, n, seed=0)
+    assert_close((A @ M)[:, 1:], A.apply(np.ascontiguousarray(M.T[1:], "d")).T)

@@ -40,6 +40,8 @@ constexpr std::int64_t least_tile_side_interleaved = 16;
 constexpr std::int64_t long_line_bytes = 1024, most_l2_budgets_interleaved = 4;
 // fastjl.sketch prefetches its sums, so it gains from longer lines even where a thread's sums far exceed L2.
 constexpr std::int64_t sketch_line_bytes = 2048, most_interleaved_sum_bytes = 1 << 25;
+// Beyond either size, its lines are prefetched in the order of their use, and not in that of memory.
+constexpr std::int64_t most_streamed_line_bytes = 128, most_streamed_tile_bytes = 1 << 21;
 
 // A copy takes this many rows at a time, so that a transposing one reads and writes whole cache lines while they last.
 constexpr std::int64_t most_copied_rows = 64;

@@ -105,9 +105,14 @@ struct InterleavedSketch {
     T* sums;
     i64 item_size = x.list->array.item_size;  // for prefetching
     // These spare a single array's lines the search for their part.
-    bool is_plain = x.count == 1 && is_direct<T>(transposed(x.list->array)) && points == length;
     const char* corner = address(x.list->array, first_point, -x.list->start);
     i64 line_stride = x.list->array.column_stride;
+    // A last, partial vector may run on into the next two lines, if nothing lies between. Those lanes are never used.
+    bool may_overrun = line_stride == x.rows * item_size;
+    bool is_plain = x.count == 1 && is_direct<T>(transposed(x.list->array)) && (points == length || may_overrun);
+    // Prefetching a narrow matrix in the order of its memory is up to twice as fast.
+    bool is_narrow = x.count == 1 && 0 < line_stride &&
+                     line_stride <= min(most_streamed_line_bytes, most_streamed_tile_bytes / plan.step_elements);
     i64 pitch = pitch_for(points);
     T* between = scratch<T>(Use::small, Height* pitch);
     TileEnds<Height, 1> ends{plan};
@@ -115,19 +120,26 @@ struct InterleavedSketch {
     // Each pass prefetches lines that it will need later, in step with its progress along its own.
     __attribute__((noinline)) void add_tile(i64 tile) {
       const i64 size = plan.step_elements, origin = tile * size;
-      const int ahead = min(Height, max(group, subtile_bytes / (length * item_size)));
+      const int ahead = min(Height, max(1, subtile_bytes / (length * item_size) / group) * group);
+      const bool is_whole = is_plain && plan.start <= origin && origin + size + 2 * (points < length) <= plan.stop;
       ends.move_to(plan, tile);
       for (i64 lane = 0; lane < plan.width; ++lane) {
         const i64 next_lane = (lane + 1) % plan.width;
         for (int first = 0; first < Height; first += group) {
           const char* upcoming[group];
-          UNROLL
-          for (int i = 0; i < group; ++i) {
-            const int a = first + ahead + i;
-            const i64 place = ends.input.place(a % Height, a < Height ? lane : next_lane);
-            upcoming[i] = place_of(origin + (a >= Height && !next_lane) * size + place);
+          const T* from[group];
+          if (is_narrow) {
+            UNROLL
+            for (int i = 0; i < group; ++i)
+              upcoming[i] = corner + (origin + size + lane * Height + first + i) * line_stride;
+          } else if (const int later = first + ahead; later < Height) {
+            find(origin, lane, later, upcoming);
+          } else {
+            find(origin + !next_lane * size, next_lane, later - Height, upcoming);
           }
-          first_pass(origin, lane, first, upcoming);
+          if (is_whole) find(origin, lane, first, from);
+          else find_or_copy(origin, lane, first, from);
+          first_pass(from, lane, first, upcoming);
         }
         for (int i = 0; i < group; ++i) {
           if (length <= short_line) {
@@ -154,26 +166,36 @@ struct InterleavedSketch {
       return *part;
     }
 
-    INLINE const char* place_of(i64 column) const {
-      if (x.count == 1) return corner + column * line_stride;
-      const Part& part = part_with(column);
-      return address(part.array, first_point, column - part.start);
+    // Where a group of a lane's lines lie, or would if they existed.
+    template <class Line>
+    INLINE void find(i64 origin, i64 lane, int first, const Line** lines) const {
+      if (x.count == 1) {
+        const char* const tile = corner + origin * line_stride;
+        UNROLL
+        for (int i = 0; i < group; ++i)
+          lines[i] = reinterpret_cast<const Line*>(tile + ends.input.place(first + i, lane) * line_stride);
+        return;
+      }
+      for (int i = 0; i < group; ++i) {
+        const i64 column = origin + ends.input.place(first + i, lane);
+        const Part& part = part_with(column);
+        lines[i] = reinterpret_cast<const Line*>(address(part.array, first_point, column - part.start));
+      }
     }
 
-    // A pointer to that line: into the input itself, or to a converted and padded copy in `spare`.
-    INLINE const T* line(i64 column, T* spare) const {
-      if (is_plain && plan.start <= column && column < plan.stop) return reinterpret_cast<const T*>(place_of(column));
-      return unusual_line(column, spare);
-    }
-
-    __attribute__((noinline)) const T* unusual_line(i64 column, T* spare) const {
-      const Part& part = part_with(column);
-      const Matrix lines = transposed(part.array);
-      const bool exists = part.start <= column && column < part.stop;
-      if (exists && is_direct<T>(lines) && points == length) return pointer<T>(lines, column - part.start, first_point);
-      if (!exists) clear(spare, length);
-      if (exists) store(spare + length - W, Vec<T>{}), load_row(lines, column - part.start, first_point, points, spare);
-      return spare;
+    // Lines that cannot be read where they lie are converted and padded, in `between`.
+    __attribute__((noinline)) void find_or_copy(i64 origin, i64 lane, int first, const T** found) const {
+      for (int i = 0; i < group; ++i) {
+        const i64 column = origin + ends.input.place(first + i, lane);
+        const Part& part = part_with(column);
+        const Matrix lines = transposed(part.array);
+        T* const spare = between + (first + i) * pitch;
+        found[i] = spare;
+        if (column < part.start || column >= part.stop) clear(spare, length);
+        else if (is_direct<T>(lines) && points == length)
+          found[i] = pointer<T>(lines, column - part.start, first_point);
+        else store(spare + length - W, Vec<T>{}), load_row(lines, column - part.start, first_point, points, spare);
+      }
     }
 
     template <int Count, class Line>
@@ -184,16 +206,12 @@ struct InterleavedSketch {
       }
     }
 
-    INLINE void first_pass(i64 origin, i64 lane, int first, const char* const* upcoming) {
+    INLINE void first_pass(const T* const* from, i64 lane, int first, const char* const* upcoming) {
       const i64 length = this->length, pitch = this->pitch, item_size = this->item_size;
       T* const to = between + first * pitch;
-      const T* from[group];
       T signs[group];
       UNROLL
-      for (int i = 0; i < group; ++i) {
-        from[i] = line(origin + ends.input.place(first + i, lane), to + i * pitch);
-        signs[i] = sign(ends.input, first + i, lane);
-      }
+      for (int i = 0; i < group; ++i) signs[i] = sign(ends.input, first + i, lane);
       for (i64 j = 0; j < length; j += W) {
         Vec<T> v[group];
         UNROLL
