@@ -20,6 +20,7 @@ _MOST_PRUNED_FOURIER_ROWS = 2**16
 _LONGEST_FOURIER_ON_COLUMNS = 2**15  # beyond this, copying into rows is faster
 # Generated entries take no memory, so a call can be long and use more threads.
 _TILES_PER_DRAW = 16
+_MOST_DENSE_SKETCH_ENTRIES = 4096  # which cost less than a tile that is mostly padding
 _LEAST_SHUFFLE = 16  # the kernel needs a window of at least one SIMD vector
 
 
@@ -29,7 +30,12 @@ def _sketch(backend: NativeBackend, table: Sketch, dtype: DType) -> Kernel:
     sizes = table.shape.lanes, table.m, table.columns.start, table.columns.stop
     drawn: Any = draw.sources, draw.members.ravel(), *draw.records.identity
     matrix = _native.SketchTransform(backend.engines[dtype], *sizes, *drawn)
-    return _Sketch(matrix, reads_parts=True, writes_columns=True)
+    kernel, n = _Sketch(matrix, reads_parts=True, writes_columns=True), len(table.columns)
+    if n >= table.shape.size or table.m * n > _MOST_DENSE_SKETCH_ENTRIES:
+        return kernel
+    entries = np.empty((n, table.m), dtype)
+    backend.for_arrays(partial(kernel.plan, adjoint=False))(np.eye(n, dtype=dtype), entries)
+    return _DenseProduct(backend.engines[dtype], entries)
 
 
 class _Sketch(Compiled):
