@@ -133,11 +133,12 @@ def tall_matrices(effort: Effort) -> Iterator[Record]:
     """On one thread, which is all that SciPy's CountSketch uses."""
     import dask.array
 
-    sizes = [(64, 4096), (512, 4096), (1000, 4096), (2048, 4096), (512, 16384), (2048, 8192)]
+    sizes = [(12, 1024), (64, 4096), (512, 4096), (1000, 4096), (2048, 4096)]
+    sizes += [(512, 16384), (2000, 8192), (2048, 8192)]
     threads = fastjl.info()["threads"]
     fastjl.set_num_threads(1)
     try:
-        for d, m in effort.choose(sizes, sizes[1:2], [(20, 64), (32, 64), (64, 512)]):
+        for d, m in effort.choose(sizes, sizes[2:3], [(20, 64), (32, 64), (64, 512)]):
             n, rng = effort.choose(2**28, 2**25, 2**16) // d, np.random.default_rng(0)
             M, A = rng.random((n, d), np.float32), fastjl.sketch(m, n, seed=0)
             entries = np.ones(n, np.float32), rng.integers(m, size=n), np.arange(n + 1)

@@ -16,6 +16,7 @@ from tests import definitions
 from tests.support import assert_close, normal, peak_growth
 
 SHAPES = {
+    "few enough entries to store": (16, 100),
     "the least tile": (256, 3000),
     "no fold": (1024, 5000),
     "bands of two outputs": (5, 2000),
@@ -54,7 +55,9 @@ def test_every_tile_shape(name, dtype, device):
 
 @pytest.mark.parametrize("dtype", ["f", "d", "e", "B", ml_dtypes.bfloat16])
 @pytest.mark.parametrize(("count", "order"), [(2, "C"), (37, "F")])
-@pytest.mark.parametrize("name", ["the least tile", "64 rows", "128 rows"])
+@pytest.mark.parametrize(
+    "name", ["few enough entries to store", "the least tile", "64 rows", "128 rows"]
+)
 def test_every_number_takes_part(name, count, order, dtype, kernel):
     """The native kernels against the entries, which share none of their code."""
     m, n = SHAPES[name]
