@@ -191,8 +191,11 @@ def test_the_order_of_an_embedding_of_a_matrix(factory, device):
     M = normal((300, 5), "f")
     for order in "CF":
         result = A @ device.put(np.asarray(M, order=order))
-        strides = result.strides if device.keeps_order else result.stride()
-        assert (strides[1] < strides[0]) == (device.keeps_order and order == "C")
+        if device.keeps_order:
+            found = result.flags.c_contiguous, result.flags.f_contiguous
+            assert found == (order == "C", order == "F")
+        else:
+            assert result.T.is_contiguous() and not result.is_contiguous()
         assert_close(device.get(result), matrix @ M)
 
 
