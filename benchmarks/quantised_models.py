@@ -15,7 +15,7 @@ from benchmarks.timing import SMOKE, Call, Effort, Record, check_close, ratios
 from benchmarks.workloads import gaussian_rows
 from examples.quantised_model import MODEL, Rotate, model_and_tokens, perplexity, quantised
 from fastjl.backends.common.bits import power_from
-from fastjl.backends.common.random_hadamard_table import paley
+from fastjl.backends.common.random_hadamard_table import odd_part, paley
 
 _HARTLEY_ORDER, _ITS_PALEY_PRIME = 19, 37  # as in models of width 4864
 _OTHER_PRIMES = {3: [23], 9: [11, 11]}  # for Hadamard matrices that are not ours, by the odd part
@@ -52,7 +52,7 @@ def _padded_size(n: int) -> int:
 _ROTATIONS: dict[str, Callable[[int, int], Rotate]] = {
     "rotation": lambda n, seed: fastjl.rotation(n, seed=seed).apply,
     "random_hadamard": lambda n, seed: fastjl.random_hadamard(n, seed=seed).apply,
-    "another Hadamard matrix": lambda n, seed: _stored(_OTHER_PRIMES[n // (n & -n)], n, n, seed),
+    "another Hadamard matrix": lambda n, seed: _stored(_OTHER_PRIMES[odd_part(n)], n, n, seed),
     "padded to the odd part 19: random_hadamard": lambda n, seed: (
         fastjl.random_hadamard(_padded_size(n), seed=seed).columns(0, n).apply
     ),

@@ -92,9 +92,7 @@ def _in_groups(X: da.Array, axis: int, m: int) -> da.Array:
 
 
 def _with_axis_last(chunks: list[Array], axis: int) -> list[Array]:
-    order = [*range(chunks[0].ndim)]
-    order.append(order.pop(axis))
-    return [chunk if axis == chunk.ndim - 1 else chunk.transpose(order) for chunk in chunks]
+    return [chunk if axis == chunk.ndim - 1 else np.moveaxis(chunk, axis, -1) for chunk in chunks]
 
 
 def apply_parts(

@@ -114,7 +114,8 @@ def plan(backend: Backend, job: Job) -> tuple[Step, bool]:
         _are_columns(given, out) and linear.writes_columns(backend, out.dtype)
     )
     is_direct = has_its_type and has_its_layout and not out.misalignment % out.dtype.alignment
-    if overlaps or (not is_direct and len(out.shape) != 2 and not (is_dense and out.shape[1:])):
+    has_rows = len(out.shape) == 2 or (is_dense and len(out.shape) > 2)  # to take in chunks
+    if overlaps or not (is_direct or has_rows):
         step = staged(given, out)
     elif is_direct:
         step = direct(given, out)

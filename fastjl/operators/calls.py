@@ -84,7 +84,7 @@ class Runner(ABC):
 
     key_of: Callable[[Any], Hashable]  # all that the checks and plans depend on, but the address
     key_in_place: Callable[[Any], Hashable] = type  # what more they depend on if it is `out` too
-    alignment: int  # the bits of that which they depend on
+    alignment: int  # a mask of the address's bits that they depend on
     keeps_order = True  # of a matrix, in its embedding. Otherwise a result's vectors are contiguous
     address_of: Callable[[Any], Any]  # to read
     target_of: Callable[[Any], int]  # the address to write

@@ -106,9 +106,7 @@ def test_the_machine_code_for_sm_90_is_within_budget(
 ):
     """For each element. A wavefront of global memory is taken to hold four sectors."""
     check_machine_code(variant_for(n, dtype, adjoint), 90)
-    assert (
-        48 < instructions_of_rotation(n, dtype, adjoint) <= instructions
-    )  # the additions alone take 48
+    assert 48 < instructions_of_rotation(n, dtype, adjoint) <= instructions  # 48 are additions
     Q, x = fastjl.rotation(n, seed=0), virtual.put(normal((8, n)).astype(dtype))
     with virtual.recording(watch=True) as record:
         (Q.T if adjoint else Q).apply(x, dtype=dtype)

@@ -6,6 +6,7 @@ import pytest
 
 import fastjl
 from tests import definitions
+from tests.operators.test_rotation import check_long_vectors
 from tests.support import assert_close, normal
 
 # Blocks shorter than a vector; each Hadamard order; Hartley orders; blocks of several subtiles.
@@ -27,14 +28,7 @@ def test_it_equals_the_definition_and_its_transpose_undoes_it(n, device):
 
 @pytest.mark.parametrize("n", [3 * 2**15, 2**18, 67 * 2**11])
 def test_long_vectors_also_in_place_and_complex(n, device):
-    Q, X = fastjl.random_hadamard(n, seed=3), normal((2, n), "F")
-    expected = definitions.spread(X, 3)
-    assert_close(device.get(Q.apply(device.put(X))), expected)
-    x = device.put(X.real.copy())
-    assert_close(device.get(Q.apply(x)), expected.real)
-    assert Q.apply(x, out=x) is x
-    assert_close(device.get(x), expected.real)
-    assert_close(device.get(Q.T.apply(x, out=x)), X.real)
+    check_long_vectors(fastjl.random_hadamard(n, seed=3), definitions.spread, device)
 
 
 @pytest.mark.parametrize("n", [40, 192, 256])

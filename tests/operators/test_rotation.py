@@ -24,16 +24,20 @@ def test_it_equals_the_definition_and_its_transpose_undoes_it(n, device):
         assert_close(device.get(Q.T.apply(Y)), X)
 
 
-@pytest.mark.parametrize("n", [16384, 16385, 2**16 + 9, 2**17, 250_007])
-def test_long_vectors_also_in_place_and_complex(n, device):
-    Q, X = fastjl.rotation(n, seed=3), normal((2, n), "F")
-    expected = definitions.rotated(X, 3)
+def check_long_vectors(Q, definition, device):
+    X = normal((2, Q.shape[1]), "F")
+    expected = definition(X, Q.seed)
     assert_close(device.get(Q.apply(device.put(X))), expected)
     x = device.put(X.real.copy())
     assert_close(device.get(Q.apply(x)), expected.real)
     assert Q.apply(x, out=x) is x
     assert_close(device.get(x), expected.real)
     assert_close(device.get(Q.T.apply(x, out=x)), X.real)
+
+
+@pytest.mark.parametrize("n", [16384, 16385, 2**16 + 9, 2**17, 250_007])
+def test_long_vectors_also_in_place_and_complex(n, device):
+    check_long_vectors(fastjl.rotation(n, seed=3), definitions.rotated, device)
 
 
 def test_any_layout_and_type(device):

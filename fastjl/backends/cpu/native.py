@@ -35,9 +35,15 @@ class Compiled(Kernel):
     """Holds a matrix of the extension."""
 
     def __init__(
-        self, matrix: Any, reads_parts: bool = False, writes_columns: bool = False
+        self,
+        matrix: Any,
+        *,
+        reads_parts: bool = False,
+        reads_parts_in_columns: bool = False,
+        writes_columns: bool = False,
     ) -> None:
-        self.matrix, self._reads_parts, self.writes_columns = matrix, reads_parts, writes_columns
+        self.matrix, self._reads_parts = matrix, reads_parts
+        self.reads_parts_in_columns, self.writes_columns = reads_parts_in_columns, writes_columns
 
     def plan(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Step:
         return Step(self.matrix.prepare(layout_of(given), layout_of(out), adjoint).run)

@@ -30,16 +30,13 @@ def _sketch(backend: NativeBackend, table: Sketch, dtype: DType) -> Kernel:
     sizes = table.shape.lanes, table.m, table.columns.start, table.columns.stop
     drawn: Any = draw.sources, draw.members.ravel(), *draw.records.identity
     matrix = _native.SketchTransform(backend.engines[dtype], *sizes, *drawn)
-    kernel, n = _Sketch(matrix, reads_parts=True, writes_columns=True), len(table.columns)
+    kernel = Compiled(matrix, reads_parts=True, reads_parts_in_columns=True, writes_columns=True)
+    n = len(table.columns)
     if n >= table.shape.size or table.m * n > _MOST_DENSE_SKETCH_ENTRIES:
         return kernel
     entries = np.empty((n, table.m), dtype)
     backend.for_arrays(partial(kernel.plan, adjoint=False))(np.eye(n, dtype=dtype), entries)
     return _DenseProduct(backend.engines[dtype], entries)
-
-
-class _Sketch(Compiled):
-    reads_parts_in_columns = True
 
 
 @kernel_for("native", Rotation)
@@ -60,7 +57,8 @@ def _sampling(backend: NativeBackend, table: tables.Sampling, dtype: DType) -> K
     matrix = _native.SampledTransform(backend.engines[dtype], *window, *contents)
     if not is_hadamard and table.size > _LONGEST_FOURIER_ON_COLUMNS:
         return _OnContiguousPoints(matrix, backend)
-    return Compiled(matrix, is_hadamard and len(table.blocks) == 1, writes_columns=is_hadamard)
+    reads_parts = is_hadamard and len(table.blocks) == 1
+    return Compiled(matrix, reads_parts=reads_parts, writes_columns=is_hadamard)
 
 
 class _OnContiguousPoints(Compiled):

@@ -38,7 +38,7 @@ class TensorRunner(Runner):
         self.key_of, self.address_of, self.target_of = _key_of, address_to_read, Tensor.data_ptr
 
     def key_of_out(self, out: Any) -> object:
-        return out.shape, out.stride(), out.dtype, out.device, address_to_read(out) % 16
+        return _key_of(out), address_to_read(out) % 16
 
     def key_of_several(self, arrays: list[Tensor]) -> Hashable:
         """Each fact that is read from hundreds of tensors takes as long as a whole call on one."""

@@ -28,30 +28,17 @@ struct InterleavedSketch {
     const Schedule schedule{plan};
     if (schedule.splits > 1) return forward_in_splits<T, InterleavedSketch>(plan, x, out);
     // With so few tiles, turning the sums into rows first would cost about as much as making them.
-    const i64 group = group_rows(plan, x), m = plan.outputs;
-    const T scale = T(plan.scale);
+    const i64 group = group_rows(plan, x);
     schedule.for_each_split(ceil_div(x.rows, group), group, [&](const Split& split) {
-      const i64 row = split.group * group, rows = min(group, x.rows - row), pitch = pitch_for(rows);
-      const T* const sums = summed(plan, x, row, rows, split.first_step, split.last_step);
-      T* const lines = scratch<T>(Use::small, lines_at_once * pitch);
-      for (i64 first = 0; first < m; first += lines_at_once) {
-        const i64 count = min(lines_at_once, m - first);
-        fold(plan, sums, rows, first, count, scale, lines);
-        store_lines(lines, count, rows_of(out, row, rows), first);
-      }
+      const i64 row = split.group * group;
+      embed(plan, x, row, split.first_step, split.last_step, T(plan.scale),
+            rows_of(out, row, min(group, x.rows - row)));
     });
   }
 
   static void forward(const Sketch& plan, const Parts& x, i64 row, i64 rows, i64, i64 first_tile, i64 last_tile,
                       T* outputs) {
-    const i64 m = plan.outputs;
-    const T* const sums = summed(plan, x, row, rows, first_tile, last_tile);
-    T* const lines = scratch<T>(Use::small, lines_at_once * pitch_for(rows));
-    for (i64 first = 0; first < m; first += lines_at_once) {
-      const i64 count = min(lines_at_once, m - first);
-      fold(plan, sums, rows, first, count, 1, lines);
-      store_lines(lines, count, view_of(outputs, rows, m), first);
-    }
+    embed(plan, x, row, first_tile, last_tile, 1, view_of(outputs, rows, plan.outputs));
   }
 
  private:
@@ -62,6 +49,18 @@ struct InterleavedSketch {
   static i64 pitch_for(i64 points) {
     constexpr i64 unit = cache_line_bytes / sizeof(T);
     return points <= short_line ? ceil_div(points, W) * W : (ceil_div(points, unit) | 1) * unit;
+  }
+
+  // Those tiles of the points from `row` on, as many as `out` has rows.
+  static void embed(const Sketch& plan, const Parts& x, i64 row, i64 first_tile, i64 last_tile, T scale,
+                    const Matrix& out) {
+    const T* const sums = summed(plan, x, row, out.rows, first_tile, last_tile);
+    T* const lines = scratch<T>(Use::small, lines_at_once * pitch_for(out.rows));
+    for (i64 first = 0; first < plan.outputs; first += lines_at_once) {
+      const i64 count = min(lines_at_once, plan.outputs - first);
+      fold(plan, sums, out.rows, first, count, scale, lines);
+      store_lines(lines, count, out, first);
+    }
   }
 
   static const T* summed(const Sketch& plan, const Parts& x, i64 row, i64 rows, i64 first_tile, i64 last_tile) {

@@ -8,12 +8,7 @@ from fastjl.backends.common.forms import ArrayForm
 from fastjl.backends.common.rotation_table import Rotation
 from fastjl.backends.cuda.common.device import CudaDevice
 from fastjl.backends.cuda.common.fused import FusedKernel
-from fastjl.backends.cuda.common.kernels import (
-    WARP,
-    c_type,
-    layout_of,
-    variant,
-)
+from fastjl.backends.cuda.common.kernels import WARP, c_type, layout_of, variant
 from fastjl.backends.cuda.rotation.chunks import Chunking, possible_chunkings
 from fastjl.backends.steps import Step
 
