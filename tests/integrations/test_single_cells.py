@@ -11,6 +11,8 @@ import scipy.io
 import scipy.sparse
 
 import fastjl
+from fastjl.cli.readers import scipy_files
+from fastjl.stored import blocks
 from tests import definitions
 from tests.integrations.embedding import embedded, refusal
 from tests.support import assert_close, normal
@@ -140,6 +142,15 @@ def test_matrix_market(values, options):
     lines = Path("in.mtx").read_bytes().splitlines()
     Path("in.mtx").write_bytes(b"\r\n".join([*lines[:9], b"", *lines[9:], b"", b""]))
     assert_close(embedded(given="in.mtx"), values @ MATRIX.T)
+
+
+@pytest.mark.parametrize("piece_bytes", range(3, 12))
+def test_matrix_market_s_shortest_lines_count_wherever_a_piece_ends(monkeypatch, piece_bytes):
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 8 * piece_bytes)
+    monkeypatch.setattr(scipy_files, "_CACHED_BYTES", 2)
+    header = f"%%MatrixMarket matrix coordinate pattern general\n9 {MATRIX.shape[1]} 9\n"
+    Path("in.mtx").write_text(header + "".join("\n" * (i % 3) + f"\n{i} {i}" for i in range(1, 10)))
+    assert_close(embedded(given="in.mtx"), MATRIX.T[:9])
 
 
 def test_a_truncated_matrix_market_file(capsys):

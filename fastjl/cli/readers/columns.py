@@ -97,6 +97,8 @@ def _selected(table: Table, request: Request, ignores_unknown: bool) -> list[str
 
 def _lone_vector(table: Table, names: list[str]) -> str | None:
     """As in a table of embeddings, beside their texts and identifiers."""
+    if VECTORS not in table.kinds.values():
+        return None
     others = [n for n in names if table.kinds[n] != TEXT and not _NO_FEATURE.fullmatch(n)]
     return others[0] if len(others) == 1 and table.kinds[others[0]] == VECTORS else None
 

@@ -25,6 +25,7 @@ from fastjl.stored.libraries import from_array
 from fastjl.stored.mapped import mapped
 
 MATRIX_MARKET_MAGIC = b"%%MatrixMarket"
+_CACHED_BYTES = 2**17
 _MATLAB_TYPES = {"double": "float64", "single": "float32", "logical": "bool"}
 
 
@@ -101,16 +102,23 @@ def _pieces(file: Any, banner: bytes, shape: tuple[int, int], count: int) -> Ite
     """SciPy reads only whole files, so each stretch of lines gets a header of its own."""
     found, has_ended = 0, False
     while not has_ended:
-        text, rest = file.read(blocks.BLOCK_BYTES // 4), file.readline()
+        text, rest = file.read(blocks.BLOCK_BYTES // 8), file.readline()
         has_ended = not rest
-        ends = np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n"))
-        lengths = np.diff(ends, prepend=-1, append=len(text) + len(rest) - rest.count(b"\n"))
-        lines = np.count_nonzero(lengths >= len(b"1 1\n"))  # a shorter one is blank
+        lines = _entries_ending_in(text) + _entries_ending_in(text[-3:] + rest + b"\n")
         sizes = b"%d %d %d\n" % (*shape, lines)
         yield scipy.io.mmread(io.BytesIO(b"".join([banner, sizes, text, rest, b"\n"])))
-        found += int(lines)
+        found += lines
     if found != count:
         raise ValueError(f"it has {found} entries, and its header says {count}")
+
+
+def _entries_ending_in(text: bytes) -> int:
+    """The newlines that follow three other characters, as in "1 1". A shorter line is blank."""
+    count, characters = 0, np.frombuffer(text, np.uint8)
+    for first in range(0, len(text), _CACHED_BYTES):
+        is_end = characters[first : first + _CACHED_BYTES + 3] == ord("\n")
+        count += np.count_nonzero(is_end[3:] > (is_end[:-3] | is_end[1:-2] | is_end[2:-1]))
+    return int(count)
 
 
 def _spooled(pieces: Iterator[Any], shape: tuple[int, int], opened: ExitStack) -> blocks.StoredRows:
