@@ -146,7 +146,11 @@ class SparseForm(NamedTuple):
         return self._replace(shape=(rows.stop - rows.start, self.shape[1]))
 
     def advanced(self, matrix: SparseArray, rows: slice) -> SparseArray:
-        return matrix[rows]
+        """On the same memory. Slicing would copy the entries, and test each one's column."""
+        starts = matrix.indptr[rows.start : rows.stop + 1]
+        entries = slice(int(starts[0]), int(starts[-1]))
+        contents = matrix.data[entries], matrix.indices[entries], starts - starts[0]
+        return type(matrix)(contents, shape=self.of_rows(rows).shape)
 
 
 class Parts(NamedTuple):
