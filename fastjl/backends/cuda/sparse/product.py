@@ -1,15 +1,21 @@
 """Sparse products on the device."""
 
+from functools import partial
+
 import numpy as np
 
 from fastjl import checks
 from fastjl.backends.base import Kernel, kernel_for
 from fastjl.backends.common import tables
 from fastjl.backends.common.dtypes import DType, SparseArray
-from fastjl.backends.common.forms import ArrayForm
+from fastjl.backends.common.forms import CACHE_LINE_BYTES, ArrayForm
 from fastjl.backends.cuda.common.device import CudaDevice
-from fastjl.backends.cuda.common.kernels import blocks_for, layout_of, variant
-from fastjl.backends.steps import Step
+from fastjl.backends.cuda.common.kernels import WARP, blocks_for, c_type, layout_of, variant
+from fastjl.backends.steps import Step, by_rows, chained
+
+_VECTOR_BYTES, _SPAN = 16, 128
+# Points are interleaved first if there are this many, and each number is read this often.
+_LEAST_INTERLEAVED, _LEAST_READS = 8, 2
 
 
 class SparseRows:
@@ -18,16 +24,37 @@ class SparseRows:
     def __init__(self, backend: CudaDevice, matrix: SparseArray, dtype: DType) -> None:
         checks.integer("on a GPU, the length for a sparse step", matrix.shape[1], high=2**31 - 1)
         matrix = matrix.tocsr()
-        self.backend, self.team = backend, 32 if matrix.nnz >= 32 * matrix.shape[0] else 1
+        self.backend, self.entries = backend, matrix.nnz
         contents = (matrix.indptr, np.int64), (matrix.indices, np.int32), (matrix.data, dtype)
         self.tables = [backend.upload(values.astype(kind)) for values, kind in contents]
 
     def plan(self, given: ArrayForm, out: ArrayForm) -> Step:
-        kernel = self.backend.launch.compiled(variant("sparse_product", out.dtype))
-        (rows, outputs), source = out.shape, layout_of(given)
-        rest = layout_of(out), rows * outputs, outputs, np.int32(self.team), *self.tables
-        grid = (blocks_for(self.team * rows * outputs),)
-        return Step(lambda x, out, _, stream: kernel.launch(grid, (x, source, out, *rest), stream))
+        (points, n), group = given.shape, CACHE_LINE_BYTES // out.dtype.itemsize
+        is_worth_a_copy = points >= _LEAST_INTERLEAVED and self.entries >= _LEAST_READS * n
+        groups = self.backend.chunk_elements // (group * n)  # that a work array holds
+        if not (is_worth_a_copy and groups):
+            return self._product(given, out, 1)
+        step = groups * group
+        chunks = [slice(first, min(points, first + step)) for first in range(0, points, step)]
+        return by_rows(chunks, partial(self._interleaved, group), given, out)
+
+    def _interleaved(self, group: int, given: ArrayForm, out: ArrayForm) -> Step:
+        (points, n), groups = given.shape, -(-given.shape[0] // group)
+        settings = {"Input": c_type(given.dtype), "ARE_COLUMNS": given.points_are_columns}
+        chosen = variant("sparse_interleave", out.dtype, 0, SPAN=_SPAN, **settings)
+        blocks = groups * -(-n // _SPAN)
+        copy = self.backend.launch.compiled(chosen).step(blocks, layout_of(given), points, n)
+        middle = ArrayForm.contiguous((groups, n, group), out.dtype)
+        return chained(copy, middle, self._product(given._replace(dtype=out.dtype), out, group))
+
+    def _product(self, given: ArrayForm, out: ArrayForm, group: int) -> Step:
+        (points, n), outputs = given.shape, out.shape[1]
+        across = -(-group * out.dtype.itemsize // _VECTOR_BYTES)
+        team = WARP // across if self.entries >= WARP * outputs else 1
+        settings = {"Input": c_type(given.dtype), "TEAM": team, "IS_INTERLEAVED": group > 1}
+        kernel = self.backend.launch.compiled(variant("sparse_product", out.dtype, 0, **settings))
+        rest = layout_of(given), layout_of(out), points, n, outputs, *self.tables
+        return kernel.step(blocks_for(-(-points // group) * outputs * team * across), *rest)
 
 
 @kernel_for("cuda", tables.Sparse, tables.GivenSparse)
