@@ -80,6 +80,9 @@ def _types(cupy, precision):
     for dtype in "eB" if precision == "f" else "bq":
         both_ways(cupy, fastjl.sors(9, 77, seed=0), (9 * normal((3, 77))).astype(dtype))
     if precision == "f":
+        for n in (64, 2**15):
+            x = cupy.asarray(X := normal((3, n)).astype("e"))
+            assert np.allclose(fastjl.fwht(x, out=x).get(), fastjl.fwht(X), 2**-10, 1e-5)
         both_ways(cupy, fastjl.sketch(1024, 9000, seed=0), normal((3, 9000)).astype("e"))
 
 

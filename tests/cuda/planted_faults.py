@@ -114,9 +114,9 @@ FAULTS = {
         "cuda/test_kernels.py races and virtual-f",
     ),
     "an argument of the wrong width": Fault(
-        BACKEND + "sparse/product.py",
-        "np.int32(self.team)",
-        "np.int64(self.team)",
+        BACKEND + "hadamard/fwht.py",
+        "np.int32(total)",
+        "np.int64(total)",
         "cuda/test_kernels.py types_of_the_parameters and virtual-f",
     ),
     "no wait for a table": Fault(

@@ -80,6 +80,20 @@ def test_every_16_bit_number_converts_exactly(cuda, dtype, length):
     assert np.array_equal(result[:, -1], expected, equal_nan=True)
 
 
+@pytest.mark.parametrize("dtype", [np.float16, ml_dtypes.bfloat16], ids=["float16", "bfloat16"])
+@pytest.mark.parametrize(("n", "launches"), [(4, 1), (512, 1), (4096, 1), (2**15, 2)])
+def test_fwht_rounds_once_in_its_last_kernel(cuda, dtype, n, launches):
+    if dtype is not np.float16 and not cuda.has_bfloat16:
+        pytest.skip("CuPy has bfloat16 from version 14")
+    X = np.round(9 * normal((3, n))).astype(dtype)  # whose sums are exact in float32
+    x, expected = cuda.put(X), fastjl.fwht(X.astype(float), norm="backward").astype(dtype)
+    fastjl.fwht(x, norm="backward", out=cuda.put(X))
+    with cuda.recording(watch=True) as record:
+        fastjl.fwht(x, norm="backward", out=x)
+    assert len(record.launches) == launches
+    assert np.array_equal(x.get(), expected)
+
+
 @pytest.mark.parametrize("name", ["gaussian", "rademacher"])
 @pytest.mark.parametrize("column", [2**22, 2**25, 2**30, 2**40 - 2])
 def test_random_entries_far_into_their_stream(cuda, name, column):

@@ -69,7 +69,7 @@ class Hadamard(Square):
     """scale * H."""
 
     scale: float
-    works_in_place = True
+    works_in_place = can_round = True
 
 
 @dataclass(frozen=True, eq=False)

@@ -62,7 +62,7 @@ KERNEL hadamard_adjoint(char* y, char* out, Real*, const u32* sign_table, const 
       first_pass(plan.tiling, v);
       UNROLL
       for (int j = 0; j < VALUES; ++j) v[j] = signs.applied(v[j], j);
-      TileView(plan.tiling, work.next).store<ADDS>(plan.tiling, out, plan.long_array, v);
+      TileView(plan.tiling, work.next).store<Real, ADDS>(plan.tiling, out, plan.long_array, v);
       tile_signs.apply(change);
     }
   }

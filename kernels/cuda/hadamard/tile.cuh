@@ -10,6 +10,7 @@
 // Shuffles are needed only if THREADS exceeds VALUES. Only the bits in the stage mask are transformed. The others count
 // short blocks or rows, so one tile can hold several of either.
 #include "common/plan.cuh"
+#include "common/rounding.cuh"
 #include "common/vector_loads.cuh"
 #include "hadamard/butterflies.cuh"
 
@@ -151,19 +152,20 @@ struct TileView {
                         [&](int p, u32 r, u32 c) { loads[p].load(start + r * strides.row + c * strides.column); });
   }
 
-  template <bool Adds = false>
+  template <class T, bool Adds = false>
   DEVICE void store(const Tiling& tiling, char* out, const Strides& strides, const Real* v) const {
-    struct alignas(WIDTH * sizeof(Real)) Stored {
-      Real values[WIDTH];
+    struct alignas(WIDTH * sizeof(T)) Stored {
+      T values[WIDTH];
     };
     const auto put = [&](int p, char* at) {
       Stored stored;
       if (Adds) stored = *(Stored*)at;
       UNROLL
-      for (int i = 0; i < WIDTH; ++i) stored.values[i] = Adds ? stored.values[i] + v[p * WIDTH + i] : v[p * WIDTH + i];
+      for (int i = 0; i < WIDTH; ++i)
+        assign(stored.values[i], Adds ? stored.values[i] + v[p * WIDTH + i] : v[p * WIDTH + i]);
       *(Stored*)at = stored;
     };
-    if (strides.is_regular && is_whole(tiling)) return each_load<Real>(tiling, out, strides, put);
+    if (strides.is_regular && is_whole(tiling)) return each_load<T>(tiling, out, strides, put);
     char* const start = corner(out, strides);
     each_load_in_bounds(tiling, [&](int p, u32 r, u32 c) { put(p, start + r * strides.row + c * strides.column); });
   }

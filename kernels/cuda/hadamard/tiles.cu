@@ -39,6 +39,6 @@ KERNEL hadamard_tiles(char* x, char* out, Real*, const u32* sources, Plan plan, 
     if (FETCHES_AHEAD && more) fetch();
     transform(plan.tiling, v);
     transpose_back(v);
-    view.store(plan.tiling, out, plan.short_array, v);
+    view.store<Output>(plan.tiling, out, plan.short_array, v);
   }
 }

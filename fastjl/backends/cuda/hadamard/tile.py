@@ -116,7 +116,7 @@ class Tile(NamedTuple):
         return fits_registers(self.words(given, kept)[0], self.width == 1)
 
     def variant(
-        self, kernel: str, tiling: Tiling, given: DType, kept: int = 0, **settings: int
+        self, kernel: str, tiling: Tiling, given: DType, kept: int = 0, **settings: int | str
     ) -> Variant:
         plain, prefetching = self.words(None if kernel == "hadamard_adjoint" else given, kept)
         prefetches = (
