@@ -42,6 +42,7 @@ def _blockwise(m1: int | None, basis: fastjl.Basis = "hadamard") -> Callable[[],
     return lambda: fastjl.block_sors(1024, N, m1=m1, basis=basis, seed=0).C
 
 
+_SPARSE_SIGN = partial(fastjl.sparse_sign, 1024, 2**15, seed=0)
 CASES = (
     Case("Hadamard", _sors()),
     Case("Hadamard, float16", _sors(), dtype=np.float16),
@@ -85,6 +86,9 @@ CASES = (
     Case("sketch, m = 65536, n = 2^20", _sketch(65536, 2**20), vectors=2),
     Case("sketch, adjoint", lambda: _sketch()().H),
     Case("sketch, n = 768, m = 128, float16", _sketch(128, 768), vectors=2048, dtype=np.float16),
+    Case("sparse_sign, 32 of 2^15", _SPARSE_SIGN, vectors=32),
+    Case("sparse_sign, one of 2^15", _SPARSE_SIGN, vectors=1),
+    Case("sparse_sign, adjoint of 32", lambda: _SPARSE_SIGN().H, vectors=32),
     *(
         Case(f"rotation, n = {n}", partial(fastjl.rotation, n, seed=0), vectors=2**20 // n)
         for n in (64, 768, 769, 3584, 11008, 16384)

@@ -54,6 +54,10 @@ BUDGETS = {
     "sketch, m = 65536, n = 2^20": (50, 4, 0),  # the sums are in global memory
     "sketch, adjoint": (32, 2.25, 0),  # so are these
     "sketch, n = 768, m = 128, float16": (35, 1.6, 5),
+    # Each number is gathered 32 times. A lone vector also takes a sector for each, and the matrix.
+    "sparse_sign, 32 of 2^15": (160, 42, 4),
+    "sparse_sign, one of 2^15": (480, 320, 6),
+    "sparse_sign, adjoint of 32": (210, 46, 4),
     **{f"rotation, n = {n}": (90, 2.5, 19) for n in (64, 768, 3584, 11008, 16384)},
     "rotation, n = 769": (170, 2.5, 50),
     # Beyond the two bytes of one pass, these read the small matrix again, which a cache serves.

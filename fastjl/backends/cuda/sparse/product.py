@@ -7,6 +7,7 @@ import numpy as np
 from fastjl import checks
 from fastjl.backends.base import Kernel, kernel_for
 from fastjl.backends.common import tables
+from fastjl.backends.common.bits import power_from
 from fastjl.backends.common.dtypes import DType, SparseArray
 from fastjl.backends.common.forms import CACHE_LINE_BYTES, ArrayForm
 from fastjl.backends.cuda.common.device import CudaDevice
@@ -14,6 +15,7 @@ from fastjl.backends.cuda.common.kernels import WARP, blocks_for, c_type, layout
 from fastjl.backends.steps import Step, by_rows, chained
 
 _VECTOR_BYTES, _SPAN = 16, 128
+_TERMS_PER_THREAD = 16  # with far fewer, adding up a team's sums would dominate
 # Points are interleaved first if there are this many, and each number is read this often.
 _LEAST_INTERLEAVED, _LEAST_READS = 8, 2
 
@@ -50,7 +52,7 @@ class SparseRows:
     def _product(self, given: ArrayForm, out: ArrayForm, group: int) -> Step:
         (points, n), outputs = given.shape, out.shape[1]
         across = -(-group * out.dtype.itemsize // _VECTOR_BYTES)
-        team = WARP // across if self.entries >= WARP * outputs else 1
+        team = min(WARP // across, power_from(max(1, self.entries // outputs // _TERMS_PER_THREAD)))
         settings = {"Input": c_type(given.dtype), "TEAM": team, "IS_INTERLEAVED": group > 1}
         kernel = self.backend.launch.compiled(variant("sparse_product", out.dtype, 0, **settings))
         rest = layout_of(given), layout_of(out), points, n, outputs, *self.tables
@@ -63,6 +65,8 @@ class SparseProduct(Kernel):
 
     Building entries on the host is slow, so they are uploaded whole and kept.
     """
+
+    writes_columns = True
 
     def __init__(
         self, backend: CudaDevice, table: tables.Sparse | tables.GivenSparse, dtype: DType
