@@ -117,8 +117,8 @@ def _entries_ending_in(text: bytes) -> int:
     count, characters = 0, np.frombuffer(text, np.uint8)
     for first in range(0, len(text), _CACHED_BYTES):
         is_end = characters[first : first + _CACHED_BYTES + 3] == ord("\n")
-        count += np.count_nonzero(is_end[3:] > (is_end[:-3] | is_end[1:-2] | is_end[2:-1]))
-    return int(count)
+        count += int(np.count_nonzero(is_end[3:] > (is_end[:-3] | is_end[1:-2] | is_end[2:-1])))
+    return count
 
 
 def _spooled(pieces: Iterator[Any], shape: tuple[int, int], opened: ExitStack) -> blocks.StoredRows:

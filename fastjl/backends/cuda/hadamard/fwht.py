@@ -66,10 +66,11 @@ class WholeHadamard(FusedKernel[_Whole]):
     def _in_tiles(self, x: ArrayForm, out: ArrayForm) -> Step:
         (rows, n), tile = out.shape, self._tile(x, out)
         tiling = tile.tiling(rows, range(n), n)
-        settings = {"SHUFFLES": self._shuffles, "Output": c_type(out.dtype)}
         return tiled_launch(
             self.backend,
-            tile.variant("hadamard_tiles", tiling, x.dtype, 0, **settings),
+            tile.variant(
+                "hadamard_tiles", tiling, x.dtype, SHUFFLES=self._shuffles, Output=c_type(out.dtype)
+            ),
             tiling,
             Outputs(per_row=n, first=0, per_segment=n, total=n),
             (tile.strides_of(x), tile.strides_of(out)),

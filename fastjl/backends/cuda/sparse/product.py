@@ -42,8 +42,13 @@ class SparseRows:
 
     def _interleaved(self, group: int, given: ArrayForm, out: ArrayForm) -> Step:
         (points, n), groups = given.shape, -(-given.shape[0] // group)
-        settings = {"Input": c_type(given.dtype), "ARE_COLUMNS": given.points_are_columns}
-        chosen = variant("sparse_interleave", out.dtype, 0, SPAN=_SPAN, **settings)
+        chosen = variant(
+            "sparse_interleave",
+            out.dtype,
+            SPAN=_SPAN,
+            Input=c_type(given.dtype),
+            ARE_COLUMNS=given.points_are_columns,
+        )
         blocks = groups * -(-n // _SPAN)
         copy = self.backend.launch.compiled(chosen).step(blocks, layout_of(given), points, n)
         middle = ArrayForm.contiguous((groups, n, group), out.dtype)
@@ -53,8 +58,14 @@ class SparseRows:
         (points, n), outputs = given.shape, out.shape[1]
         across = -(-group * out.dtype.itemsize // _VECTOR_BYTES)
         team = min(WARP // across, power_from(max(1, self.entries // outputs // _TERMS_PER_THREAD)))
-        settings = {"Input": c_type(given.dtype), "TEAM": team, "IS_INTERLEAVED": group > 1}
-        kernel = self.backend.launch.compiled(variant("sparse_product", out.dtype, 0, **settings))
+        chosen = variant(
+            "sparse_product",
+            out.dtype,
+            Input=c_type(given.dtype),
+            TEAM=team,
+            IS_INTERLEAVED=group > 1,
+        )
+        kernel = self.backend.launch.compiled(chosen)
         rest = layout_of(given), layout_of(out), points, n, outputs, *self.tables
         return kernel.step(blocks_for(-(-points // group) * outputs * team * across), *rest)
 
