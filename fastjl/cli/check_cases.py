@@ -68,7 +68,7 @@ def accuracy_cases() -> Iterator[Case]:
     yield Case("gaussian", gaussian(64, 50_000, seed=8), 3, both, single)
     yield Case("rademacher", rademacher(33, 1000, seed=9), 9)
     yield Case("sparse_sign", sparse_sign(100, 9000, seed=10), 3, single, single)
-    yield Case("sparse_sign of a batch", sparse_sign(100, 900, seed=10), 35, single, single)
+    yield Case("sparse_sign of a batch", sparse_sign(130, 900, seed=10), 35, single, single)
     yield Case("partial_circulant", partial_circulant(100, 9000, seed=11), 3)
 
 

@@ -48,7 +48,7 @@ def _dft(cupy, precision):
 def _matrices(cupy, precision):
     for A in (fastjl.sparse_sign(9, 333, seed=0), fastjl.rademacher(3, 77, seed=0).columns(1, 70)):
         both_ways(cupy, A, normal((3, A.shape[1]), precision.upper()))
-    both_ways(cupy, fastjl.sparse_sign(9, 333, seed=0), normal((35, 333), precision))
+    both_ways(cupy, fastjl.sparse_sign(130, 333, seed=0), normal((35, 333), precision))
     for m in (100, 4096):
         both_ways(cupy, fastjl.outer_sketch(m, (37, 41), seed=0), normal((2, 37 * 41), precision))
     counting = cupy.asarray(np.arange(100_003, dtype="f") % 7)

@@ -18,6 +18,7 @@ _VECTOR_BYTES, _SPAN = 16, 128
 _TERMS_PER_THREAD = 16  # with far fewer, adding up a team's sums would dominate
 # Points are interleaved first if there are this many, and each number is read this often.
 _LEAST_INTERLEAVED, _LEAST_READS = 8, 2
+_LEAST_RESULTS = 4096  # with fewer, whole groups would leave too few warps to fill a device
 
 
 class SparseRows:
@@ -32,11 +33,10 @@ class SparseRows:
 
     def plan(self, given: ArrayForm, out: ArrayForm) -> Step:
         (points, n), group = given.shape, CACHE_LINE_BYTES // out.dtype.itemsize
-        is_worth_a_copy = points >= _LEAST_INTERLEAVED and self.entries >= _LEAST_READS * n
-        groups = self.backend.chunk_elements // (group * n)  # that a work array holds
-        if not (is_worth_a_copy and groups):
+        step = min(points, self.backend.chunk_elements // (group * n) * group)
+        is_batch = step >= _LEAST_INTERLEAVED and step * out.shape[1] >= _LEAST_RESULTS
+        if not (is_batch and self.entries >= _LEAST_READS * n):
             return self._product(given, out, 1)
-        step = groups * group
         chunks = [slice(first, min(points, first + step)) for first in range(0, points, step)]
         return by_rows(chunks, partial(self._interleaved, group), given, out)
 
