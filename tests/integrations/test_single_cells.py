@@ -144,12 +144,15 @@ def test_matrix_market(values, options):
     assert_close(embedded(given="in.mtx"), values @ MATRIX.T)
 
 
-@pytest.mark.parametrize("piece_bytes", range(3, 12))
-def test_matrix_market_s_shortest_lines_count_wherever_a_piece_ends(monkeypatch, piece_bytes):
+@pytest.mark.parametrize("piece_bytes", [3, 4, 7, 11, 1000])
+@pytest.mark.parametrize("indent", ["", "    ", "\t"])
+@pytest.mark.parametrize("blank", ["\n", "\r\n", "     \n", " \t \r\n"])
+def test_matrix_market_with_blank_lines(monkeypatch, blank, indent, piece_bytes):
     monkeypatch.setattr(blocks, "BLOCK_BYTES", 8 * piece_bytes)
     monkeypatch.setattr(scipy_files, "_CACHED_BYTES", 2)
-    header = f"%%MatrixMarket matrix coordinate pattern general\n9 {MATRIX.shape[1]} 9\n"
-    Path("in.mtx").write_text(header + "".join("\n" * (i % 3) + f"\n{i} {i}" for i in range(1, 10)))
+    header = "%%MatrixMarket matrix coordinate pattern general\n9 30 9"
+    lines = (f"\n{blank * (i % 3)}{indent * (i % 2)}{i} {i}" for i in range(1, 10))
+    Path("in.mtx").write_bytes("".join([header, *lines]).encode())
     assert_close(embedded(given="in.mtx"), MATRIX.T[:9])
 
 

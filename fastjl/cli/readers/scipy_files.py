@@ -25,7 +25,7 @@ from fastjl.stored.libraries import from_array
 from fastjl.stored.mapped import mapped
 
 MATRIX_MARKET_MAGIC = b"%%MatrixMarket"
-_CACHED_BYTES = 2**17
+_CACHED_BYTES, _ROOM_FOR_A_COUNT = 2**17, b" " * 20 + b"\n"
 _MATLAB_TYPES = {"double": "float64", "single": "float32", "logical": "bool"}
 
 
@@ -101,24 +101,30 @@ def _lines_beside(path: str, pattern: str) -> list[str] | None:
 def _pieces(file: Any, banner: bytes, shape: tuple[int, int], count: int) -> Iterator[Any]:
     """SciPy reads only whole files, so each stretch of lines gets a header of its own."""
     found, has_ended = 0, False
+    header = banner + b"%d %d " % shape
     while not has_ended:
         text, rest = file.read(blocks.BLOCK_BYTES // 8), file.readline()
-        has_ended = not rest
-        lines = _entries_ending_in(text) + _entries_ending_in(text[-3:] + rest + b"\n")
-        sizes = b"%d %d %d\n" % (*shape, lines)
-        yield scipy.io.mmread(io.BytesIO(b"".join([banner, sizes, text, rest, b"\n"])))
+        has_ended, end = not rest, b"" if (rest or text).endswith(b"\n") else b"\n"
+        piece = io.BytesIO(b"".join([header, _ROOM_FOR_A_COUNT, text, rest, end]))
+        lines = _filled_lines_in(memoryview(piece.getvalue())[len(header) :])
+        piece.seek(len(header))
+        piece.write(b"%d" % lines)
+        piece.seek(0)
+        yield scipy.io.mmread(piece)
         found += lines
     if found != count:
         raise ValueError(f"it has {found} entries, and its header says {count}")
 
 
-def _entries_ending_in(text: bytes) -> int:
-    """The newlines that follow three other characters, as in "1 1". A shorter line is blank."""
-    count, characters = 0, np.frombuffer(text, np.uint8)
+def _filled_lines_in(text: memoryview) -> int:
+    """After its first. Searching is slow, and needed only if some are blank or indented."""
+    lines, plain, characters = 0, 0, np.frombuffer(text, np.uint8)
     for first in range(0, len(text), _CACHED_BYTES):
-        is_end = characters[first : first + _CACHED_BYTES + 3] == ord("\n")
-        count += int(np.count_nonzero(is_end[3:] > (is_end[:-3] | is_end[1:-2] | is_end[2:-1])))
-    return count
+        some = characters[first : first + _CACHED_BYTES + 1]
+        is_end = some[:-1] == ord("\n")
+        lines += int(np.count_nonzero(is_end))
+        plain += int(np.count_nonzero(is_end & (some[1:] > ord(" "))))
+    return plain + (len(re.findall(rb"\n[ \t\r]+\S", text)) if lines > plain else 0)
 
 
 def _spooled(pieces: Iterator[Any], shape: tuple[int, int], opened: ExitStack) -> blocks.StoredRows:
