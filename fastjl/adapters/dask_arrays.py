@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from functools import reduce
 from itertools import pairwise
 from typing import Any
 
@@ -50,8 +51,15 @@ def apply(
         dtype=result,
         meta=_empty_like(X, result, X.ndim + 1),
     )
-    sums = partials.sum(axis=-2) if len(lengths) > 1 else partials[..., 0, :]
+    meta = _empty_like(X, result, X.ndim)
+    sums = da.reduction(partials, _added, _added, -2, dtype=result, concatenate=False, meta=meta)
     return da.moveaxis(sums.astype(rounded), -1, axis)
+
+
+def _added(terms: Any, axis: object, keepdims: bool) -> Array:
+    """Dask's own sum would copy each term twice, and change the order of its axes in memory."""
+    total = reduce(np.add, terms) if isinstance(terms, list) else terms
+    return total if keepdims else total[..., 0, :]
 
 
 def _group_edges(X: da.Array, axis: int, m: int) -> list[int]:
