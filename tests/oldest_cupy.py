@@ -14,7 +14,17 @@ TOOLKITS = {
 }
 TOOLS = ["pytest", "pytest-xdist", "hypothesis", "ml_dtypes"]
 SUITES = ["calls", "contract", "sors", "fwht", "families", "sparse_input", "properties"]
-CUDA_SUITES = ["kernels", "plans", "streams", "capture", "dlpack", "cupyx", "parts", "dense"]
+CUDA_SUITES = [
+    "kernels",
+    "plans",
+    "streams",
+    "capture",
+    "dlpack",
+    "cupyx",
+    "parts",
+    "dense",
+    "sparse_product",
+]
 
 
 def run(major, oldest, pytest_options):
