@@ -15,6 +15,7 @@ from fastjl.backends.cuda.common import capture
 from fastjl.backends.steps import Step
 
 WARP = 32
+VECTOR_BYTES = 16  # that the widest load or store moves
 THREADS = 256  # per block, unless a variant says otherwise
 OPTIONS: tuple[str, ...] = ("--std=c++17",)
 _MOST_BLOCKS = 2**31 - 1

@@ -13,6 +13,7 @@ from fastjl.backends.common.random_hadamard_table import RandomHadamard
 from fastjl.backends.cuda.common.device import CudaDevice
 from fastjl.backends.cuda.common.fused import FusedKernel
 from fastjl.backends.cuda.common.kernels import (
+    VECTOR_BYTES,
     WARP,
     c_type,
     layout_of,
@@ -21,7 +22,7 @@ from fastjl.backends.cuda.common.kernels import (
 from fastjl.backends.cuda.common.registers import resident_blocks_for
 from fastjl.backends.steps import Step
 
-_SLAB, _VECTOR_BYTES = 1024, 16
+_SLAB = 1024
 _MOST_HEIGHT, _USUAL_WARPS, _MOST_WARPS = 12, 8, 12
 _ARRAY_WORDS = 64  # a patch, a row of its input and a column of F
 
@@ -66,7 +67,7 @@ class CudaRandomHadamard(FusedKernel[RandomHadamard]):
     def plan(self, given: ArrayForm, out: ArrayForm, adjoint: bool) -> Step:
         table, (rows, n) = self.table, given.shape
         block = min(table.block, _SLAB)
-        width = min(block, _VECTOR_BYTES // self.dtype.itemsize)
+        width = min(block, VECTOR_BYTES // self.dtype.itemsize)
         is_vectorised = all(form.takes_vector_loads(width) for form in (given, out))
         patches = Patches(n // block, block, width if is_vectorised else 1)
         chosen = variant(
@@ -100,7 +101,7 @@ class CudaRandomHadamard(FusedKernel[RandomHadamard]):
         index = np.arange(table.block // patches.block)
         factor = np.kron(table.factor(), 1 - 2 * parity(index[:, None] & index)) / table.n**0.5
         rows = _in_groups(factor.T if adjoint else factor, patches).swapaxes(1, 2)
-        padding = -patches.height % (_VECTOR_BYTES // self.dtype.itemsize)
+        padding = -patches.height % (VECTOR_BYTES // self.dtype.itemsize)
         factors = np.pad(rows, ((0, 0), (0, 0), (0, padding))).astype(self.dtype)
         return self.backend.upload(signs), self.backend.upload(factors)
 

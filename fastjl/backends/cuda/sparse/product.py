@@ -11,10 +11,17 @@ from fastjl.backends.common.bits import power_from
 from fastjl.backends.common.dtypes import DType, SparseArray
 from fastjl.backends.common.forms import CACHE_LINE_BYTES, ArrayForm
 from fastjl.backends.cuda.common.device import CudaDevice
-from fastjl.backends.cuda.common.kernels import WARP, blocks_for, c_type, layout_of, variant
+from fastjl.backends.cuda.common.kernels import (
+    VECTOR_BYTES,
+    WARP,
+    blocks_for,
+    c_type,
+    layout_of,
+    variant,
+)
 from fastjl.backends.steps import Step, by_rows, chained
 
-_VECTOR_BYTES, _SPAN = 16, 128
+_SPAN = 128
 _TERMS_PER_THREAD = 16  # with far fewer, adding up a team's sums would dominate
 # Points are interleaved first if there are this many, and each number is read this often.
 _LEAST_INTERLEAVED, _LEAST_READS = 8, 2
@@ -56,7 +63,7 @@ class SparseRows:
 
     def _product(self, given: ArrayForm, out: ArrayForm, group: int) -> Step:
         (points, n), outputs = given.shape, out.shape[1]
-        across = -(-group * out.dtype.itemsize // _VECTOR_BYTES)
+        across = -(-group * out.dtype.itemsize // VECTOR_BYTES)
         team = min(WARP // across, power_from(max(1, self.entries // outputs // _TERMS_PER_THREAD)))
         chosen = variant(
             "sparse_product",
